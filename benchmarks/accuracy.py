@@ -1,4 +1,4 @@
-"""Accuracy on the phantoms, with the app's own mask: the tables and plot of docs/benchmarks.md."""
+"""Accuracy on a real brain and on the phantoms: the tables and plot of docs/benchmarks.md."""
 
 import argparse
 import itertools
@@ -23,6 +23,8 @@ from matplotlib.figure import Figure
 import bids_qsm
 from bids_qsm.cli import tools
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
+from bids_qsm.physics.dipole import dipole_kernel
+from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm
 from bids_qsm.physics.geometry import Grid
 from bids_qsm.settings import BACKGROUNDS, METHODS
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
@@ -41,6 +43,14 @@ BASAL_GANGLIA = ("pallidum", "putamen", "caudate")
 SCALES = (0.3, 1.0, 2.0, 3.0)
 SLABS_MM = (32, 40, 48, 64, 96)
 WHITE_MATTER, VEIN = 8, 11
+PLAIN_FILTER = (0.02, 0.3)
+IN_VIVO_SCORES = {
+    "nrmse": ".1f",
+    "xsim": ".2f",
+    "detail": ".2f",
+    "bright": ".2f",
+    "nrmse_whole_mask": ".1f",
+}
 
 
 def _scores(bench: Bench, case: str, method: str, background: str | None = None) -> dict:
@@ -58,6 +68,54 @@ def _scores(bench: Bench, case: str, method: str, background: str | None = None)
 def _cell(scores: dict) -> str:
     bleed = f" ({scores['bleed']:+.0f}%)" if "bleed" in scores else ""
     return f"{scores['nrmse']:.1f} / {scores['xsim']:.2f} / {scores['dgm_error']:.1f}{bleed}"
+
+
+def _invert(field: Path, mask: Path, output: Path, method: str, *options: str) -> np.ndarray:
+    if tools.main(["invert", str(field), str(mask), str(output), "--method", method, *options]):
+        raise SystemExit(1)
+    return voxels(output)
+
+
+def _plain_filter(field: Path) -> np.ndarray:
+    """D / (D² + a + b·k²), the one-line inversion that a network has to beat."""
+    field_ppm = torch.from_numpy(voxels(field))
+    grid = Grid.from_affine(nib.Nifti1Image.from_filename(field).affine)
+    kernel = dipole_kernel(field_ppm.shape, grid)
+    kx, ky, kz = frequencies_per_mm(field_ppm.shape, grid.voxel_mm)
+    damping = PLAIN_FILTER[0] + PLAIN_FILTER[1] * (kx**2 + ky**2 + kz**2)
+    return apply_kernel(field_ppm, kernel / (kernel**2 + damping)).numpy()
+
+
+def in_vivo(bench: Bench) -> None:
+    """The 2016 challenge against COSMOS: its local field inverted, and as echoes from the start."""
+    scorer, folder = bench.script("in-vivo/in_vivo.py"), bench.work / "in-vivo"
+    field, mask, magnitude = (
+        Path(scorer.challenge(name).get_filename()) for name in ("localfield", "mask", "magnitude")
+    )
+    scan = folder / "bids"
+    scorer.write_scan(scan, voxels(field), voxels(magnitude), scorer.challenge("mask").affine)
+
+    def from_echoes(method: str) -> np.ndarray:
+        options = {"method": method, "masks": scan / "derivatives" / "masks", "atlas": "none"}
+        for error in bids_qsm.run_participant(scan, folder / "out", **options).failed.values():
+            raise error
+        return voxels(anat(folder / "out", f"desc-{method}_Chimap.nii.gz"))
+
+    def maps() -> Iterator[tuple[str, str, np.ndarray]]:
+        for method in bench.arguments.methods:
+            if method != "iqsm":
+                output = folder / f"{method}.nii.gz"
+                yield f"`{method}`", "Local field", _invert(field, mask, output, method)
+            if method in ("iqsm", "xqsm"):
+                yield f"`{method}`", "Echoes", from_echoes(method)
+        yield "Plain filter", "Local field", _plain_filter(field) * voxels(mask)
+
+    def row(name: str, start: str, chi_ppm: np.ndarray) -> list[str]:
+        scores = scorer.score_challenge(chi_ppm)
+        return [name, start, *[f"{scores[key]:{form}}" for key, form in IN_VIVO_SCORES.items()]]
+
+    header = ["Method", "From", "NRMSE %", "XSIM", "Detail", "Bright", "NRMSE %, whole mask"]
+    print_table(header, itertools.starmap(row, maps()))
 
 
 def phantoms(bench: Bench) -> None:
@@ -154,8 +212,8 @@ def slabs(bench: Bench) -> None:
     )
     region = bench.script("phantom/score.py").scoring_region(phantom)
     centre = round(np.nonzero(labels == TRUE_LABELS["pallidum"])[2].mean())
-    windows = {mm: np.s_[..., centre - mm // 2 : centre + mm // 2] for mm in SLABS_MM}
-    windows[labels.shape[2]] = np.s_[..., :]
+    windows = [np.s_[..., centre - mm // 2 : centre + mm // 2] for mm in SLABS_MM]
+    windows.append(np.s_[..., :])
 
     def errors_percent(method: str, window: tuple) -> np.ndarray:
         found = _reconstruct(echoes, [signal[window] for signal in echoes.signals], method)
@@ -163,7 +221,7 @@ def slabs(bench: Bench) -> None:
         return 100 * (_means_ppm(found, *where) / _means_ppm(chi_ppm[window], *where) - 1)
 
     errors = {
-        method: np.array([errors_percent(method, window) for window in windows.values()])
+        method: np.array([errors_percent(method, window) for window in windows])
         for method in ("iqsm", "xqsm", "tv")
     }
     _plot_slabs(errors, bench.work / "slabs.png")
@@ -180,18 +238,16 @@ def inversion(bench: Bench) -> None:
     phantom, folder = bench.phantom("3t"), bench.work / "inversion"
     folder.mkdir(exist_ok=True)
     mask, labels = anat(phantom / "derivatives" / "truth", "mask.nii.gz"), truth(phantom, "dseg")
-    tissues = torch.from_numpy(labels == WHITE_MATTER).float(), torch.from_numpy(labels == VEIN)
-    shifts = unmodelled_field_ppm(np.random.default_rng(0), *tissues, Grid(), 1.0).numpy()
+    tissues = (truth(phantom, "Chimap"), labels == WHITE_MATTER, labels == VEIN)
+    chi_ppm, white, veins = (torch.from_numpy(volume).float() for volume in tissues)
+    shifts = unmodelled_field_ppm(np.random.default_rng(0), chi_ppm, white, veins, Grid()).numpy()
     fields = [folder / "exact.nii", folder / "shifted.nii"]
     for level, path in enumerate(fields):
         field_ppm = truth(phantom, "localfield") + level * shifts
         nib.save(nib.Nifti1Image(field_ppm, nib.Nifti1Image.from_filename(mask).affine), path)
 
     def cell(field: Path, method: str) -> str:
-        output = folder / f"{method}.nii"
-        if tools.main(["invert", str(field), str(mask), str(output), "--method", method]):
-            raise SystemExit(1)
-        return _cell(bench.score(phantom, voxels(output)))
+        return _cell(bench.score(phantom, _invert(field, mask, folder / f"{method}.nii", method)))
 
     methods = [method for method in bench.arguments.methods if method != "iqsm"]
     rows = [[f"`{method}`", *[cell(field, method) for field in fields]] for method in methods]
@@ -202,5 +258,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--cases", nargs="+", choices=list(PEER), default=list(PEER))
-    sections = (phantoms, backgrounds, linearity, slabs, inversion)
+    sections = (in_vivo, phantoms, backgrounds, linearity, slabs, inversion)
     run_sections(parser, {section.__name__: section for section in sections})

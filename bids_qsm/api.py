@@ -54,6 +54,7 @@ def reconstruct(
     mask: nib.Nifti1Image | None = None,
     method: str = DEFAULT_METHOD,
     background: str | None = None,
+    regularisation: float = 1.0,
     weights: str | Path | None = None,
     atlas: str | Path = DEFAULT_ATLAS,
     reference: str = "brain",
@@ -67,6 +68,7 @@ def reconstruct(
         Path(),
         method=method,
         background=background,
+        regularisation=regularisation,
         phase_sign=phase_sign,
         field_strength=field_strength_t,
         device=device,
@@ -98,7 +100,11 @@ def reconstruct(
     grid = images[0]["phase"]
     brain = None if mask is None else read_mask(check_image(mask, "mask"), grid)
     options = prepare_method(
-        method, background, Path(weights) if weights else None, network_memory_bytes(None)
+        method,
+        background,
+        Path(weights) if weights else None,
+        network_memory_bytes(None),
+        regularisation,
     )
     plan = RegionPlan.make(load_atlas(str(atlas)), reference)
 

@@ -13,6 +13,7 @@ SPACES = ("MNI152NLin2009cAsym",)
 DEFAULT_METHOD = "iqsm"
 DEFAULT_ATLAS = "DGM"
 FIELD_RANGE_T = (0.02, 22.0)
+REGULARISATION_RANGE = (0.1, 10.0)
 
 
 def _require_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
@@ -56,6 +57,11 @@ def check_machine(device: str, nprocs: int | None, mem_gb: float | None) -> None
     _require_range("--mem-gb", mem_gb, 0.1, 1e6)
 
 
+def check_regularisation(factor: float) -> None:
+    """Refuse a factor far from what the data call for."""
+    _require_range("--regularisation", factor, *REGULARISATION_RANGE)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Named as the options are. Without `method` or `atlas`, the group level takes all it finds."""
@@ -80,6 +86,7 @@ class Settings:
     dry_run: bool = False
     overwrite: bool = False
     skip_bids_validation: bool = False
+    regularisation: float = 1.0
 
     def __post_init__(self) -> None:
         tidy: dict[str, object] = {
@@ -88,6 +95,7 @@ class Settings:
             "output_spaces": (self.output_spaces,)
             if isinstance(self.output_spaces, str)
             else tuple(self.output_spaces),
+            "regularisation": float(self.regularisation),
             "atlas": None if self.atlas is None else str(self.atlas),
         }
         for name in ("bids_dir", "output_dir", "bids_filter_file", "weights", "masks"):
@@ -101,4 +109,5 @@ class Settings:
         for space in self.output_spaces:
             _require_choice("--output-spaces", space, SPACES)
         _require_range("--field-strength", self.field_strength, *FIELD_RANGE_T)
+        check_regularisation(self.regularisation)
         check_machine(self.device, self.nprocs, self.mem_gb)

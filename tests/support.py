@@ -16,8 +16,10 @@ from bids_qsm.dataset.discovery import find_scans
 from bids_qsm.dataset.reading import open_scan, read_echoes
 from bids_qsm.dataset.selection import Selection
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
+from bids_qsm.physics.dipole import dipole_field
 from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.geometry import Grid
+from bids_qsm.simulation.shapes import cubes_and_spheres
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -140,6 +142,21 @@ def reconstruct_scan(scan, order=RAS, **options):
     echoes = scan.echoes
     images = (as_images(x, scan.affine, order) for x in (echoes.phase_rad, echoes.magnitude))
     return reconstruct(*images, echo_times_s=echoes.times_s, field_strength_t=3, **options)
+
+
+def write_maps(folder, count, measured=1, gain=1):
+    """The first few come with a measured field and a mask."""
+    mask = ball((40, 40, 40), 18)
+    for index in range(count):
+        volumes = {"Chimap": 0.3 * cubes_and_spheres(np.random.default_rng(index), 40) * mask}
+        if index < measured:
+            volumes |= {
+                "localfield": gain * dipole_field(volumes["Chimap"], Grid()),
+                "mask": mask.byte(),
+            }
+        for suffix, volume in volumes.items():
+            nib.save(nib.Nifti1Image(volume.numpy(), np.eye(4)), folder / f"{index}_{suffix}.nii")
+    return folder
 
 
 def edit_sidecars(root, change, pattern="sub-*/**/*.json"):

@@ -61,6 +61,18 @@ def add_machine_options(parser: Any, *, memory: bool = True) -> None:
         )
 
 
+def add_regularisation(parser: Any) -> None:
+    """The one setting that trades noise against detail."""
+    parser.add_argument(
+        "--regularisation",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="scales what the scan's noise calls for, in tv and the networks' data step; above 1"
+        " trusts the data less (default: 1)",
+    )
+
+
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """One option for each field of `Settings`."""
     add = parser.add_argument_group("what to process").add_argument
@@ -85,7 +97,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         help='JSON such as {"gre": {"acquisition": "qsm"}}',
     )
 
-    add = parser.add_argument_group("reconstruction").add_argument
+    reconstruction = parser.add_argument_group("reconstruction")
+    add = reconstruction.add_argument
     add(
         "--method",
         choices=settings.METHODS,
@@ -96,6 +109,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         choices=settings.BACKGROUNDS,
         help="background removal for every method but iqsm (default: lbv)",
     )
+    add_regularisation(reconstruction)
     add(
         "--weights",
         type=Path,

@@ -14,11 +14,12 @@ from bids_qsm.cli.parser import (
     Parser,
     add_folders,
     add_machine_options,
+    add_regularisation,
     add_run_options,
     settings_from,
 )
 from bids_qsm.release import __version__, bundled
-from bids_qsm.settings import METHODS, check_machine
+from bids_qsm.settings import METHODS, check_machine, check_regularisation
 
 logger = logging.getLogger(__name__)
 
@@ -49,9 +50,14 @@ def _invert(arguments: argparse.Namespace) -> None:
     from bids_qsm.workflows.invert import invert_file
     from bids_qsm.workflows.resources import network_memory_bytes
 
+    check_regularisation(arguments.regularisation)
     device = _device(arguments)
     options = prepare_method(
-        arguments.method, None, arguments.weights, network_memory_bytes(arguments.mem_gb)
+        arguments.method,
+        None,
+        arguments.weights,
+        network_memory_bytes(arguments.mem_gb),
+        arguments.regularisation,
     )
     invert_file(arguments.field, arguments.mask, arguments.output, options, device)
 
@@ -68,7 +74,8 @@ def _train(arguments: argparse.Namespace) -> None:
 
     recipe = read_recipe(_shipped_or_given(arguments.recipe, ".toml"))
     start = arguments.fine_tune and _shipped_or_given(arguments.fine_tune, ".safetensors")
-    volumes = Volumes(recipe, arguments.cache or arguments.output / "volumes", arguments.data)
+    cache = arguments.cache or arguments.output / "volumes"
+    volumes = Volumes(recipe, cache, arguments.data, arguments.anatomy)
     weights = train(
         recipe,
         volumes,
@@ -158,6 +165,7 @@ def build_parser() -> Parser:
         help="default: %(default)s",
     )
     invert.add_argument("--weights", type=Path, metavar="PATH", help="in place of the shipped ones")
+    add_regularisation(invert)
     add_machine_options(invert)
 
     train = command("train", _train, "train a network, or resume its training")
@@ -180,6 +188,12 @@ def build_parser() -> Parser:
         type=Path,
         metavar="DIR",
         help="your own maps as labels, in place of simulated ones",
+    )
+    train.add_argument(
+        "--anatomy",
+        type=Path,
+        metavar="DIR",
+        help="label maps of real heads to simulate from, in place of the recipe's folder",
     )
     train.add_argument(
         "--fine-tune",

@@ -62,10 +62,15 @@ def prepare_output(output_dir: Path, bids_dir: Path) -> None:
         "Name": "Quantitative susceptibility maps",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": APP_NAME, "Version": __version__}],
         "DatasetLinks": {"raw": bids_dir.as_uri()},
     }
-    write_atomically(path, to_json(description | existing))
+    # Earlier releases stay listed, since some of their results may remain.
+    makers, this = existing.get("GeneratedBy", []), {"Name": APP_NAME, "Version": __version__}
+    if isinstance(makers, list) and not any(
+        isinstance(maker, dict) and this.items() <= maker.items() for maker in makers
+    ):
+        makers = [this, *makers]
+    write_atomically(path, to_json(description | existing | {"GeneratedBy": makers}))
     if not (output_dir / ".bidsignore").exists():
         write_atomically(output_dir / ".bidsignore", "\n".join(IGNORED) + "\n")
 

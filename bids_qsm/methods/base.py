@@ -5,14 +5,37 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.weights import Weights
-from bids_qsm.physics.consistency import FieldModel
+from bids_qsm.physics.consistency import FieldModel, Steps
+from bids_qsm.physics.data_step import DataStep
+from bids_qsm.physics.fixed_steps import FixedSteps
 from bids_qsm.physics.geometry import Grid
 
 # A processing step for the sidecar: its "Name" and its parameters.
 Step = dict[str, Any]
+
+
+def passes_step(name: str, spec: NetworkSpec, steps: Steps) -> Step:
+    """The record of a network's passes. The noise is a tensor until `settled` reads it."""
+    step: Step = {"Name": name, "Passes": spec.passes}
+    if isinstance(steps, DataStep):
+        step |= {"DataStep": True, "NoiseToSignal": torch.stack(list(vars(steps.noise).values()))}
+    return step
+
+
+def settled(steps: list[Step]) -> list[Step]:
+    """The steps with their tensors read back from the device, to three digits."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return [*map(plain, value)] if value.ndim else float(f"{float(value):.3g}")
+        return value
+
+    return [{key: plain(value) for key, value in step.items()} for step in steps]
 
 
 @dataclass(frozen=True)
@@ -24,6 +47,7 @@ class MethodOptions:
     weights: Weights | None = None
     iqfm: Weights | None = None
     memory_bytes: float = math.inf
+    regularisation: float = 1.0
 
     @property
     def network_weights(self) -> Weights:
@@ -35,6 +59,11 @@ class MethodOptions:
     def takes_raw_phase(self) -> bool:
         """Whether this is the published iQSM, which uses none of the shared preprocessing."""
         return self.name == "iqsm" and not self.network_weights.chi.spec.physics
+
+    @property
+    def is_regularised(self) -> bool:
+        """Whether `regularisation` has anything to scale."""
+        return self.name == "tv" or bool(self.weights and self.weights.chi.spec.data_step)
 
     @property
     def weights_record(self) -> dict[str, Any]:
@@ -56,6 +85,8 @@ class LocalField:
     # Set where the field came from this model's own filter, and so needs no adopting.
     own_model: FieldModel | None = None
     high_pass: bool = False
+    # Set where the user vouches for the field, with its harmonic part.
+    complete: bool = False
 
     @functools.cached_property
     def modelled(self) -> tuple[FieldModel, Tensor]:
@@ -64,6 +95,15 @@ class LocalField:
             return self.own_model, self.ppm
         model = FieldModel(self.mask, self.grid, high_pass=self.high_pass)
         return model, model.adopt(self.ppm)
+
+    def steps_for(self, spec: NetworkSpec, strength: float = 1.0) -> Steps:
+        """The physics that a network was trained with; `strength` is --regularisation."""
+        if not spec.data_step:
+            return FixedSteps(*self.modelled, self.weight)
+        model, field_ppm = (
+            (FieldModel(self.mask, self.grid), self.ppm) if self.complete else self.modelled
+        )
+        return DataStep(model, field_ppm, self.weight, complete=self.complete, strength=strength)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,19 @@
 """Total variation and truncated k-space division, which need no weights."""
 
-from bids_qsm.methods.base import LocalField, Maps
+from bids_qsm.methods.base import LocalField, Maps, MethodOptions
 from bids_qsm.physics import inversion
 
 
-def invert_tv(local: LocalField) -> Maps:
+def invert_tv(local: LocalField, options: MethodOptions) -> Maps:
     """The inversion that the 2024 ISMRM consensus recommends."""
-    chi = inversion.invert_tv(local.ppm, local.weight * local.mask, local.grid)
-    step = {"Name": "tv", "Weight": inversion.TV_WEIGHT, "Iterations": inversion.TV_ITERATIONS}
+    weight = local.weight * local.mask
+    tv_weight = options.regularisation * inversion.tv_weight_for(local.ppm, weight, local.grid)
+    chi = inversion.invert_tv(local.ppm, weight, local.grid, tv_weight=tv_weight)
+    step = {"Name": "tv", "Weight": tv_weight, "Iterations": inversion.TV_ITERATIONS}
     return Maps(chi * local.mask, local.ppm, local.mask, [*local.steps, step])
 
 
-def invert_tkd(local: LocalField) -> Maps:
+def invert_tkd(local: LocalField, _options: MethodOptions) -> Maps:
     """One division in k-space."""
     chi = inversion.invert_tkd(local.ppm * local.weight, local.grid)
     step = {"Name": "tkd", "Threshold": inversion.TKD_THRESHOLD}

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from bids_qsm.methods import published
-from bids_qsm.methods.base import LocalField, Maps, MethodOptions
+from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.refinement import refine
 from bids_qsm.physics.filters import interior
 
@@ -18,9 +18,9 @@ def invert(local: LocalField, options: MethodOptions) -> Maps:
     """Refine the closed-form estimate, or run a published architecture as it is."""
     network = options.network_weights.chi
     if network.spec.physics:
-        model, field_ppm = local.modelled
-        chi = refine(network, model, field_ppm, local.weight, memory_bytes=options.memory_bytes)[0]
-        step = {"Name": options.name, "Passes": network.spec.passes}
+        steps = local.steps_for(network.spec, options.regularisation)
+        chi = refine(network, steps, memory_bytes=options.memory_bytes)[0]
+        step = passes_step(options.name, network.spec, steps)
     else:
         chi = published.invert_field(local, network, options.memory_bytes)
         step = {"Name": "published-network", "Network": options.name}
@@ -31,7 +31,7 @@ def invert(local: LocalField, options: MethodOptions) -> Maps:
 def _range_warnings(chi_ppm: Tensor, local: LocalField) -> list[str]:
     """The closed-form estimate is asked too, since a saturated map would hide the bleed."""
     model, field_ppm = local.modelled
-    largest = chi_ppm.abs().maximum(model.first_estimate(field_ppm, local.weight).update.abs())
+    largest = chi_ppm.abs().maximum(model.quick_map(field_ppm, local.weight).abs())
     # Veins reach the limit as well, but have no inside.
     beyond_mm3 = float(interior(largest > QSMGAN_RANGE_PPM).sum()) * math.prod(local.grid.voxel_mm)
     if beyond_mm3 < QSMGAN_LESION_MM3:

@@ -25,7 +25,7 @@ def local_field(total: TotalField, lbv: LocalField, options: MethodOptions) -> L
         return lbv
     if options.background == "iqfm":
         assert options.iqfm is not None
-        maps = iqsm.reconstruct(total, lbv, options.iqfm.chi, options.memory_bytes)
+        maps = iqsm.reconstruct(total, lbv, options.iqfm.chi, options)
         return LocalField(
             maps.local_ppm, maps.mask, total.weight, lbv.grid, (*lbv.steps, {"Name": "iqfm"})
         )

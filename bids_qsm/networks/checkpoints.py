@@ -16,7 +16,8 @@ from bids_qsm.networks.model import Network
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.records import from_table
 
-FORMAT_VERSION = 1
+# Version 2 added the data step. Its files are version 1's with more keys, so both load alike.
+FORMAT_VERSION = 2
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

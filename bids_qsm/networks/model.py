@@ -13,9 +13,12 @@ from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.unet import UNet
 from bids_qsm.physics.consistency import Estimate
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
+from bids_qsm.physics.data_step import CONDITIONS
 
 # A field is about this many times smaller than the susceptibility that causes it.
 FIELD_GAIN = 4.0
+# The few weights that read the conditions must move far, and so learn this much faster.
+CONDITION_GAIN = 3.0
 # The published LoT layer takes the opposite phase sign and scales by 0.06 / (B0 · TE); its
 # network's output is 4 times χ.
 PUBLISHED_LOT_SCALE = -0.06 * 2 * math.pi * GAMMA_MHZ_PER_T
@@ -41,11 +44,12 @@ class Inputs:
     unit_ppm: Tensor | float = 1.0
     phase_rad: Tensor | None = None
     rad_per_ppm: Tensor | float = 1.0
+    conditions: Tensor | None = None
 
     @classmethod
     def from_estimate(cls, estimate: Estimate, unit_ppm: Tensor | float) -> "Inputs":
         """A batch of one."""
-        volumes = {name: volume[None, None] for name, volume in vars(estimate).items()}
+        volumes = {k: v[None, None] for k, v in vars(estimate).items() if v is not None}
         return cls(**volumes, unit_ppm=unit_ppm)
 
     def with_echo(self, phase_rad: Tensor, rad_per_ppm: float) -> "Inputs":
@@ -60,7 +64,7 @@ class Inputs:
     def window(self, sides: Sequence[slice]) -> "Inputs":
         """A part of every volume."""
         x, y, z = sides
-        return self.map(lambda volume: volume[..., x, y, z] if volume.ndim else volume)
+        return self.map(lambda volume: volume[..., x, y, z] if volume.ndim == 5 else volume)
 
 
 def _fold(channels: list[Tensor], factor: int, dtype: torch.dtype) -> Tensor:
@@ -109,13 +113,19 @@ class Network(nn.Module):
                 smooth=spec.method == "qsmgan",
             )
         self.trunk.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        if spec.data_step:
+            self.conditioning = nn.Linear(CONDITIONS, 2 * self.trunk.entry_width, bias=False)
 
-    def _run_trunk(self, channels: list[Tensor], dtype: torch.dtype) -> Tensor:
-        features = _fold(channels, self.spec.fold, dtype)
+    def _run_trunk(
+        self, channels: list[Tensor], dtype: torch.dtype, conditions: Tensor | None = None
+    ) -> Tensor:
+        features, film = _fold(channels, self.spec.fold, dtype), None
+        if conditions is not None and self.spec.data_step:
+            film = self.conditioning(CONDITION_GAIN * conditions.flatten(1)).to(dtype)
         if dtype == torch.float32:
-            return _unfold(self.trunk(features), self.spec.fold)
+            return _unfold(self.trunk(features, film), self.spec.fold)
         with torch.autocast(features.device.type, dtype):
-            return _unfold(self.trunk(features), self.spec.fold)
+            return _unfold(self.trunk(features, film), self.spec.fold)
 
     def _laplacian_ppm(self, inputs: Inputs) -> Tensor:
         assert self.lot is not None
@@ -133,7 +143,8 @@ class Network(nn.Module):
         ]
         if self.lot is not None:
             channels.append(self._laplacian_ppm(inputs) / unit)
-        correction, gate, cone_gate, *field = self._run_trunk(channels, dtype).split(1, dim=1)
+        outputs = self._run_trunk(channels, dtype, inputs.conditions)
+        correction, gate, cone_gate, *field = outputs.split(1, dim=1)
         gated = torch.addcmul(chi, gate.sigmoid(), update, value=2).addcmul(
             cone_gate.sigmoid(), near_cone
         )

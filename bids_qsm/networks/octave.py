@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bids_qsm.networks.unet import Upsampling, normalised
+from bids_qsm.networks.unet import Upsampling, modulated, normalised
 
 Octaves = tuple[Tensor, Tensor]
 
@@ -93,7 +93,7 @@ class OctaveUNet(nn.Module):
                 OctaveLayer(a, b, batch_norm, first=first), OctaveLayer(b, c, batch_norm)
             )
 
-        half = width // 2
+        half = self.entry_width = width // 2
         self.entry = block(inputs, half, half, first=True)
         self.down = nn.ModuleList([block(half, half, half), block(half, width, width)])
         self.middle = block(width, 2 * width, width)
@@ -102,9 +102,11 @@ class OctaveUNet(nn.Module):
         self.exit = OctaveLayer(half, width, batch_norm, last=True)
         self.head = nn.Conv3d(width, outputs, 1)
 
-    def forward(self, volume: Tensor) -> Tensor:
+    def forward(self, volume: Tensor, film: Tensor | None = None) -> Tensor:
         """Sides must be divisible by 8."""
-        features, skips = self.entry((volume, volume)), []
+        high, low = self.entry((volume, volume))
+        features: tuple[Tensor, ...] = (modulated(high, film), low)
+        skips = []
         for stage in self.down:
             skips.append(stage(features))
             features = tuple(functional.max_pool3d(octave, 2) for octave in skips[-1])

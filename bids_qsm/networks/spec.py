@@ -11,6 +11,7 @@ class NetworkSpec:
     method: Literal["iqsm", "xqsm", "deepqsm", "qsmgan"]
     widths: tuple[int, ...]
     physics: bool = True
+    data_step: bool = False
     passes: int = 1
     fold: Literal[1, 2] = 2
     batch_norm: bool = False
@@ -29,6 +30,8 @@ class NetworkSpec:
             raise ValueError(f"widths must be 1 to {levels} numbers, each from 2 to 1024")
         if not 1 <= self.passes <= (16 if self.physics else 1):
             raise ValueError("passes must be from 1 to 16, and 1 without physics")
+        if self.data_step and not self.physics:
+            raise ValueError("data_step needs physics")
         if not 0 <= self.dropout < 1 or not 0 <= self.learnable_kernels <= 256:
             raise ValueError("dropout must be below 1, and learnable_kernels at most 256")
         allowed = [("chi",)]

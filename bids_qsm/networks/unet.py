@@ -29,6 +29,14 @@ def normalised(convolution: nn.Conv3d | nn.ConvTranspose3d, batch_norm: bool) ->
     return nn.Sequential(convolution, norm)
 
 
+def modulated(features: Tensor, film: Tensor | None) -> Tensor:
+    """Scale and shift each channel (FiLM, Perez et al. 2018); `film` is (batch, 2 · channels)."""
+    if film is None:
+        return features
+    scale, shift = film[..., None, None, None].chunk(2, dim=1)
+    return torch.addcmul(shift, features, 1 + scale)
+
+
 class UNet(nn.Module):
     """Two convolutions a level, transposed convolutions going up, skips by concatenation.
 
@@ -55,6 +63,7 @@ class UNet(nn.Module):
             pairs = ((first, middle), (middle, last))
             return nn.Sequential(*[layer(nn.Conv3d(a, b, 3, padding=1)) for a, b in pairs])
 
+        self.entry_width = widths[0]
         before = [inputs, *widths[:-1]]
         after = [widths[0], *widths[:-1]]
         self.down = nn.ModuleList(block(a, w, w) for a, w in zip(before, widths, strict=True))
@@ -67,11 +76,11 @@ class UNet(nn.Module):
         )
         self.head = nn.Conv3d(widths[0], outputs, 1)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, film: Tensor | None = None) -> Tensor:
         """Sides must be divisible by two to the number of levels."""
-        skips = []
+        skips: list[Tensor] = []
         for stage in self.down:
-            skips.append(stage(features))
+            skips.append(modulated(stage(features), None if skips else film))
             features = self.dropout(self.pool(skips[-1]))
         features = self.middle(features)
         for grow, stage in zip(self.up, self.merge, strict=True):

@@ -36,7 +36,8 @@ class BoundaryValueFilter:
             core = erode(mask, voxel_mm, HIGH_PASS_EDGE_MM).float()
             self._taper = smooth(core, voxel_mm, HIGH_PASS_EDGE_MM / 2) ** 2 * self._solver.inside
 
-    def _source(self, field_ppm: Tensor) -> Tensor:
+    def source(self, field_ppm: Tensor) -> Tensor:
+        """The part of a field's Laplacian that is kept."""
         source = laplacian(field_ppm, self._voxel_mm)
         if self._taper is not None:
             total = smooth(self._taper, self._voxel_mm, HIGH_PASS_SIGMA_MM).clamp(min=TINY)
@@ -46,11 +47,10 @@ class BoundaryValueFilter:
 
     def __call__(self, field_ppm: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
         """The field less its harmonic part."""
-        return self._solver.solve(self._source(field_ppm), iterations=iterations)
+        return self.solve(self.source(field_ppm), iterations=iterations)
 
-    def misfit(self, local_ppm: Tensor, modelled_ppm: Tensor, *, iterations: int) -> Tensor:
-        """A local field less what this filter would leave of a modelled one."""
-        source = laplacian(local_ppm, self._voxel_mm).sub_(self._source(modelled_ppm))
+    def solve(self, source: Tensor, *, iterations: int) -> Tensor:
+        """The field that has this Laplacian in the mask, and is zero outside."""
         return self._solver.solve(source, iterations=iterations)
 
 

@@ -14,6 +14,8 @@ from bids_qsm.physics.fourier import apply_kernel, to_kspace
 from bids_qsm.physics.geometry import along_axis
 
 TINY = 1e-12
+GAUSSIAN_REACH_SIGMAS = 4
+BAND_ROWS = 24
 
 
 def apply_along_axes(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -26,7 +28,7 @@ def apply_along_axes(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:
 
 @functools.lru_cache(maxsize=256)
 def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
-    reach = int(4 * sigma_voxels)
+    reach = int(GAUSSIAN_REACH_SIGMAS * sigma_voxels)
     index = torch.arange(size, device=device)
     distance = (index[:, None] - index).abs()
     weights = torch.exp(-0.5 * (distance.clamp(max=reach) / sigma_voxels) ** 2) * (
@@ -35,14 +37,26 @@ def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Te
     return weights / float(np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_voxels) ** 2).sum())
 
 
+def _smooth_last_axis(volume: Tensor, sigma_voxels: float) -> Tensor:
+    """The result has that axis first. Only the matrix's band is multiplied, a block at a time."""
+    size, reach = volume.shape[-1], int(GAUSSIAN_REACH_SIGMAS * sigma_voxels)
+    matrix = _gaussian_matrix(size, sigma_voxels, volume.device)
+    lines = volume.reshape(-1, size).T
+    result = volume.new_empty(lines.shape)
+    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * reach < size else size
+    for first in range(0, size, rows):
+        block, near = slice(first, first + rows), slice(max(first - reach, 0), first + rows + reach)
+        torch.mm(matrix[block, near], lines[near], out=result[block])
+    return result.view(size, *volume.shape[:-1])
+
+
 def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor:
-    """Gaussian blur with zeros past the faces; one matrix product an axis, whatever the width."""
+    """Gaussian blur with zeros past the faces."""
     if volume.is_complex():
         return torch.complex(*(smooth(p, voxel_mm, sigma_mm) for p in (volume.real, volume.imag)))
-    sides = zip(volume.shape, voxel_mm, strict=True)
-    return apply_along_axes(
-        volume, [_gaussian_matrix(n, sigma_mm / mm, volume.device) for n, mm in sides]
-    )
+    for mm in reversed(voxel_mm):
+        volume = _smooth_last_axis(volume, sigma_mm / mm)
+    return volume
 
 
 def smooth_weighted(

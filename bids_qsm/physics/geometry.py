@@ -10,6 +10,9 @@ from torch.nn import functional
 
 # The networks halve each axis four times, and multiples of 16 are quick to transform.
 SIZE_MULTIPLE = 16
+# Networks and coarse grids work in cells, and their results change a little when the cells move.
+# So a box starts on a multiple of this, wherever the mask's outermost voxel happens to lie.
+ANCHOR_VOXELS = 4
 MARGIN_MM = 4.0
 # Streaks leave a slab through its open faces and must fade before they wrap around.
 OPEN_FACE_MARGIN_MM = 20.0
@@ -80,6 +83,10 @@ def slab_thickness_mm(mask: Tensor, voxel_mm: tuple[float, ...]) -> float | None
     return min((size * mm for span, size, mm in spans if span == (0, size)), default=None)
 
 
+def _anchored(index: int) -> int:
+    return index - index % ANCHOR_VOXELS
+
+
 @dataclass(frozen=True)
 class Box:
     """A crop to the mask with room around it; it may reach past the volume's faces."""
@@ -94,16 +101,21 @@ class Box:
         start, shape = [], []
         for (low, high), size, mm in zip(extents(mask), mask.shape, voxel_mm, strict=True):
             margin_mm = OPEN_FACE_MARGIN_MM if (low, high) == (0, size) else MARGIN_MM
-            needed = high - low + 2 * math.ceil(margin_mm / mm)
+            margin = math.ceil(margin_mm / mm)
+            first = _anchored(low - margin + min(margin, ANCHOR_VOXELS) // 2)
+            needed = high + margin - first
             shape.append(math.ceil(needed / SIZE_MULTIPLE) * SIZE_MULTIPLE)
-            start.append(low - (shape[-1] - (high - low)) // 2)
+            start.append(first - _anchored((shape[-1] - needed) // 2))
         return cls(tuple(start), tuple(shape), tuple(mask.shape))
 
     @classmethod
     def within(cls, mask: Tensor, voxel_mm: tuple[float, ...], margin_mm: float) -> "Box":
         """The mask's extent with a margin, cut off at the volume's faces."""
         spans = [
-            (max(low - round(margin_mm / mm), 0), min(high + round(margin_mm / mm), size))
+            (
+                _anchored(max(low - round(margin_mm / mm), 0)),
+                min(high + round(margin_mm / mm), size),
+            )
             for (low, high), size, mm in zip(extents(mask), mask.shape, voxel_mm, strict=True)
         ]
         return cls(

@@ -5,12 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from bids_qsm.physics.consistency import FieldModel, typical_ppm
 from bids_qsm.physics.dipole import dipole_kernel
 from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_image, to_kspace
 from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.noise_level import measure_noise
 
 TKD_THRESHOLD = 0.15
-TV_WEIGHT = 1e-4
+# The weight of the total variation, as a multiple of typical χ times the ratio of noise to signal.
+TV_WEIGHT_MM = 0.28
+# As in the data step, a field without noise still does not fit a map of voxels exactly.
+TV_LEAST_NOISE = 0.007
 TV_ITERATIONS = 30
 # ADMM's penalties on the gradient (as a multiple of the TV weight) and on the field.
 TV_GRADIENT_PENALTY = 10.0
@@ -27,12 +32,20 @@ def invert_tkd(field_ppm: Tensor, grid: Grid, *, threshold: float = TKD_THRESHOL
     return apply_kernel(field_ppm, inverse / response)
 
 
+def tv_weight_for(field_ppm: Tensor, weight: Tensor, grid: Grid) -> Tensor:
+    """α = σ² / b, as for noise of variance σ² and gradients of χ that are Laplacian with scale b."""
+    model = FieldModel(weight > 0, grid)
+    noise = measure_noise(field_ppm, weight, model.kernel, grid)
+    typical = typical_ppm(model.quick_map(field_ppm, weight), model.mask)
+    return TV_WEIGHT_MM * typical * noise.middle.clamp(min=TV_LEAST_NOISE)
+
+
 def invert_tv(
     field_ppm: Tensor,
     weight: Tensor,
     grid: Grid,
     *,
-    tv_weight: float = TV_WEIGHT,
+    tv_weight: Tensor | float,
     iterations: int = TV_ITERATIONS,
 ) -> Tensor:
     """min ½‖W(Dχ - field)‖² + α‖∇χ‖₁ by ADMM (Bilgic et al. 2014; Milovic et al. 2018)."""
@@ -41,6 +54,7 @@ def invert_tv(
     frequencies = zip(frequencies_per_mm(shape, voxel_mm, field_ppm.device), voxel_mm, strict=True)
     roughness = sum((2 * torch.sin(math.pi * k * mm) / mm) ** 2 for k, mm in frequencies)
     penalty = TV_GRADIENT_PENALTY * tv_weight
+    threshold_ppm = 1 / TV_GRADIENT_PENALTY
     inverse = 1 / (TV_FIELD_PENALTY * kernel**2 + penalty * roughness).clamp(min=1e-9)
     inverse[0, 0, 0] = 0
     from_field, from_gradient = TV_FIELD_PENALTY * kernel * inverse, penalty * inverse
@@ -55,7 +69,7 @@ def invert_tv(
         divergence.zero_()
         for axis, (dual, mm) in enumerate(zip(gradient_duals, voxel_mm, strict=True)):
             gradient = chi.roll(-1, axis).sub_(chi).div_(mm).add_(dual)
-            torch.clamp(gradient, -tv_weight / penalty, tv_weight / penalty, out=dual)
+            torch.clamp(gradient, -threshold_ppm, threshold_ppm, out=dual)
             goal = gradient.sub_(dual, alpha=2)
             divergence.add_(goal.roll(1, axis).sub_(goal), alpha=1 / mm)
         modelled = to_image(spectrum.mul_(kernel), shape).add_(field_dual)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.filters import (
+    TINY,
     dilate,
     erode,
     fill_holes,
@@ -16,8 +17,15 @@ from bids_qsm.physics.geometry import decimate, interpolate_decimated, strides_f
 
 DARK_FRACTION = 0.35
 MAX_STEP_RAD = 1.1
-# The outermost voxels share their signal with bone and air.
+# Bone bends the field far more than blood does. So a dark voxel that still has some signal, and
+# whose field steps by less than this to its neighbours, is a vessel and stays.
+VESSEL_STEP_PPM = 0.15
+SILENT_FRACTION = 0.08
+# The outermost voxels share their signal with bone and air, unless they are as bright as the
+# tissue within over a stretch of the surface: there the mask ends in tissue.
 RIM_MM = 1.5
+INTACT_RIM_FRACTION = 0.85
+RIM_STRETCH_MM = 4.0
 # A cavity whose mouth is narrower than twice this is a lesion, not the brain's edge.
 CAVITY_RADIUS_MM = 7.0
 # Poor voxels this near the surface are bone, and one sliver of it spoils the field for centimetres.
@@ -36,6 +44,15 @@ def _phase_step_rad(echoes: Echoes, brain: Tensor) -> Tensor:
     return smooth_weighted(largest, interior(brain), (1, 1, 1), 0.8)
 
 
+def _without_rim(
+    body: Tensor, brain: Tensor, brightness: Tensor, voxel_mm: tuple[float, ...]
+) -> Tensor:
+    outermost = brain & ~interior(brain)
+    rim_brightness = smooth_weighted(brightness, outermost, voxel_mm, RIM_STRETCH_MM)
+    harmless = ~brain & (rim_brightness > INTACT_RIM_FRACTION)
+    return erode(body | harmless, voxel_mm, RIM_MM) & body
+
+
 def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     """The brain less its rim and the parts of its surface that are dark or dephased.
 
@@ -46,8 +63,10 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     strides = strides_for(voxel_mm, 4.0)
     coarse_mm = [n * mm for n, mm in zip(strides, voxel_mm, strict=True)]
     typical = smooth_weighted(decimate(first, strides), decimate(brain, strides), coarse_mm, 12.0)
-    bright = first > DARK_FRACTION * interpolate_decimated(typical, strides, first.shape)
-    good = brain & bright & (_phase_step_rad(echoes, brain) < MAX_STEP_RAD)
+    brightness = first / interpolate_decimated(typical, strides, first.shape).clamp_(min=TINY)
+    step_rad, gains = _phase_step_rad(echoes, brain), [0, *echoes.rad_per_ppm[:2]]
+    vessel = (brightness > SILENT_FRACTION) & (step_rad < VESSEL_STEP_PPM * (gains[-1] - gains[-2]))
+    good = brain & ((brightness > DARK_FRACTION) | vessel) & (step_rad < MAX_STEP_RAD)
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
     lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
-    return largest_component(erode(fill_holes(good | lesions), voxel_mm, RIM_MM))
+    return largest_component(_without_rim(fill_holes(good | lesions), brain, brightness, voxel_mm))

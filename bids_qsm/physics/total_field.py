@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from bids_qsm.physics.echo_fit import FieldFit, data_weight, fit_field
-from bids_qsm.physics.echoes import Echoes
+from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.offsets import remove_offsets
 
 
@@ -23,6 +24,15 @@ class TotalField:
         """As if the phase had been stored with the other sign."""
         echoes = replace(self.echoes, phase_rad=-self.echoes.phase_rad)
         return replace(self, echoes=echoes, fit=replace(self.fit, field_ppm=-self.fit.field_ppm))
+
+    def echo_deviation(self, echo: int) -> tuple[Tensor, Tensor]:
+        """How far one echo's own field lies from the fit, in ppm, and that echo's weight."""
+        if len(self.echoes) == 1:
+            return torch.zeros_like(self.weight), self.weight
+        gain = self.echoes.rad_per_ppm[echo]
+        weight = data_weight(1 / (self.echoes.magnitude[echo] + 1e-6), self.mask)
+        deviation_rad = wrap(self.echoes.phase_rad[echo] - gain * self.fit.field_ppm)
+        return deviation_rad.mul_(weight / gain), weight.minimum(self.weight)
 
 
 def estimate_total_field(echoes: Echoes, reliable: Tensor) -> TotalField:

@@ -8,6 +8,10 @@ REFERENCES = {
         "Abdul-Rahman HS et al. Fast and robust three-dimensional best path phase unwrapping"
         " algorithm. Appl Opt 2007."
     ),
+    "Aggarwal 2019": (
+        "Aggarwal HK et al. MoDL: model-based deep learning architecture for inverse problems. IEEE"
+        " Trans Med Imaging 2019."
+    ),
     "Bilgic 2014": (
         "Bilgic B et al. Fast quantitative susceptibility mapping with L1-regularization and"
         " automatic parameter selection. Magn Reson Med 2014."
@@ -57,7 +61,11 @@ REFERENCES = {
         " NMR Biomed 2014."
     ),
 }
-_REFINED = "which refined a regularised k-space inversion (passes: {Passes})"
+_REFINED = "which refined a regularised k-space inversion (passes: {Passes}{data_step})"
+_DATA_STEP = (
+    ", each followed by a data-consistency step (Aggarwal 2019) that was weighted by the noise"
+    " measured in the field"
+)
 _SENTENCES = {
     "slice-alternation": "A phase step of π between neighbouring slices was removed.",
     "user-mask": "The brain mask was supplied by the user.",
@@ -67,8 +75,8 @@ _SENTENCES = {
         "The phase offset at TE = 0 was estimated from the first two echoes, smoothed and removed."
     ),
     "best-path": (
-        "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007), in a mask eroded by 1.5"
-        " mm and cleared of dark or dephased parts of its surface."
+        "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007), in a mask cleared of its"
+        " dark rim and of dark or dephased parts of its surface."
     ),
     "echo-fit": (
         "The total field was fitted over the echoes by least squares, weighted by squared"
@@ -179,6 +187,7 @@ def _step_sentence(step: dict[str, Any]) -> str:
     extras = {
         "guidance": ", guided by a registered template" if step.get("TemplateGuided") else "",
         "t1w": ", a rigidly aligned T1-weighted image" if step.get("T1w") else "",
+        "data_step": _DATA_STEP * step.get("DataStep", False),
         "paper": _PAPERS.get(step.get("Network", "")),
     }
     return _SENTENCES[step["Name"]].format(**step, **extras)
@@ -208,15 +217,18 @@ def methods_paragraph(record: dict[str, Any], atlases: list[str]) -> tuple[str, 
             f" {sign['Sign']} {_SIGN_SOURCES[sign['DecidedBy']]}."
         ),
     ]
-    steps = [step for step in record["Steps"] if step["Name"] != "registration"]
-    sentences += map(_step_sentence, steps)
+    step_sentences = {step["Name"]: _step_sentence(step) for step in record["Steps"]}
+    registration = step_sentences.pop("registration", None)
+    sentences += step_sentences.values()
+    if (factor := record.get("Regularisation", 1)) != 1:
+        sentences.append(f"The regularisation was {factor:g} times what the noise called for.")
     if weights["Origin"]:
         sentences.append(
             f"{_WEIGHTS[weights['Origin']]} (SHA-256"
             f" {', '.join(value[:12] for value in weights['SHA256'].values())})."
         )
     if not record["Quality"]["RegistrationFailed"]:
-        sentences += [_step_sentence(step) for step in record["Steps"] if step not in steps]
+        sentences += filter(None, [registration])
         sentences += map(_atlas_sentence, atlases)
     referenced = {
         "none": "are not referenced",

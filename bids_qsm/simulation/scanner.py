@@ -15,9 +15,9 @@ from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.dipole import dipole_field
 from bids_qsm.physics.echoes import Echoes
 from bids_qsm.physics.geometry import Grid, along_axis
-from bids_qsm.simulation.head import Head
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
+from bids_qsm.simulation.tissue import Head
 
 FIELD_OF_VIEW_MM = (168.0, 204.0, 172.0)
 BRAIN_CENTRE_MM = (0.0, -18.0, 6.0)
@@ -40,7 +40,7 @@ class Protocol:
 
 @dataclass(frozen=True)
 class SimulatedScan:
-    """Echoes and the truth behind them."""
+    """Echoes and the truth behind them. `white` and `vessels` are shares of a voxel."""
 
     echoes: Echoes
     affine: np.ndarray
@@ -48,6 +48,8 @@ class SimulatedScan:
     local_ppm: Tensor
     brain: Tensor
     labels: Tensor
+    white: Tensor
+    vessels: Tensor
 
 
 def _crop_kspace(volume: Tensor, shape: list[int]) -> Tensor:
@@ -140,9 +142,10 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
 
     gain = (protocol.bias_field * coil_pattern(50, 90)).exp()
     offset_rad = rng.uniform(0.1, 0.8) * coil_pattern(60, 120)
+    chi_ppm = _crop_kspace(tissue, shape).real
     unmodelled = torch.zeros(shape)
     if protocol.model_error:
-        unmodelled = unmodelled_field_ppm(rng, white, vessels, grid, protocol.model_error)
+        unmodelled = protocol.model_error * unmodelled_field_ppm(rng, chi_ppm, white, vessels, grid)
     images = []
     for time_s in protocol.echo_times_s:
         rad_per_ppm = 2 * math.pi * GAMMA_MHZ_PER_T * protocol.field_strength_t * time_s
@@ -153,11 +156,10 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
             image + torch.view_as_complex(white_noise(rng, [*shape, 2])) * (0.85 / protocol.snr)
         )
 
-    chi_ppm = _crop_kspace(tissue, shape).real
     count = min(shape[2], round(protocol.slab_mm / voxel_mm[2])) if protocol.slab_mm else shape[2]
     first = (shape[2] - count) // 2
     affine[:3, 3] += affine[:3, 2] * first
-    signal, chi, local, brain, labels = (
+    signal, *truth = (
         volume[..., first : first + count].contiguous()
         for volume in (
             torch.stack(images),
@@ -165,9 +167,11 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
             dipole_field(chi_ppm, grid, padding=0.15) * brain,
             brain > 0,
             labels.byte(),
+            white,
+            vessels,
         )
     )
     echoes = Echoes(
         signal.abs(), signal.angle(), protocol.echo_times_s, protocol.field_strength_t, grid
     )
-    return SimulatedScan(echoes, affine, chi, local, brain, labels)
+    return SimulatedScan(echoes, affine, *truth)

@@ -2,7 +2,8 @@
 
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from bids_qsm.physics.consistency import FieldModel
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.dipole import dipole_field
 from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.filters import interior, largest_component, masked_mean, smooth
+from bids_qsm.physics.filters import erode, interior, largest_component, masked_mean, smooth
 from bids_qsm.physics.geometry import Box, Grid
 from bids_qsm.physics.reliability import reliable_mask
 from bids_qsm.physics.total_field import estimate_total_field
@@ -25,6 +26,9 @@ from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.simulation.shapes import cubes_and_spheres, smooth_noise
 
 LESION_SHARE = 0.4
+TIGHT_MASK_SHARE = 0.25
+TEMPLATE_SHARE = 0.2
+PLAIN_DETAIL = (0.0, 0.35)
 SHAPES_SIZE = 112
 
 
@@ -32,14 +36,18 @@ SHAPES_SIZE = 112
 class Example:
     """Volumes by name, in half precision.
 
-    `chi`, `true_field` and `labels` are the truth. `local` and `weight` come from all echoes;
-    `echo_local`, `echo_weight` and `phase_rad` from one echo, whose gain is `rad_per_ppm`.
+    `chi`, `true_field` and `labels` are the truth. `local` and `weight` come from all echoes.
+    `phase_rad` is one echo's, whose gain is `rad_per_ppm`, whose own field lies `echo_deviation`
+    from that of all, and whose weight is `echo_weight`. A simulated head also has `white` and
+    `vessels`, from which the errors of a real field are drawn.
     """
 
     volumes: dict[str, Tensor]
     grid: Grid
     rad_per_ppm: float
     high_pass: bool = False
+    measured: bool = False
+    plain: bool = False
 
     @classmethod
     def pack(cls, grid: Grid, rad_per_ppm: float, high_pass: bool, **volumes: Tensor) -> "Example":
@@ -53,20 +61,20 @@ class Example:
 
     def save(self, path: Path) -> None:
         """Write to the cache."""
-        facts = [self.grid.voxel_mm, self.grid.b0_direction, self.rad_per_ppm, self.high_pass]
+        facts = [*astuple(self.grid), self.rad_per_ppm, self.high_pass, self.measured, self.plain]
         write_atomically(path, save(self.volumes, {"facts": json.dumps(facts)}))
 
     @classmethod
     def load(cls, path: Path) -> "Example":
         """Read from the cache."""
         with safe_open(path, "pt") as file:
-            voxel_mm, direction, gain, high_pass = json.loads(file.metadata()["facts"])
+            voxel_mm, direction, *facts = json.loads(file.metadata()["facts"])
             volumes = {name: file.get_tensor(name) for name in list(file.keys())}
-        return cls(volumes, Grid(tuple(voxel_mm), tuple(direction)), gain, high_pass)
+        return cls(volumes, Grid(tuple(voxel_mm), tuple(direction)), *facts)
 
 
 def _random_protocol(rng: np.random.Generator) -> Protocol:
-    kind = rng.choice(["standard", "thick", "coarse", "fine"], p=[0.5, 0.27, 0.1, 0.13])
+    kind = rng.choice(["standard", "thick", "coarse", "fine"], p=[0.5, 0.25, 0.13, 0.12])
     in_plane = rng.uniform(
         *{
             "standard": (0.95, 1.15),
@@ -91,22 +99,29 @@ def _random_protocol(rng: np.random.Generator) -> Protocol:
         echo_times_s=tuple(float(t) for t in times_s),
         field_strength_t=tesla,
         tilt_deg=tuple(tilt.tolist()),
-        snr=math.exp(rng.uniform(math.log(20), math.log(110))),
+        snr=math.exp(rng.uniform(math.log(25), math.log(110))),
         slab_mm=rng.uniform(30, 64) if slab else None,
         bias_field=rng.uniform(0, 0.2),
-        model_error=0.0 if rng.random() < 0.45 else rng.uniform(0.2, 1.3),
     )
 
 
-def head_example(rng: np.random.Generator) -> Example:
-    """A random person under a random protocol, with a brain mask that is a little wrong."""
+def head_example(
+    rng: np.random.Generator, label_maps: Sequence[Path] = (), *, plain: bool = False
+) -> Example:
+    """A random person under a random protocol, with a brain mask that is a little wrong.
+
+    A `plain` head has nearly even tissues, as test objects and digital phantoms do.
+    """
     lesions = rng.random() < LESION_SHARE
+    real = label_maps and rng.random() > TEMPLATE_SHARE
     person = Person(
         bleeds=int(rng.integers(1, 4)) * lesions,
         calcifications=int(rng.integers(1, 4)) * lesions,
-        random_shapes=int(rng.integers(0, 12) if rng.random() < 0.8 else rng.integers(40, 150)),
-        nuclei_volume_ratio=rng.uniform(0.55, 1.1),
+        random_shapes=int(rng.integers(0, 8) if rng.random() < 0.87 else rng.integers(30, 120)),
+        nuclei_volume_ratio=rng.uniform(0.6, 1.25),
         nuclei_shift_mm=rng.uniform(0, 1.5),
+        detail=rng.uniform(*PLAIN_DETAIL) if plain else 1.0,
+        label_map=label_maps[rng.integers(len(label_maps))] if real else None,
     )
     scan = scan_head(rng, make_head(rng, person), _random_protocol(rng))
     grid = scan.echoes.grid
@@ -115,6 +130,8 @@ def head_example(rng: np.random.Generator) -> Example:
         torch.ones_like(error), grid.voxel_mm, 1.5
     )
     brain = largest_component(coverage > (0.5 + error).clamp(0.1, 0.9))
+    if rng.random() < TIGHT_MASK_SHARE:
+        brain = erode(brain, grid.voxel_mm, rng.uniform(1, 4))
     reliable = reliable_mask(scan.echoes, brain)
     box = Box.around(reliable, grid.voxel_mm)
     total = estimate_total_field(scan.echoes.cropped(box), box.crop(reliable))
@@ -123,10 +140,8 @@ def head_example(rng: np.random.Generator) -> Example:
     local = model.remove_background(total.fit.field_ppm)
     gains = np.array(total.echoes.rad_per_ppm)
     echo = int(rng.choice(len(gains), p=gains / gains.sum()))
-    echo_local, echo_weight = model.echo_field(total, local, echo)
-    # A local field that users bring has no noise map.
-    weight = model.mask.float() if rng.random() < 0.25 else total.weight
-    return Example.pack(
+    deviation, echo_weight = total.echo_deviation(echo)
+    example = Example.pack(
         grid,
         float(gains[echo]),
         single,
@@ -135,11 +150,14 @@ def head_example(rng: np.random.Generator) -> Example:
         labels=box.crop(scan.labels),
         mask=model.mask,
         local=local,
-        weight=weight,
-        echo_local=echo_local,
+        white=box.crop(scan.white),
+        vessels=box.crop(scan.vessels),
+        weight=total.weight,
+        echo_deviation=deviation,
         echo_weight=echo_weight,
         phase_rad=total.echoes.phase_rad[echo],
     )
+    return replace(example, plain=plain)
 
 
 def map_example(
@@ -150,6 +168,7 @@ def map_example(
     field_ppm: Tensor | None = None,
 ) -> Example:
     """A given map with its measured field or else its dipole field, and an echo made from that."""
+    measured = field_ppm is not None
     if field_ppm is None:
         field_ppm = dipole_field(chi_ppm * mask, grid)
     model = FieldModel(mask, grid)
@@ -161,7 +180,7 @@ def map_example(
     )
     echo_time_s = float(np.clip(rng.normal(0.02, 0.01), 0.003, 0.045))
     rad_per_ppm = 2 * math.pi * GAMMA_MHZ_PER_T * 3.0 * echo_time_s
-    return Example.pack(
+    example = Example.pack(
         grid,
         rad_per_ppm,
         False,
@@ -171,10 +190,11 @@ def map_example(
         mask=mask,
         local=local,
         weight=mask.float(),
-        echo_local=local,
+        echo_deviation=torch.zeros_like(local),
         echo_weight=mask.float(),
         phase_rad=wrap(rad_per_ppm * (field_ppm + dipole_field(air_ppm, grid, padding=0))),
     )
+    return replace(example, measured=measured)
 
 
 def shapes_example(rng: np.random.Generator) -> Example:

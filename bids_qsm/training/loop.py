@@ -16,6 +16,7 @@ from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.networks.checkpoints import load_network, load_tensors, save_network, save_tensors
 from bids_qsm.networks.model import Network
+from bids_qsm.records import from_table
 from bids_qsm.training.patches import draw_batch
 from bids_qsm.training.pool import Pool
 from bids_qsm.training.recipe import Recipe
@@ -34,13 +35,12 @@ def _starting_network(recipe: Recipe, start_from: Path | None) -> Network:
     initialise(network)
     if start_from is not None:
         trained = load_network(start_from)
-        if (
-            replace(trained.spec, passes=network.spec.passes, dropout=network.spec.dropout)
-            != network.spec
-        ):
+        free = {name: getattr(network.spec, name) for name in ("passes", "dropout", "data_step")}
+        if replace(trained.spec, **free) != network.spec:
             remedy = "Copy the [network] table from the configuration that made them."
             raise UsageError(start_from, "these weights are of another architecture", remedy)
-        network.load_state_dict(trained.state_dict())
+        # Weights without a data step have no conditioning, which then starts as no change.
+        network.load_state_dict(trained.state_dict(), strict=False)
     return network
 
 
@@ -70,9 +70,14 @@ def train(
     }
     if volumes.own_keys:
         record["own_data"] = list(volumes.own_keys.values())
+    if volumes.anatomy_key:
+        record["anatomy"] = volumes.anatomy_key
     if checkpoint.exists():
         tensors, facts = load_tensors(checkpoint)
-        if any(facts["training"].get(key) != record.get(key) for key in ("recipe", "own_data")):
+        # Read as a recipe, an earlier release's gets the defaults of the keys that it lacks.
+        if from_table(Recipe, facts["training"]["recipe"]) != recipe or any(
+            facts["training"].get(key) != record.get(key) for key in ("own_data", "anatomy")
+        ):
             remedy = "Resume with the same configuration and data, or train into another folder."
             raise UsageError(
                 checkpoint, "another configuration or other data made this checkpoint", remedy
@@ -82,22 +87,19 @@ def train(
         logger.info("Resuming at step %d of %d.", record["step"], recipe.total_steps)
     earlier_minutes = record["cpu_minutes"] - time.process_time() / 60
     started = saved = time.monotonic()
-    pool = Pool(volumes.training, replace(recipe.data, volumes=volumes.count), network, device)
+    pool = Pool(
+        volumes.training,
+        replace(recipe, data=replace(recipe.data, volumes=volumes.count)),
+        network,
+        device,
+    )
     held_out, losses = volumes.validation(), []
 
     for step in range(record["step"], recipe.total_steps):
         pool.catch_up(step)
         rng = np.random.default_rng([recipe.seed, step, 1])
         torch.manual_seed(int(rng.integers(2**32)))
-        draw = functools.partial(
-            draw_batch,
-            rng,
-            pool.entries,
-            recipe.data,
-            recipe.network,
-            size=recipe.optimisation.batch,
-            device=device,
-        )
+        draw = functools.partial(draw_batch, rng, pool.entries, recipe, device)
         losses.append(trainer.step(step, draw))
         done = record["step"] = step + 1
         last = done == recipe.total_steps or time.monotonic() - started > 60 * minutes
@@ -117,7 +119,7 @@ def train(
                 "Step %d of %d (%s): loss %.4f", done, recipe.total_steps, trainer.phase(step), loss
             )
         if score:
-            nrmse = validation_nrmse(network, held_out, device)
+            nrmse = validation_nrmse(network, held_out, recipe, device)
             record["scores"].append(
                 {"step": done, "phase": trainer.phase(step), "nrmse_percent": nrmse}
             )

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from bids_qsm.networks.critic import PatchCritic
 from bids_qsm.networks.model import FIELD_GAIN, TANH_PER_PPM
@@ -11,6 +12,11 @@ from bids_qsm.training.recipe import Recipe
 REGION_WEIGHT = 0.35
 FIELD_WEIGHT = 0.3
 SMALLEST_REGION_VOXELS = 30
+# On a patch the step seems to mend errors that a whole field cannot show, so the proposal counts too.
+PROPOSAL_WEIGHT = 0.6
+STRUCTURE_CUBE = 4
+# In the data's own unit, which is about 0.04 ppm.
+FAINTEST_CONTRAST = 0.05
 
 
 def scored_part(volumes: Tensor, recipe: Recipe) -> Tensor:
@@ -19,12 +25,24 @@ def scored_part(volumes: Tensor, recipe: Recipe) -> Tensor:
     return volumes[..., rim:-rim, rim:-rim, rim:-rim] if rim else volumes
 
 
-def compared_maps(outputs: Tensor, batch: Batch, recipe: Recipe) -> tuple[Tensor, Tensor]:
-    """Outputs and targets as the loss sees them: masked, cropped, and for QSMGAN as tanh(10χ)."""
+def _stepped(outputs: Tensor, batch: Batch) -> Tensor:
+    """The outputs with χ taken through the data step, where the network has one."""
+    if batch.step is None:
+        return outputs
+    truth = batch.targets[:, :1]
+    return torch.cat([truth + batch.step((outputs[:, :1] - truth) * batch.mask), outputs[:, 1:]], 1)
+
+
+def _as_scored(outputs: Tensor, batch: Batch, recipe: Recipe) -> tuple[Tensor, Tensor]:
     outputs, targets = (scored_part(maps * batch.mask, recipe) for maps in (outputs, batch.targets))
     if recipe.network.method == "qsmgan":
         return (TANH_PER_PPM * outputs).tanh(), (TANH_PER_PPM * targets).tanh()
     return outputs, targets
+
+
+def compared_maps(outputs: Tensor, batch: Batch, recipe: Recipe) -> tuple[Tensor, Tensor]:
+    """Results and targets as the loss sees them: masked, cropped, and for QSMGAN as tanh(10χ)."""
+    return _as_scored(_stepped(outputs, batch), batch, recipe)
 
 
 def _region_mean_error(error: Tensor, labels: Tensor) -> Tensor:
@@ -37,9 +55,26 @@ def _region_mean_error(error: Tensor, labels: Tensor) -> Tensor:
     return (sums.abs() / counts.clamp(min=1) * large).sum() / (large.sum() + 2)
 
 
-def supervised_loss(outputs: Tensor, batch: Batch, recipe: Recipe) -> Tensor:
+def _lost_structure(maps: Tensor, truth: Tensor, mask: Tensor) -> Tensor:
+    """One less SSIM's contrast and structure terms, in small cubes.
+
+    Each cube counts alike however faint its contrast, so cortex and tracts are not wiped flat.
+    """
+
+    def mean(volumes: Tensor) -> Tensor:
+        return functional.avg_pool3d(volumes, STRUCTURE_CUBE)
+
+    def variance(volumes: Tensor) -> Tensor:
+        return mean(volumes.square()) - mean(volumes).square()
+
+    lost = variance(maps - truth) / (variance(maps) + variance(truth) + FAINTEST_CONTRAST**2)
+    inside = mean(mask) > 0.9
+    return (lost * inside).sum() / inside.sum().clamp(min=1)
+
+
+def _distance(maps: Tensor, targets: Tensor, batch: Batch, recipe: Recipe) -> Tensor:
     """The papers' L1 or MSE, or `regional`: RMS and absolute error, and the regions' means."""
-    error = torch.sub(*compared_maps(outputs, batch, recipe))
+    error = maps - targets
     if recipe.optimisation.loss != "regional":
         return error.abs().mean() if recipe.optimisation.loss == "l1" else error.square().mean()
     error = error / batch.inputs.unit_ppm
@@ -50,6 +85,20 @@ def supervised_loss(outputs: Tensor, batch: Batch, recipe: Recipe) -> Tensor:
     labels = scored_part(batch.labels, recipe) * mask.long()
     regional = REGION_WEIGHT * _region_mean_error(error[:, :1], labels)
     return by_output[0] + regional + FIELD_WEIGHT * FIELD_GAIN * by_output[1:].sum()
+
+
+def supervised_loss(outputs: Tensor, batch: Batch, recipe: Recipe) -> Tensor:
+    """The distance of the result from the truth, and with a data step also of the proposal."""
+    maps, targets = compared_maps(outputs, batch, recipe)
+    loss = _distance(maps, targets, batch, recipe)
+    if weight := recipe.optimisation.structure_weight:
+        chi, truth = (volumes[:, :1] / batch.inputs.unit_ppm for volumes in (maps, targets))
+        loss = loss + weight * _lost_structure(chi, truth, scored_part(batch.mask, recipe))
+    if batch.step is not None:
+        loss = loss + PROPOSAL_WEIGHT * _distance(
+            *_as_scored(outputs, batch, recipe), batch, recipe
+        )
+    return loss
 
 
 def critic_loss(critic: PatchCritic, fake: Tensor, real: Tensor, penalty_weight: float) -> Tensor:

@@ -1,6 +1,6 @@
-"""Cutting batches of patches, with the noise layer and random mirroring."""
+"""Cutting batches of patches, with random mirroring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,19 +8,42 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.networks.model import Inputs
-from bids_qsm.networks.spec import NetworkSpec
-from bids_qsm.physics.consistency import ClosedFormInversion
+from bids_qsm.physics.data_step import regularisation, step_filter
 from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.geometry import Box
-from bids_qsm.simulation.shapes import white_noise
+from bids_qsm.physics.geometry import Box, Grid
 from bids_qsm.training.examples import map_example
+from bids_qsm.training.measurement import measure, noise_layer_ppm
 from bids_qsm.training.pool import Entry
-from bids_qsm.training.recipe import Data
+from bids_qsm.training.recipe import Recipe
 
-NOISE_LAYER_SNRS = (40, 20, 10, 5)
 FIRST_PASS_SHARE = 0.3
-CENTRE_SHARES = {"anywhere": 0.55, "nuclei": 0.3, "lesions": 0.15}
+CENTRE_SHARES = {"anywhere": 0.6, "nuclei": 0.28, "lesions": 0.12}
+INDIVIDUAL_MARGIN = 8
 Patch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class PatchStep:
+    """The data step on patches, which is linear in the proposal's error e.
+
+    The error after it is e - F(trust · De) + `step_error`, where F is `step_filter`. The last
+    term, which the field's own errors cause, comes from the whole volume; e is taken as periodic.
+    """
+
+    dipole: Tensor
+    step_filter: Tensor
+    trust: Tensor
+    step_error: Tensor
+
+    def __call__(self, error_ppm: Tensor) -> Tensor:
+        """The error that is left after the step."""
+
+        def convolve(volumes: Tensor, kernel: Tensor) -> Tensor:
+            axes = (-3, -2, -1)
+            return torch.fft.irfftn(torch.fft.rfftn(volumes, dim=axes) * kernel, dim=axes)
+
+        mended = convolve(self.trust * convolve(error_ppm, self.dipole), self.step_filter)
+        return error_ppm - mended + self.step_error
 
 
 @dataclass(frozen=True)
@@ -31,12 +54,13 @@ class Batch:
     targets: Tensor
     mask: Tensor
     labels: Tensor
+    step: PatchStep | None = None
 
 
 def _random_box(rng: np.random.Generator, entry: Entry, size: int) -> Box:
     shares = np.array([CENTRE_SHARES[name] for name in entry.centres])
     centres = list(entry.centres.values())[rng.choice(len(shares), p=shares / shares.sum())]
-    shape = tuple(entry.example.volumes["mask"].shape)
+    shape = tuple(entry.truth["mask"].shape)
     start = (
         centres[rng.integers(len(centres))] - size // 2 + rng.integers(-size // 5, size // 5 + 1, 3)
     )
@@ -46,86 +70,86 @@ def _random_box(rng: np.random.Generator, entry: Entry, size: int) -> Box:
 
 
 def _individual(
-    rng: np.random.Generator, entry: Entry, box: Box, spec: NetworkSpec
+    rng: np.random.Generator, entry: Entry, box: Box, recipe: Recipe
 ) -> tuple[Entry, Box]:
     """Individual mode (Zhu et al. 2022): the patch's own field, with no source outside it."""
     chi, mask, labels = (
-        functional.pad(box.crop(entry.example.volumes[k]), [8] * 6)
-        for k in ("chi", "mask", "labels")
+        functional.pad(box.crop(entry.truth[name]), [INDIVIDUAL_MARGIN] * 6)
+        for name in ("true_chi", "mask", "labels")
     )
-    example = map_example(rng, chi.float(), mask, entry.example.grid)
+    example, spec = map_example(rng, chi.float(), mask, entry.grid), recipe.network
     example.volumes["labels"] = labels
-    if not spec.physics:
+    if spec.physics:
+        example, local = measure(rng, example, recipe, torch.device("cpu"))
+        alone = Entry.start(example, local.steps_for(spec), spec)
+    else:
         # Such a network sees the field of the patch's faces, which tells the mean.
         example.volumes["chi"] = chi
-    alone = Entry.start(example, torch.device("cpu"), echo_wise=False)
+        alone = Entry.plain(example)
     alone.unit_ppm = entry.unit_ppm
-    return alone, Box((8, 8, 8), box.shape, tuple(mask.shape))
+    return alone, Box((INDIVIDUAL_MARGIN,) * 3, box.shape, tuple(mask.shape))
 
 
-def add_noise(rng: np.random.Generator, patch: Patch, entry: Entry) -> None:
-    """The noise layer (Gao et al. 2021, Eq. 5): white noise at one of four power ratios."""
-    mask = patch["mask"]
-    power = patch["field"].square().sum() / mask.sum().clamp(min=1)
-    sd_ppm = (power / float(rng.choice(NOISE_LAYER_SNRS))).sqrt()
-    in_phase, noise = (white_noise(rng, mask.shape) * sd_ppm * mask for _ in range(2))
-    grid = entry.example.grid
-    invert = ClosedFormInversion(dipole_kernel(mask.shape, grid), grid, mask.shape)
-    patch["field"] += noise
-    patch["residual"] += noise
-    for name, inverted in zip(
-        ("update", "near_cone"), invert(noise * patch["weight"]), strict=True
-    ):
-        patch[name] += inverted * mask
+def _add_noise(rng: np.random.Generator, patch: Patch, rad_per_ppm: float) -> None:
+    """The noise layer for a network without physics, which can have it anew on each patch."""
+    noise_ppm = noise_layer_ppm(rng, patch["field"], patch["mask"]) * patch["mask"]
+    patch["field"] += noise_ppm
     # The same noise, as the real and imaginary parts of a unit signal receive it.
-    gain = entry.example.rad_per_ppm
-    patch["phase_rad"] += torch.atan2(gain * noise, 1 + gain * in_phase)
+    in_phase = noise_ppm.roll(1)
+    patch["phase_rad"] += torch.atan2(rad_per_ppm * noise_ppm, 1 + rad_per_ppm * in_phase)
 
 
-def _patch(rng: np.random.Generator, entry: Entry, data: Data, spec: NetworkSpec) -> Patch:
-    box = _random_box(rng, entry, data.patch)
-    later = entry.later is not None and rng.random() > FIRST_PASS_SHARE
+def _mirrored(rng: np.random.Generator, patch: Patch, grid: Grid) -> tuple[Patch, Grid]:
+    flips, swap = [axis for axis in range(3) if rng.random() < 0.5], int(rng.integers(2))
+    order = (swap, 1 - swap, 2)
+    grid = replace(
+        grid,
+        voxel_mm=tuple(grid.voxel_mm[axis] for axis in order),
+        b0_direction=tuple(grid.b0_direction[axis] * (-1) ** (axis in flips) for axis in order),
+    )
+    return {name: volume.flip(flips).permute(order) for name, volume in patch.items()}, grid
+
+
+def _patch(rng: np.random.Generator, entry: Entry, recipe: Recipe) -> Patch:
+    box, data = _random_box(rng, entry, recipe.data.patch), recipe.data
+    later = len(entry.passes) > 1 and rng.random() > FIRST_PASS_SHARE
     if data.patch_mode == "individual" and not later:
-        entry, box = _individual(rng, entry, box, spec)
-    truth = entry.example.volumes
-    volumes = {name: truth[name] for name in ("true_field", "mask", "labels", "phase_rad")}
-    volumes |= {"true_chi": truth["chi"], **(entry.later if later and entry.later else entry.first)}
-    if not spec.physics:
-        volumes |= {"field": truth["true_field"], "weight": truth["mask"]}
+        entry, box = _individual(rng, entry, box, recipe)
+    volumes = entry.truth | entry.passes[rng.integers(1, len(entry.passes)) if later else 0]
+    numbers = {
+        "unit_ppm": torch.tensor(entry.unit_ppm * rng.uniform(0.8, 1.25)),
+        "rad_per_ppm": torch.tensor(entry.rad_per_ppm),
+    }
+    conditions = volumes.pop("conditions", None)
     patch = {name: box.crop(volume).float() for name, volume in volumes.items()}
     patch["weight"] *= patch["mask"]
-    if later:
-        patch["phase_rad"].zero_()
-    else:
-        patch["chi"] = torch.zeros(box.shape)
-        if rng.random() < data.noise_probability:
-            add_noise(rng, patch, entry)
-    flips = [axis for axis in range(3) if rng.random() < 0.5]
-    swap = int(rng.integers(2))
-    patch = {name: volume.flip(flips).transpose(0, swap) for name, volume in patch.items()}
-    scalars = {
-        "unit_ppm": entry.unit_ppm * rng.uniform(0.8, 1.25),
-        "rad_per_ppm": entry.example.rad_per_ppm,
-    }
-    return patch | {name: torch.full((1, 1, 1), value) for name, value in scalars.items()}
+    for name in ("phase_rad", "field"):
+        patch.setdefault(name, torch.zeros(box.shape))
+    if not recipe.network.physics and rng.random() < data.noise_probability:
+        _add_noise(rng, patch, entry.rad_per_ppm)
+    patch, grid = _mirrored(rng, patch, entry.grid)
+    if entry.noise is not None and conditions is not None:
+        shape = patch["mask"].shape
+        patch["dipole"] = dipole_kernel(shape, grid)
+        damping = regularisation(entry.noise, shape, grid)
+        patch["step_filter"] = step_filter(patch["dipole"], damping, shape, grid)
+        patch["conditions"] = conditions.float()
+    return patch | {name: value.float().view(1, 1, 1) for name, value in numbers.items()}
 
 
 def draw_batch(
-    rng: np.random.Generator,
-    entries: list[Entry],
-    data: Data,
-    spec: NetworkSpec,
-    *,
-    size: int,
-    device: torch.device,
+    rng: np.random.Generator, entries: list[Entry], recipe: Recipe, device: torch.device
 ) -> Batch:
     """Patches from random volumes, more often around nuclei and lesions."""
-    patches = [
-        _patch(rng, entries[index], data, spec) for index in rng.integers(len(entries), size=size)
-    ]
+    chosen = rng.integers(len(entries), size=recipe.optimisation.batch)
+    patches = [_patch(rng, entries[index], recipe) for index in chosen]
     stacked = {
         name: torch.stack([p[name] for p in patches])[:, None].to(device) for name in patches[0]
     }
     truth = {output: stacked.pop(f"true_{output}") for output in ("chi", "field")}
     mask, labels = stacked.pop("mask"), stacked.pop("labels").long()
-    return Batch(Inputs(**stacked), torch.cat([truth[o] for o in spec.outputs], 1), mask, labels)
+    step = None
+    if recipe.network.data_step:
+        step = PatchStep(*map(stacked.pop, ("dipole", "step_filter", "trust", "step_error")))
+    targets = torch.cat([truth[output] for output in recipe.network.outputs], 1)
+    return Batch(Inputs(**stacked), targets, mask, labels, step)

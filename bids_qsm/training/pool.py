@@ -1,130 +1,144 @@
-"""The volumes in memory, each with what the network last made of it."""
+"""The volumes in memory, each with what the network lately made of it in every pass."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bids_qsm.methods.base import LocalField
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
-from bids_qsm.physics.consistency import Estimate, FieldModel
+from bids_qsm.networks.spec import NetworkSpec
+from bids_qsm.physics.consistency import Estimate, Steps
+from bids_qsm.physics.data_step import DataStep
+from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.noise_level import NoiseLevel
 from bids_qsm.training.examples import Example
-from bids_qsm.training.recipe import Data
+from bids_qsm.training.measurement import measure
+from bids_qsm.training.recipe import Recipe
 
 FIRST_VOLUMES = 8
-# Visits that a volume gets before it makes room for another, where not all fit in memory.
-VISITS_PER_VOLUME = 3
-
-
-def field_model(example: Example, device: torch.device) -> FieldModel:
-    """The physics of one example."""
-    return FieldModel(example.volumes["mask"].to(device), example.grid, high_pass=example.high_pass)
 
 
 def _stored(volume: Tensor) -> Tensor:
     return volume.half().cpu()
 
 
+def _centres(example: Example) -> dict[str, np.ndarray]:
+    mask, labels = (example.volumes[name][::4, ::4, ::4] for name in ("mask", "labels"))
+    regions = {
+        "anywhere": mask,
+        "nuclei": mask & (labels > 0) & (labels < 100),
+        "lesions": mask & (labels > 100),
+    }
+    return {name: 4 * where.nonzero().numpy() for name, where in regions.items() if where.any()}
+
+
+def first_inputs(example: Example, steps: Steps) -> Inputs:
+    """The first pass's inputs from all echoes, with one echo's phase for the LoT layer."""
+    phase_rad = example.volumes["phase_rad"].to(steps.mask.device).float()
+    inputs = Inputs.from_estimate(steps.first(), steps.unit_ppm)
+    return inputs.with_echo(phase_rad, example.rad_per_ppm)
+
+
 @dataclass
 class Entry:
-    """An example, and the inputs of its first pass and of one later pass."""
+    """One volume's truth, and each pass's inputs by their names in `Inputs`.
 
-    example: Example
-    unit_ppm: float
-    first: dict[str, Tensor]
+    With a data step, `truth` also has the step's `trust`, and the `step_error` that the step would
+    add to the true map.
+    """
+
+    truth: dict[str, Tensor]
+    grid: Grid
+    rad_per_ppm: float
     centres: dict[str, np.ndarray]
-    later: dict[str, Tensor] | None = None
-    later_pass: int = 0
+    unit_ppm: float = 1.0
+    noise: NoiseLevel | None = None
+    passes: list[dict[str, Tensor]] = field(default_factory=list)
 
     @classmethod
-    def start(cls, example: Example, device: torch.device, *, echo_wise: bool) -> "Entry":
-        """Compute the closed-form estimate, from one echo for a network that runs echo by echo."""
-        volumes, model = example.volumes, field_model(example, device)
-
-        def estimate(prefix: str) -> Estimate:
-            return model.first_estimate(
-                *(volumes[prefix + name].to(device).float() for name in ("local", "weight"))
-            )
-
-        combined = estimate("")
-        prefix = "echo_" if echo_wise else ""
-        own = estimate(prefix) if echo_wise else combined
-        local = volumes[prefix + "local"]
-        first = {
-            "update": _stored(own.update),
-            "near_cone": _stored(own.near_cone),
-            "residual": local,
-            "field": local,
-            "weight": volumes[prefix + "weight"],
+    def plain(cls, example: Example) -> "Entry":
+        """For a network without physics, which is given the exact field."""
+        volumes = example.volumes
+        truth = {"true_chi": volumes["chi"]}
+        truth |= {name: volumes[name] for name in ("true_field", "mask", "labels")}
+        inputs = {
+            "field": volumes["true_field"],
+            "weight": volumes["mask"],
+            "phase_rad": volumes["phase_rad"],
         }
-        mask, labels = volumes["mask"][::4, ::4, ::4], volumes["labels"][::4, ::4, ::4]
-        regions = {
-            "anywhere": mask,
-            "nuclei": mask & (labels > 0) & (labels < 100),
-            "lesions": mask & (labels > 100),
-        }
-        centres = {
-            name: 4 * region.nonzero().numpy() for name, region in regions.items() if region.any()
-        }
-        return cls(example, float(model.typical_ppm(combined)), first, centres)
+        return cls(truth, example.grid, example.rad_per_ppm, _centres(example), passes=[inputs])
 
-    def advance(self, network: Network, device: torch.device) -> None:
-        """Run one more pass over the whole volume; after the last pass, begin again."""
-        volumes, model = self.example.volumes, field_model(self.example, device)
-        local, weight = (volumes[name].to(device).float() for name in ("local", "weight"))
-        if self.later is None or self.later_pass == network.spec.passes - 1:
-            self.later_pass = 0
-            inputs = Inputs.from_estimate(model.first_estimate(local, weight), self.unit_ppm)
-            inputs = inputs.with_echo(
-                volumes["phase_rad"].to(device).float(), self.example.rad_per_ppm
-            )
-        else:
-            estimate = Estimate(**{k: v.to(device).float() for k, v in self.later.items()})
-            inputs = Inputs.from_estimate(estimate, self.unit_ppm)
-        estimate = model.next_estimate(predict(network, inputs)[0], local, weight)
-        self.later = {k: _stored(v) for k, v in vars(estimate).items() if k != "weight"}
-        self.later["weight"] = volumes["weight"]
-        self.later_pass += 1
+    @classmethod
+    def start(cls, example: Example, steps: Steps, spec: NetworkSpec) -> "Entry":
+        """With the first pass's inputs: one echo's, for a network that runs echo by echo."""
+        entry, device = cls.plain(example), steps.mask.device
+        entry.unit_ppm, phase = float(steps.unit_ppm), entry.passes.pop()["phase_rad"]
+        deviation, weight = (
+            example.volumes[name].to(device).float() for name in ("echo_deviation", "echo_weight")
+        )
+        echo_wise = spec.method == "iqsm"
+        entry.keep(steps.first((deviation, weight) if echo_wise else None), spec)
+        if echo_wise:
+            entry.passes[0]["phase_rad"] = phase
+        if isinstance(steps, DataStep):
+            chi_ppm = example.volumes["chi"].to(device).float()
+            entry.truth["step_error"] = _stored(steps.finish(chi_ppm) - chi_ppm)
+            entry.truth["trust"] = _stored(steps.trust)
+            entry.noise = NoiseLevel(steps.noise.middle.cpu(), steps.noise.fine.cpu())
+        return entry
+
+    def keep(self, estimate: Estimate, spec: NetworkSpec) -> None:
+        """Add a pass's inputs, less those that the network does not read."""
+        unread = {"field"} - set(spec.outputs)
+        self.passes.append(
+            {k: _stored(v) for k, v in vars(estimate).items() if v is not None and k not in unread}
+        )
+
+
+def make_entry(example: Example, local: LocalField, network: Network) -> Entry:
+    """Run all passes but the last over the whole volume."""
+    spec = network.spec
+    steps = local.steps_for(spec)
+    entry = Entry.start(example, steps, spec)
+    inputs = first_inputs(example, steps)
+    for _ in range(spec.passes - 1):
+        estimate = steps.after(predict(network.eval(), inputs)[0])
+        entry.keep(estimate, spec)
+        inputs = Inputs.from_estimate(estimate, steps.unit_ppm)
+    network.train()
+    return entry
 
 
 class Pool:
     """Later passes learn from the network's own recent mistakes, found on whole volumes."""
 
     def __init__(
-        self, load: Callable[[int], Example], data: Data, network: Network, device: torch.device
+        self, load: Callable[[int], Example], recipe: Recipe, network: Network, device: torch.device
     ) -> None:
-        self._load, self._data, self._network, self._device = load, data, network, device
-        self._size = min(data.volumes, data.volumes_in_memory)
-        self._slots: dict[int, tuple[int, Entry]] = {}
+        self._load, self._recipe, self._network, self._device = load, recipe, network, device
+        self._size = min(recipe.data.volumes, recipe.data.volumes_in_memory)
+        self._slots: dict[int, Entry] = {}
         self._visits = 0
 
     @property
     def entries(self) -> list[Entry]:
         """The volumes to cut patches from."""
-        return [entry for _, entry in self._slots.values()]
+        return [self._slots[slot] for slot in sorted(self._slots)]
+
+    def _visit(self, visit: int) -> Entry:
+        example = self._load(visit % self._recipe.data.volumes)
+        if not self._network.spec.physics:
+            return Entry.plain(example)
+        rng = np.random.default_rng([self._recipe.seed, visit, 2])
+        return make_entry(*measure(rng, example, self._recipe, self._device), self._network)
 
     def catch_up(self, step: int) -> None:
-        """Make the visits that are due by this step: one every `refresh_every`, in turn."""
-        due = min(FIRST_VOLUMES, self._size) + step // self._data.refresh_every
+        """Every `refresh_every` steps the next volume comes in, in place of the oldest."""
+        due = min(FIRST_VOLUMES, self._size) + step // self._recipe.data.refresh_every
         for visit in range(max(self._visits, due - self._size), due):
-            rounds, slot = divmod(visit, self._size)
-            index = slot
-            if self._data.volumes > self._size:
-                index = (slot + self._size * (rounds // VISITS_PER_VOLUME)) % self._data.volumes
-            if slot not in self._slots or self._slots[slot][0] != index:
-                echo_wise = self._network.spec.method == "iqsm"
-                self._slots[slot] = (
-                    index,
-                    Entry.start(self._load(index), self._device, echo_wise=echo_wise),
-                )
-            if self._network.spec.passes > 1:
-                entry = self._slots[slot][1]
-                # Odd slots start one pass ahead, so that every pass is in the pool at any time.
-                for _ in range(
-                    1 + (entry.later is None and slot % 2 and self._network.spec.passes > 2)
-                ):
-                    entry.advance(self._network.eval(), self._device)
-                self._network.train()
+            self._slots[visit % self._size] = self._visit(visit)
         self._visits = due

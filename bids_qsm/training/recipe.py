@@ -22,6 +22,7 @@ class Data:
     """Where volumes come from and how patches are cut from them."""
 
     source: Literal["heads", "shapes"] = "heads"
+    anatomy: str | None = None
     volumes: int = 88
     volumes_in_memory: int = 88
     validation_volumes: int = 4
@@ -29,6 +30,7 @@ class Data:
     scored_patch: int | None = None
     patch_mode: Literal["cropped", "individual"] = "cropped"
     noise_probability: float = 0.2
+    model_error_probability: float = 0.55
     refresh_every: int = 20
 
     def __post_init__(self) -> None:
@@ -54,6 +56,7 @@ class Optimisation:
     betas: tuple[float, ...] = (0.9, 0.99)
     schedule: Literal["linear", "steps", "constant"] = "linear"
     loss: Literal["regional", "mse", "l1"] = "regional"
+    structure_weight: float = 0.0
     validate_every: int = 1000
 
     def __post_init__(self) -> None:
@@ -84,7 +87,7 @@ class Recipe:
     data: Data = Data()
     adversarial: Adversarial | None = None
     seed: int = 0
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
 
     @property
     def total_steps(self) -> int:

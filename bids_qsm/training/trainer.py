@@ -33,6 +33,11 @@ def initialise(network: Network) -> None:
                 layer.weight, std=(gain / fan_in) ** 0.5 if network.spec.physics else 0.01
             )
             nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+            if transposed and network.spec.physics:
+                # Each cell starts by filling its cube evenly, or the map would start with a grid.
+                layer.weight.data.copy_(layer.weight.data[..., :1, :1, :1].clone())
+    if network.spec.data_step:
+        nn.init.zeros_(network.conditioning.weight)
     if network.spec.physics:
         nn.init.zeros_(network.trunk.head.weight)
 

@@ -2,6 +2,7 @@
 
 import statistics
 
+import numpy as np
 import torch
 
 from bids_qsm.networks.inference import predict
@@ -9,33 +10,38 @@ from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.refinement import refine
 from bids_qsm.physics.filters import masked_mean
 from bids_qsm.training.examples import Example
-from bids_qsm.training.pool import field_model
+from bids_qsm.training.measurement import measure
+from bids_qsm.training.pool import first_inputs
+from bids_qsm.training.recipe import Recipe
 
 
-def _nrmse_percent(network: Network, example: Example, device: torch.device) -> float:
-    volumes = {name: volume.to(device).float() for name, volume in example.volumes.items()}
-    mask, phase, gain = volumes["mask"], volumes["phase_rad"], example.rad_per_ppm
+def _nrmse_percent(
+    network: Network, example: Example, recipe: Recipe, seed: int, device: torch.device
+) -> float:
     if network.spec.physics:
-        model = field_model(example, device)
-        estimate = model.first_estimate(volumes["local"], volumes["weight"])
-        first = predict(
-            network,
-            Inputs.from_estimate(estimate, model.typical_ppm(estimate)).with_echo(phase, gain),
-        )
-        result = refine(network, model, volumes["local"], volumes["weight"], first_pass=first)[0]
+        example, local = measure(np.random.default_rng([seed, 3]), example, recipe, device)
+        steps = local.steps_for(network.spec)
+        result = refine(network, steps, first_pass=predict(network, first_inputs(example, steps)))
     else:
-        result = predict(
-            network,
-            Inputs(volumes["true_field"][None, None], mask[None, None]).with_echo(phase, gain),
-        )[0]
-    truth = volumes["chi" if network.spec.outputs[0] == "chi" else "true_field"]
-    error = result - truth
+        field, weight, phase = (
+            example.volumes[name].to(device).float() for name in ("true_field", "mask", "phase_rad")
+        )
+        inputs = Inputs(field[None, None], weight[None, None])
+        result = predict(network, inputs.with_echo(phase, example.rad_per_ppm))
+    name = "chi" if network.spec.outputs[0] == "chi" else "true_field"
+    truth, mask = (example.volumes[key].to(device).float() for key in (name, "mask"))
+    error = result[0] - truth
     return float(100 * ((error - masked_mean(error, mask)) * mask).norm() / truth.norm())
 
 
-def validation_nrmse(network: Network, examples: list[Example], device: torch.device) -> float:
-    """Mean NRMSE in percent over the whole mask."""
+def validation_nrmse(
+    network: Network, examples: list[Example], recipe: Recipe, device: torch.device
+) -> float:
+    """Mean NRMSE in percent over the whole mask, with the same errors in the fields each time."""
     network.eval()
-    score = statistics.fmean(_nrmse_percent(network, example, device) for example in examples)
+    score = statistics.fmean(
+        _nrmse_percent(network, example, recipe, seed, device)
+        for seed, example in enumerate(examples)
+    )
     network.train()
     return round(score, 2)

@@ -34,6 +34,9 @@ class Result:
             "reference": self.record["Reference"]["Region"],
             "background": self.record["Background"],
             "weights": joint[:12] or None,
+            # Release 0.1.0 had no such option.
+            "regularisation": f"{self.record.get('Regularisation', 1):g}",
+            "bids_qsm_version": self.record["Software"]["Version"],
         }
 
     @property
@@ -163,6 +166,11 @@ def cohort_warnings(cohort: Cohort, phenotypes: Phenotypes) -> list[str]:
         "references": ([r.pipeline["reference"] for r in results], apart),
         "background removals": ([r.pipeline["background"] for r in results], apart),
         "weights": ([r.pipeline["weights"] for r in results], apart),
+        "regularisations": ([r.pipeline["regularisation"] for r in results], apart),
+        "versions of bids-qsm": (
+            [r.pipeline["bids_qsm_version"] for r in results],
+            "They are summarised apart; run the participant level again to redo the older maps.",
+        ),
         "protocols": (
             [r.protocol for r in results],
             "They are pooled; values depend on the protocol, so model it.",
@@ -170,10 +178,6 @@ def cohort_warnings(cohort: Cohort, phenotypes: Phenotypes) -> list[str]:
         "phase signs": (
             [r.record["PhaseSign"]["Sign"] for r in results],
             "That is right only if vendors or converters differ; look at the maps.",
-        ),
-        "versions of bids-qsm": (
-            [r.record["Software"]["Version"] for r in results],
-            "They are pooled.",
         ),
     }
     for what, (values, advice) in mixtures.items():

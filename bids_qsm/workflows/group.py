@@ -38,8 +38,8 @@ _SIDECARS = {
     },
     "summary": {
         "Description": (
-            "Statistics of the scans' mean_ppm; different references, backgrounds and weights have"
-            " their own rows"
+            "Statistics of the scans' mean_ppm; different references, backgrounds, weights,"
+            " regularisations and releases have their own rows"
         )
     },
     "qc": {
@@ -85,8 +85,8 @@ def _write_mean_maps(cohort: Cohort, folder: Path, warnings: list[str]) -> list[
     mixed = any(result.pipeline != results[0].pipeline for result in results)
     if mixed:
         warnings.append(
-            f"{cohort.method}: No mean map was made, because references, backgrounds or weights"
-            " differ."
+            f"{cohort.method}: No mean map was made, because references, backgrounds, weights,"
+            " regularisations or releases differ."
         )
     if mixed or not results:
         for stale in folder.glob(f"{prefix}-*"):

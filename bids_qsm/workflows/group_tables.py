@@ -15,7 +15,7 @@ from bids_qsm.workflows.cohort import Cohort, Result
 Table = tuple[list[str], list[dict[str, Any]]]
 
 IDENTITY = ["participant_id", "session_id", "scan"]
-PIPELINE = ["method", "reference", "background", "weights"]
+PIPELINE = ["method", "reference", "background", "weights", "regularisation", "bids_qsm_version"]
 STATISTICS = {
     "n": "count",
     "mean_ppm": "mean",
@@ -79,6 +79,7 @@ def as_frame(table: Table) -> pd.DataFrame:
     columns, rows = table
     frame = pd.DataFrame(rows, columns=columns)
     frame[PIPELINE] = frame[PIPELINE].fillna("n/a")
+    told_apart = [name for name in PIPELINE[1:] if frame[name].nunique() > 1] or ["reference"]
     ages = next(
         (frame[column] for column in columns if column.strip().lower() == "age"),
         pd.Series("", frame.index),
@@ -86,12 +87,9 @@ def as_frame(table: Table) -> pd.DataFrame:
     return frame.assign(
         mean_ppm=pd.to_numeric(frame["mean_ppm"], errors="coerce"),
         age=pd.to_numeric(ages.fillna("").astype(str).str.replace(",", "."), errors="coerce"),
-        pipeline="reference "
-        + frame["reference"]
-        + ", background "
-        + frame["background"]
-        + ", weights "
-        + frame["weights"],
+        pipeline=frame[PIPELINE[1:]].apply(
+            lambda row: ", ".join(f"{name} {row[name]}" for name in told_apart), axis=1
+        ),
     )
 
 

@@ -11,7 +11,7 @@ from bids_qsm.dataset.masks import read_mask
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
-from bids_qsm.methods.base import LocalField, MethodOptions
+from bids_qsm.methods.base import LocalField, MethodOptions, settled
 from bids_qsm.methods.catalogue import invert_local_field
 from bids_qsm.physics.filters import masked_mean, masked_median
 from bids_qsm.physics.geometry import Box, Grid, slab_thickness_mm
@@ -56,7 +56,7 @@ def invert_file(
     box = Box.around(mask, grid.voxel_mm)
     inside = box.crop(mask).to(device)
     maps = invert_local_field(
-        LocalField(box.crop(field).to(device), inside, inside.float(), grid), options
+        LocalField(box.crop(field).to(device), inside, inside.float(), grid, complete=True), options
     )
     chi = box.restore((maps.chi_ppm - masked_mean(maps.chi_ppm, inside)) * inside).cpu()
     warnings = maps.warnings + slab_warnings(slab_thickness_mm(mask, grid.voxel_mm))
@@ -64,7 +64,8 @@ def invert_file(
         "Units": "ppm",
         "Software": {"Name": "bids-qsm", "Version": __version__, "Device": device.type},
         "Method": options.name,
-        "Steps": maps.steps,
+        "Regularisation": options.regularisation,
+        "Steps": settled(maps.steps),
         "Weights": options.weights_record,
         "Reference": {"Region": "brain"},
         "Warnings": warnings,

@@ -45,7 +45,11 @@ def plan_run(settings: Settings) -> tuple[Run, Findings]:
     findings = find_scans(settings.bids_dir, selection, field_strength_t=settings.field_strength)
     network_bytes = network_memory_bytes(settings.mem_gb)
     method = prepare_method(
-        settings.method or DEFAULT_METHOD, settings.background, settings.weights, network_bytes
+        settings.method or DEFAULT_METHOD,
+        settings.background,
+        settings.weights,
+        network_bytes,
+        settings.regularisation,
     )
     regions = RegionPlan.make(
         load_atlas(settings.atlas), settings.reference, to_template=bool(settings.output_spaces)

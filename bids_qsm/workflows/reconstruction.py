@@ -14,7 +14,7 @@ from bids_qsm.anatomy.registration import ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.errors import DataError
 from bids_qsm.methods import published
-from bids_qsm.methods.base import LocalField, Maps, MethodOptions, Step
+from bids_qsm.methods.base import LocalField, Maps, MethodOptions, Step, settled
 from bids_qsm.methods.catalogue import run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.physics.echo_fit import fit_r2star
@@ -91,9 +91,7 @@ def _settle_sign(
 ) -> tuple[int, dict[str, Any], list[str]]:
     """The option decides, or else clear evidence, or else the vendor."""
     model, local_ppm = lbv.modelled
-    estimate = Volume(
-        box.restore(model.first_estimate(local_ppm, lbv.weight).update).cpu(), head.affine
-    )
+    estimate = Volume(box.restore(model.quick_map(local_ppm, lbv.weight)).cpu(), head.affine)
     evidence = weigh_sign(
         estimate, box.restore(lbv.mask).cpu(), estimate.with_data(head.echoes.magnitude[0])
     )
@@ -195,7 +193,7 @@ def _reconstruct_on(
         Volume(head.echoes.magnitude[0].clone(), head.affine), head.brain, chi, valid, r2star
     )
     return Reconstruction(
-        images, local, [head.mask_step, *maps.steps], sign_facts, quality, warnings
+        images, local, [head.mask_step, *settled(maps.steps)], sign_facts, quality, warnings
     )
 
 

@@ -78,6 +78,7 @@ def fingerprints(scan: Scan, run: Run) -> dict[str, str]:
         "method": [
             run.method.name,
             run.method.background,
+            run.method.regularisation,
             run.method.weights_record,
             run.settings.phase_sign,
         ],
@@ -177,6 +178,7 @@ def process_scan(scan: Scan, run: Run) -> bool:
         "Software": {"Name": "bids-qsm", "Version": __version__, "Device": run.device.type},
         "Method": run.method.name,
         "Background": None if run.method.name == "iqsm" else run.method.background,
+        "Regularisation": run.method.regularisation,
         "Steps": steps,
         "Weights": run.method.weights_record,
         "PhaseSign": maps.phase_sign,

@@ -6,6 +6,7 @@ import pytest
 
 from bids_qsm import BidsQsmError, reconstruct
 from bids_qsm.cli.tools import main
+from bids_qsm.simulation.shapes import white_noise
 from tests.support import as_images, ball, nrmse, reconstruct_scan, sphere_field, voxels
 
 SHAPE = (48, 48, 48)
@@ -31,13 +32,13 @@ def test_each_method_and_background_recovers_a_head(scan, method, background, ma
     assert nrmse(result.chi.get_fdata(), scan.chi_ppm, valid) < mark
 
 
-def invert(folder, field_ppm, method, mask=None, affine=None):
+def invert(folder, field_ppm, method, mask=None, affine=None, options=()):
     affine = np.eye(4) if affine is None else affine
     mask = ball(SHAPE, 22) if mask is None else mask
     paths = [folder / name for name in ("field.nii", "mask.nii", "chi.nii.gz")]
     for path, image in zip(paths, as_images([field_ppm, mask.byte()], affine), strict=False):
         nib.save(image, path)
-    code = main(["invert", *map(str, paths), "--method", method])
+    code = main(["invert", *map(str, paths), "--method", method, *options])
     return (voxels(paths[2]), json.loads((folder / "chi.json").read_text())) if code == 0 else code
 
 
@@ -62,6 +63,27 @@ def test_invert_takes_b0_from_a_sagittal_header(tmp_path, method, error):
 def test_the_map_scales_with_the_field(tmp_path):
     weak, strong = (invert(tmp_path, sphere_field(SHAPE, 6, chi), "xqsm")[0] for chi in (0.03, 0.3))
     assert contrast(strong) == pytest.approx(10 * contrast(weak), rel=0.01)
+
+
+@pytest.mark.parametrize("method", ["xqsm", "tv"])
+def test_more_regularisation_lets_less_noise_into_the_map(tmp_path, method):
+    noise_ppm = 0.003 * white_noise(np.random.default_rng(0), SHAPE)
+    field_ppm, quiet = sphere_field(SHAPE, 6, 0.1) + noise_ppm, ball(SHAPE, 20) & ~ball(SHAPE, 10)
+    (weak, _), (strong, record) = (
+        invert(tmp_path, field_ppm, method, options=("--regularisation", factor))
+        for factor in ("0.2", "4")
+    )
+    assert strong[quiet].std() < 0.7 * weak[quiet].std()
+    assert record["Regularisation"] == 4
+
+
+@pytest.mark.parametrize(
+    ("method", "factor", "cause"), [("tkd", "2", "nothing to scale"), ("tv", "0", "out of range")]
+)
+def test_a_regularisation_that_cannot_apply_is_refused(tmp_path, capsys, method, factor, cause):
+    options = ("--regularisation", factor)
+    assert invert(tmp_path, sphere_field(SHAPE, 6, 0.1), method, options=options) == 64
+    assert cause in capsys.readouterr().err
 
 
 def test_nothing_wraps_around_a_slab(tmp_path):

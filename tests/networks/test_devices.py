@@ -10,6 +10,7 @@ from bids_qsm.networks.inference import SMALLEST_TILE_VOXELS, predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import load_weights
 from bids_qsm.physics.consistency import FieldModel
+from bids_qsm.physics.data_step import DataStep
 from bids_qsm.physics.echo_fit import FieldFit
 from bids_qsm.physics.geometry import Grid
 from bids_qsm.physics.total_field import TotalField
@@ -56,9 +57,8 @@ def inputs(scan):
     local, mask = (
         torch.cat([volume[10:74, 3:99, 10:74]] * 3, 1) for volume in (scan.local_ppm, scan.brain)
     )
-    model = FieldModel(mask, Grid())
-    estimate = model.first_estimate(model.adopt(local), mask.float())
-    return Inputs.from_estimate(estimate, model.typical_ppm(estimate))
+    steps = DataStep(FieldModel(mask, Grid()), local, mask.float(), complete=True)
+    return Inputs.from_estimate(steps.first(), steps.unit_ppm)
 
 
 @pytest.mark.parametrize("method", ["iqsm", "xqsm"])
@@ -81,7 +81,7 @@ def test_no_shipped_layer_is_dead_or_explodes(inputs, method):
 
 
 def test_float32_agrees_with_half_precision(inputs, monkeypatch):
-    network, small = load_weights("xqsm").chi, inputs.map(lambda v: v[..., :96, :] if v.ndim else v)
+    network, small = load_weights("xqsm").chi, inputs.window(np.s_[:, :96, :])
     usual = predict(network, small)[0]
     monkeypatch.setenv("BIDS_QSM_FLOAT32", "1")
     assert nrmse(usual, predict(network, small)[0], small.weight[0, 0] > 0) < 1.5

@@ -34,7 +34,7 @@ def test_shipped_weights_are_small_finished_and_documented(method):
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: b"", "damaged"),
         (
-            lambda data: data.replace(b'format_version\\": 1', b'format_version\\": 2'),
+            lambda data: data.replace(b'format_version\\": 2', b'format_version\\": 9'),
             "later release",
         ),
     ],

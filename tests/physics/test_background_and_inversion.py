@@ -36,7 +36,7 @@ def test_an_air_cavitys_field_is_removed_and_the_tissues_kept(name):
 @pytest.mark.parametrize("b0", [(0, 0, 1), (0, 0.6, 0.8)])
 def test_inversions_recover_a_spheres_susceptibility(b0):
     field, grid = sphere_field(SHAPE, 7, 0.2, b0=b0), Grid(b0_direction=b0)
-    for chi in (invert_tkd(field, grid), invert_tv(field, MASK.float(), grid)):
+    for chi in (invert_tkd(field, grid), invert_tv(field, MASK.float(), grid, tv_weight=1e-4)):
         assert chi[ball(SHAPE, 5)].mean() - chi[MASK & ~ball(SHAPE, 10)].mean() == pytest.approx(
             0.2, rel=0.1
         )

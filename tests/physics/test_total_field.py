@@ -5,6 +5,7 @@ import torch
 
 from bids_qsm.physics.echo_fit import combine_echo_maps, fit_r2star
 from bids_qsm.physics.echoes import wrap
+from bids_qsm.physics.filters import interior
 from bids_qsm.physics.poisson import laplacian
 from bids_qsm.physics.reliability import reliable_mask
 from bids_qsm.physics.total_field import estimate_total_field
@@ -95,3 +96,18 @@ def test_a_bleed_without_signal_stays_in_and_a_sliver_of_bone_does_not(depth_mm)
     reliable = reliable_mask(echoes, MASK)
     assert reliable[bleed].float().mean() > 0.85
     assert not reliable[bone].any()
+
+
+def test_a_dark_vein_at_the_surface_stays_in():
+    echoes, vein = echoes_of(FIELD, (0.005, 0.01)), ball(SHAPE, 2, (-23, 0, 0))
+    echoes.magnitude[:, vein] *= 0.2
+    assert reliable_mask(echoes, MASK)[vein].float().mean() > 0.8
+
+
+def test_the_rim_goes_only_where_it_shares_its_signal_with_bone():
+    echoes, rim = echoes_of(FIELD, (0.005, 0.01)), MASK & ~interior(MASK)
+    x = coordinates(SHAPE)[0]
+    echoes.magnitude[:, rim & (x < 0)] *= 0.6
+    reliable = reliable_mask(echoes, MASK)
+    assert not reliable[rim & (x < -6)].any()
+    assert reliable[rim & (x > 6)].all()

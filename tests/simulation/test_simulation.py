@@ -1,10 +1,27 @@
+import itertools
+
+import nibabel as nib
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
-from bids_qsm.physics.filters import erode
+from bids_qsm import BidsQsmError
+from bids_qsm.anatomy import template
+from bids_qsm.physics.dipole import dipole_kernel
+from bids_qsm.physics.filters import erode, smooth
+from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_kspace
+from bids_qsm.physics.geometry import Grid
 from bids_qsm.simulation.head import BLEED_LABEL, CALCIFICATION_LABEL, Person, make_head
+from bids_qsm.simulation.layout import person_layout
+from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 from bids_qsm.simulation.scanner import Protocol, scan_head
+from tests.support import dice
+
+# RMS in real brains, in bands up to 0.02, 0.05, 0.1, 0.2, 0.3 and 0.4 cycles a voxel: of COSMOS,
+# and of the field less COSMOS's own, without the thermal noise.
+REAL_CHI_PPB = (6.5, 14, 14, 14, 10.5, 8)
+REAL_ERROR_PPB = (1.0, 2.0, 1.7, 1.9, 1.7, 1.4)
 
 
 def test_lesions_have_the_papers_susceptibilities():
@@ -27,3 +44,41 @@ def test_the_background_dwarfs_the_tissues_field(scan):
     step_rad = torch.polar(echoes.magnitude[0], echoes.phase_rad[1] - echoes.phase_rad[0]).angle()
     total_ppm = step_rad / (echoes.rad_per_ppm[1] - echoes.rad_per_ppm[0])
     assert total_ppm[deep].std() > 5 * scan.local_ppm[deep].std()
+
+
+def band_rms_ppb(volume, mask):
+    """In the bands of `REAL_CHI_PPB`."""
+    k = sum(axis**2 for axis in frequencies_per_mm(volume.shape, (1, 1, 1))).sqrt()
+    centred = (volume - volume[mask].mean()) * mask
+    bands = itertools.pairwise((0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4))
+    return np.array(
+        [1000 * apply_kernel(centred, (k >= a) & (k < b))[mask].std() for a, b in bands]
+    )
+
+
+def test_tissue_and_the_fields_errors_have_a_real_brains_spectrum(head):
+    window = np.s_[16:176, 18:210, 10:170]
+    chi_ppm, mask = smooth(head.tissue_ppm[window], (1, 1, 1), 0.45), head.brain[window]
+    tissues, rng = (chi_ppm, head.white[window], head.vessels[window]), np.random.default_rng(0)
+    errors_ppm = unmodelled_field_ppm(rng, *tissues, Grid())
+    for volume, real_ppb in ((chi_ppm, REAL_CHI_PPB), (errors_ppm, REAL_ERROR_PPB)):
+        ratios = band_rms_ppb(volume, erode(mask, (1, 1, 1), 4)) / real_ppb
+        assert 0.5 < ratios.min() < ratios.max() < 1.8
+    size = dipole_kernel(mask.shape, Grid()).abs()
+    power = to_kspace(errors_ppm * mask).abs() ** 2
+    assert power[size < 0.1].mean() > 1.5 * power[size > 0.3].mean()
+
+
+def test_a_label_map_gives_its_folds_and_no_bone_inside_the_brain(shared):
+    layout = person_layout(np.random.default_rng(0), shared / "anatomy" / "training_seg_05.nii.gz")
+    atlas, brain = template.load_template(), layout.height_mm < 0
+    assert brain[torch.from_numpy(ndimage.binary_erosion(atlas.brain, iterations=18))].all()
+    assert set(np.unique(layout.labels)) == {0, *template.LABEL_NAMES}
+    putamen = template.label_index("putamen", "L")
+    assert dice(layout.labels == putamen, atlas.labels == putamen) > 0.3
+
+
+def test_a_label_map_without_freesurfers_numbers_is_refused(tmp_path):
+    nib.save(nib.Nifti1Image(np.ones((8, 8, 8), np.uint8), np.eye(4)), tmp_path / "mine.nii")
+    with pytest.raises(BidsQsmError, match=r"mine\.nii: it has no label 7.*FreeSurfer"):
+        person_layout(np.random.default_rng(0), tmp_path / "mine.nii")

@@ -1,7 +1,6 @@
 import json
 from dataclasses import replace
 
-import nibabel as nib
 import numpy as np
 import pytest
 import torch
@@ -9,15 +8,12 @@ import torch
 from bids_qsm import BidsQsmError
 from bids_qsm.cli.tools import main
 from bids_qsm.networks.checkpoints import load_tensors
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.geometry import Grid
 from bids_qsm.release import bundled
-from bids_qsm.simulation.shapes import cubes_and_spheres
 from bids_qsm.training.examples import head_example
 from bids_qsm.training.loop import train
 from bids_qsm.training.recipe import read_recipe
 from bids_qsm.training.sources import Volumes
-from tests.support import Stored, ball, nrmse, run_app, sidecar
+from tests.support import Stored, nrmse, run_app, sidecar, write_maps
 
 CPU = torch.device("cpu")
 MODELS = bundled("models")
@@ -27,27 +23,11 @@ method = "deepqsm"
 widths = {widths}
 [data]
 patch = 32
-refresh_every = 2
 [optimisation]
 steps = {steps}
 batch = 2
 learning_rate = {rate}
 """
-
-
-def write_maps(folder, count, measured=1, gain=1):
-    """The first few come with a measured field and a mask."""
-    mask = ball((40, 40, 40), 18)
-    for index in range(count):
-        volumes = {"Chimap": 0.3 * cubes_and_spheres(np.random.default_rng(index), 40) * mask}
-        if index < measured:
-            volumes |= {
-                "localfield": gain * dipole_field(volumes["Chimap"], Grid()),
-                "mask": mask.byte(),
-            }
-        for suffix, volume in volumes.items():
-            nib.save(nib.Nifti1Image(volume.numpy(), np.eye(4)), folder / f"{index}_{suffix}.nii")
-    return folder
 
 
 @pytest.fixture(scope="module")

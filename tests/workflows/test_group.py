@@ -79,6 +79,7 @@ def test_outliers_failures_and_missing_participants_are_named(cohort, derivative
     [
         (lambda r: r["Reference"].update(Region="csf"), "references", ["5", "1"]),
         (lambda r: r["Weights"].update(SHA256={"own": "ab" * 32}), "weights", ["5", "1"]),
+        (lambda r: r.update(Regularisation=2.0), "regularisations", ["5", "1"]),
         (lambda r: r["Acquisition"].update(FieldStrengthT=7), "protocols", ["6"]),
         (lambda r: r["PhaseSign"].update(Sign="negative"), "phase signs", ["6"]),
     ],

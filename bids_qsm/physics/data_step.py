@@ -1,0 +1,149 @@
+"""The step that follows each pass of a network, and lets the data rule away from the cone.
+
+For a proposal z, the map nearest to it that also explains the field f minimises
+‖Dχ - f‖² + λ‖χ - z‖² (the data consistency of MoDL, Aggarwal et al. 2019), and so
+
+    χ = z + D / (D² + λ) · (f - Dz).
+
+Where D² is well above λ, χ is the data's; near the magic-angle cone it stays the network's. λ is
+the scan's own ratio of noise to signal. A proposal that is right is left as it is, so the step,
+unlike a regularised inversion, takes nothing from small nuclei and bleeds.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.consistency import Estimate, FieldModel, typical_ppm
+from bids_qsm.physics.filters import masked_mean, smooth
+from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_image, to_kspace
+from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.noise_level import NoiseLevel, measure_noise
+from bids_qsm.physics.poisson import laplacian
+
+# Even a field without noise is not exactly the dipole field of a map of voxels.
+LEAST_REGULARISATION = 0.008
+# Noise is measured on the cone, where a brain's own shifts are larger than far from it.
+OFF_CONE_SHARE = 0.7
+# Shares of λ: for the Wiener estimate that a network starts from, and for a bolder inversion
+# that it is only shown.
+START_SHARE, BOLD_SHARE = 0.5, 0.08
+# What background removal gets wrong varies more slowly than this, so the step leaves such waves.
+LONGEST_WAVE_MM = 60.0
+# The outermost voxels' Laplacian holds bone and air, and one bad voxel would reach for centimetres.
+EDGE_SIGMA_MM = 2.0
+START_ITERATIONS, STEP_ITERATIONS = 3, 2
+CONDITIONS = 6
+
+
+def regularisation(noise: NoiseLevel, shape: torch.Size, grid: Grid) -> Tensor:
+    """λ on the half spectrum."""
+    return noise.spectrum(shape, grid).mul_(OFF_CONE_SHARE).add_(LEAST_REGULARISATION)
+
+
+def _inverse(kernel: Tensor, damping: Tensor) -> Tensor:
+    return kernel / torch.addcmul(damping, kernel, kernel)
+
+
+def step_filter(kernel: Tensor, damping: Tensor, shape: torch.Size, grid: Grid) -> Tensor:
+    """D / (D² + λ), fading out for the longest waves."""
+    kx, ky, kz = frequencies_per_mm(shape, grid.voxel_mm, kernel.device)
+    fourth = ((kx**2 + ky**2 + kz**2) * LONGEST_WAVE_MM**2).square_()
+    return _inverse(kernel, damping).mul_(fourth / (1 + fourth))
+
+
+class DataStep:
+    """The steps for one local field. `strength` scales λ.
+
+    Our own background removal leaves the field's harmonic part open, so only its Laplacian is
+    compared. A field that is `complete` was given as the tissue's own, and is compared as it is.
+    """
+
+    def __init__(
+        self,
+        model: FieldModel,
+        local_ppm: Tensor,
+        weight: Tensor,
+        *,
+        complete: bool = False,
+        strength: float = 1.0,
+    ) -> None:
+        self.mask, self._model, self._complete = model.mask, model, complete
+        self._weight, shape, grid = weight * model.mask, model.mask.shape, model.grid
+        if complete:
+            self._edge = self.mask.float()
+            self._measured = self._centred(local_ppm)
+        else:
+            coverage = smooth(self.mask.float(), grid.voxel_mm, EDGE_SIGMA_MM)
+            self._edge = (2 * coverage - 1).clamp_(min=0) * self.mask
+            self._source = laplacian(local_ppm, grid.voxel_mm)
+            self._measured = self._solve(self._source, START_ITERATIONS)
+        self.noise = measure_noise(self._measured, self._weight, model.kernel, grid)
+        damping = regularisation(self.noise, shape, grid)
+        self._start = _inverse(model.kernel, START_SHARE * damping)
+        self._bold = _inverse(model.kernel, BOLD_SHARE * damping)
+        self._step = step_filter(model.kernel, strength * damping, shape, grid)
+        self.unit_ppm = typical_ppm(
+            apply_kernel(self._measured * self._weight, self._start), self.mask
+        )
+
+    @property
+    def trust(self) -> Tensor:
+        """How much each voxel's data count in a step."""
+        return self._weight * self._edge
+
+    def _centred(self, volume: Tensor) -> Tensor:
+        return (volume - masked_mean(volume, self.mask)) * self.mask
+
+    def _solve(self, source: Tensor, iterations: int) -> Tensor:
+        return self._model.remove_background.solve(source * self._edge, iterations=iterations)
+
+    def _conditions(self, *, first: bool) -> Tensor:
+        """What a network cannot see in a patch, each about ±1."""
+        voxel_mm = self._model.grid.voxel_mm
+        facts = (
+            first,
+            self._complete,
+            math.log(math.prod(voxel_mm)) / 2,
+            2 * math.log(max(voxel_mm) / min(voxel_mm)),
+        )
+        levels = torch.stack([self.noise.middle / 0.02, self.noise.fine / 0.06])
+        return torch.cat([(levels + 0.1).log(), levels.new_tensor(facts)])
+
+    def _estimate(
+        self, chi: Tensor, modelled: Tensor, residual: Tensor, weight: Tensor, *, first: bool
+    ) -> Estimate:
+        spectrum, safe = to_kspace(residual * weight), self._start if first else self._step
+        update, extra = (
+            to_image(spectrum * gain, chi.shape).mul_(self.mask)
+            for gain in (safe, self._bold - safe)
+        )
+        field = (modelled + residual).mul_(self.mask)
+        return Estimate(chi, update, extra, residual, field, weight, self._conditions(first=first))
+
+    def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
+        """The Wiener estimate; of one echo alone, given its deviation and its weight."""
+        field, weight, empty = self._measured, self._weight, torch.zeros_like(self._measured)
+        if echo is not None:
+            source = laplacian(echo[0], self._model.grid.voxel_mm)
+            field, weight = field + self._solve(source, STEP_ITERATIONS), echo[1] * self.mask
+        return self._estimate(empty, empty, field, weight, first=True)
+
+    def _compare(self, chi_ppm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The map about its mean, its field, and what that leaves unexplained."""
+        chi = self._centred(chi_ppm)
+        modelled = apply_kernel(chi, self._model.kernel)
+        if self._complete:
+            return chi, modelled, self._centred(self._measured - modelled)
+        source = self._source - self._model.remove_background.source(modelled)
+        return chi, modelled, self._solve(source, STEP_ITERATIONS)
+
+    def after(self, chi_ppm: Tensor) -> Estimate:
+        """A proposal and its step, for the next pass."""
+        return self._estimate(*self._compare(chi_ppm), self._weight, first=False)
+
+    def finish(self, chi_ppm: Tensor) -> Tensor:
+        """The last proposal with its step taken."""
+        chi, _, residual = self._compare(chi_ppm)
+        return apply_kernel(residual.mul_(self._weight), self._step).mul_(self.mask).add_(chi)

@@ -1,0 +1,96 @@
+"""Cortex, white matter and fluid, with the fine contrast that real susceptibility maps show.
+
+Amplitudes are drawn anew for each head, around those that give a real brain's spectrum.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.anatomy import template
+from bids_qsm.simulation.layout import Layout
+from bids_qsm.simulation.tissue import Head, band, blurred, noise
+
+# Ranges of susceptibility, in ppm.
+CORTEX_PPM = (-0.004, 0.02)
+WHITE_PPM = (-0.036, -0.006)
+PLAIN_WHITE_PPM = -0.014
+FLUID_PPM = (-0.006, 0.014)
+IRON_LAYER_PPM = (-0.004, 0.026)
+OTHER_LAYER_PPM = (-0.012, 0.012)
+SUPERFICIAL_WHITE_PPM = (-0.01, 0.035)
+TRACT_PPM = (-0.035, 0.012)
+RADIATION_PPM = (-0.045, 0.0)
+CAPSULE_PPM = (-0.07, 0.01)
+# Texture has one octave at each of these sizes in mm, with this typical RMS in ppm.
+TEXTURE_PPM = {1.2: 0.0052, 2.2: 0.0056, 4.5: 0.0054, 9.0: 0.0052, 22.0: 0.003}
+TRACT_FAMILIES = 3
+R2STAR_PER_S_PER_PPM = 100.0
+
+
+def _patchy(rng: np.random.Generator, scale_mm: float) -> Tensor:
+    return (2 * noise(rng, scale_mm)).sigmoid_()
+
+
+def _cortical_layers_ppm(rng: np.random.Generator, white: Tensor, grey: Tensor) -> Tensor:
+    """Iron gathers in the deep layers and the U-fibres, more in some areas than in others."""
+    depth = blurred(white, rng.uniform(1.1, 1.8))
+    iron = rng.uniform(*IRON_LAYER_PPM) * band(
+        depth, rng.uniform(0.2, 0.6), rng.uniform(0.14, 0.28)
+    )
+    iron *= (0.5 * noise(rng, rng.uniform(12, 30)).clamp_(max=1.8)).exp_()
+    other = rng.uniform(*OTHER_LAYER_PPM) * band(depth, rng.uniform(0.05, 0.9), 0.12)
+    return (iron + other * (1 + 0.7 * noise(rng, 14))) * (4 * blurred(grey, 1.5)).clamp_(max=1)
+
+
+def _white_matter_ppm(rng: np.random.Generator, layout: Layout, detail: float) -> Tensor:
+    """Myelin is most diamagnetic in the tracts: by the ventricles, between nuclei, and in sheets."""
+    labels, first_fluid = torch.from_numpy(layout.labels), template.label_index("csf", "L")
+    deep = blurred(layout.white, 3.5)
+    # The less detail, the more of the brain's contrast lies between grey and white matter.
+    level_ppm = rng.uniform(*WHITE_PPM) + (1 - detail) * PLAIN_WHITE_PPM
+    chi_ppm = rng.uniform(*SUPERFICIAL_WHITE_PPM) * (0.8 - deep)
+    for _ in range(TRACT_FAMILIES):
+        sheet = band(noise(rng, rng.uniform(18, 40)), rng.normal(0, 0.5), rng.uniform(0.08, 0.3))
+        chi_ppm += rng.uniform(*TRACT_PPM) * sheet * _patchy(rng, 20) * deep
+    beside_ventricles = band(blurred(labels >= first_fluid, 5.0), rng.uniform(0.07, 0.16), 0.06)
+    chi_ppm += rng.uniform(*RADIATION_PPM) * beside_ventricles * _patchy(rng, 25)
+    capsules = (3 * blurred((labels > 0) & (labels < first_fluid), 3.5)).clamp_(max=1)
+    chi_ppm += rng.uniform(*CAPSULE_PPM) * capsules * (0.3 + _patchy(rng, 14))
+    return level_ppm + detail * chi_ppm
+
+
+def _texture_ppm(rng: np.random.Generator, white: Tensor, detail: float) -> Tensor:
+    """Contrast that no anatomy predicts. It is uneven, and white matter has less of the finest."""
+    gain, calm = np.exp(rng.uniform(-0.7, 0.45)), 1 - rng.uniform(0.2, 0.7) * white
+    total = torch.zeros(template.SHAPE)
+    for scale_mm, rms_ppm in TEXTURE_PPM.items():
+        octave = noise(rng, scale_mm * rng.uniform(0.85, 1.3))
+        octave *= calm * (0.15 + 0.85 * detail) if scale_mm < 3 else 0.5 + 0.5 * detail
+        total.add_(octave, alpha=rms_ppm * rng.uniform(0.5, 1.4))
+    return gain * total * (0.3 * noise(rng, 16)).exp_()
+
+
+def make_parenchyma(rng: np.random.Generator, layout: Layout, detail: float) -> Head:
+    """A brain without nuclei, vessels or lesions. `detail` scales its fine contrast."""
+    white = layout.white * (1 - layout.fluid)
+    empty = torch.zeros(template.SHAPE)
+    head = Head(
+        tissue_ppm=rng.uniform(*CORTEX_PPM) * (1 + 0.4 * noise(rng, 25)),
+        outside_ppm=empty,
+        r2star_per_s=empty + rng.uniform(14, 20),
+        density=empty + rng.uniform(0.75, 1),
+        brain=layout.height_mm < 0,
+        white=white,
+        vessels=empty,
+        labels=empty.byte(),
+    )
+    head.paint(
+        white, _white_matter_ppm(rng, layout, detail), rng.uniform(18, 24), rng.uniform(0.75, 1)
+    )
+    layers_ppm = detail * _cortical_layers_ppm(rng, white, 1 - white - layout.fluid)
+    head.tissue_ppm += layers_ppm
+    head.r2star_per_s += R2STAR_PER_S_PER_PPM * layers_ppm
+    head.paint(layout.fluid, rng.uniform(*FLUID_PPM), rng.uniform(1, 6), rng.uniform(0.45, 0.95))
+    head.tissue_ppm += _texture_ppm(rng, white, detail) * (1 - rng.uniform(0, 0.8) * layout.fluid)
+    return head

@@ -1,0 +1,48 @@
+"""Bone, scalp and air, which give the background field."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.anatomy import template
+from bids_qsm.simulation.shapes import solid
+from bids_qsm.simulation.tissue import Head, noise
+
+AIR_PPM = 9.4
+# Frontal, ethmoid and sphenoid sinuses and the mastoids: centre and radii in template mm.
+AIR_CAVITIES = (
+    ((0, 70, -20), (22, 12, 14)),
+    ((0, 42, -44), (18, 28, 20)),
+    ((0, 10, -42), (15, 14, 12)),
+    ((-58, -28, -46), (22, 14, 14)),
+    ((58, -28, -46), (22, 14, 14)),
+)
+
+
+def add_skull_and_air(
+    rng: np.random.Generator, head: Head, height_mm: Tensor, scalp_brightness: float
+) -> None:
+    """Everything outside the brain; `height_mm` is the distance above its surface."""
+    _, y, z = (torch.from_numpy(axis) for axis in template.coordinates_mm())
+    roughness = noise(rng, rng.uniform(3, 8))
+    skull_mm = rng.uniform(4, 7) + rng.uniform(0.3, 1.5) * roughness
+    marrow = (height_mm > 2) & (height_mm < skull_mm - 1.5) & (noise(rng, 6) > rng.uniform(-0.5, 2))
+    # The cord and the nerves leave through gaps in the skull's base.
+    window, gap = solid(
+        template.SHAPE, (np.array([0, -42, -75]) - template.ORIGIN_MM).tolist(), (14, 16, 22)
+    )
+    bone = ~head.brain & (height_mm < skull_mm) & ~marrow
+    bone[window] &= ~gap
+    below = (z < -30 + 0.25 * y) & (height_mm < 35) & (y > -100)
+    air = (height_mm > rng.uniform(11, 16)) & ~below
+    wall_mm = rng.uniform(0.5, 3)
+    for centre, radii in AIR_CAVITIES:
+        position = np.array(centre) - template.ORIGIN_MM + rng.normal(0, 3, 3)
+        window, cavity = solid(
+            template.SHAPE, position.tolist(), (np.array(radii) * rng.uniform(0.6, 1.3, 3)).tolist()
+        )
+        air[window] |= cavity & (height_mm[window] > wall_mm) & (roughness[window] > -1.2)
+    head.paint(~head.brain, 0.0, rng.uniform(35, 60), 0.8 * scalp_brightness)
+    head.paint(bone, 0.0, 300, 0.05)
+    head.paint(air, 0.0, 0, 0)
+    head.outside_ppm = torch.where(air, AIR_PPM, bone * rng.uniform(-2.6, -1.2))

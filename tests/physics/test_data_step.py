@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from bids_qsm.physics.consistency import FieldModel
+from bids_qsm.physics.data_step import DataStep
+from bids_qsm.physics.dipole import dipole_field, dipole_kernel
+from bids_qsm.physics.filters import smooth
+from bids_qsm.physics.fourier import apply_kernel
+from bids_qsm.physics.geometry import Box, Grid
+from bids_qsm.physics.inversion import tv_weight_for
+from bids_qsm.physics.noise_level import measure_noise
+from bids_qsm.simulation.shapes import smooth_noise, white_noise
+from tests.support import ball, coordinates, nrmse, sphere_field
+
+SHAPE = (80, 80, 80)
+MASK, CORE = ball(SHAPE, 34), ball(SHAPE, 26)
+KERNEL = dipole_kernel(SHAPE, Grid())
+NOISE = white_noise(np.random.default_rng(1), SHAPE)
+TEXTURE = 0.02 * smooth_noise(np.random.default_rng(2), SHAPE, 1.5) * MASK
+
+
+def steps_for(field_ppm, complete=False, **options):
+    model = FieldModel(MASK, Grid())
+    local_ppm = field_ppm * MASK if complete else model.remove_background(field_ppm)
+    return DataStep(model, local_ppm, MASK.float(), complete=complete, **options)
+
+
+@pytest.mark.parametrize("grid", [Grid(), Grid((0.8, 0.8, 1.6), (0.0, 0.6, 0.8))])
+@pytest.mark.parametrize("ratio", [0.02, 0.1])
+def test_the_ratio_of_noise_to_signal_is_read_from_the_field(grid, ratio):
+    chi_ppm = 0.02 * white_noise(np.random.default_rng(3), SHAPE)
+    field_ppm = dipole_field(chi_ppm, grid) + 0.02 * ratio**0.5 * NOISE
+    noise = measure_noise(field_ppm, MASK.float(), dipole_kernel(SHAPE, grid), grid)
+    assert [float(noise.middle), float(noise.fine)] == pytest.approx([ratio] * 2, rel=0.25)
+
+
+def test_a_bleed_does_not_pass_for_signal_everywhere():
+    field_ppm = dipole_field(TEXTURE, Grid()) + 0.01 * NOISE
+    bleed_ppm = dipole_field(1.0 * ball(SHAPE, 3, (12, 0, 0)), Grid())
+    without, with_bleed = (steps_for(f).noise.middle for f in (field_ppm, field_ppm + bleed_ppm))
+    assert 0.6 < with_bleed / without < 1.5
+
+
+@pytest.mark.parametrize("complete", [False, True])
+def test_a_right_proposal_loses_nothing(complete):
+    nucleus = ball(SHAPE, 2.5)
+    chi_ppm = TEXTURE + 0.2 * nucleus
+    steps = steps_for(dipole_field(chi_ppm, Grid()) + 0.002 * NOISE, complete)
+    assert steps.first().update[nucleus].mean() < 0.85 * chi_ppm[nucleus].mean()
+    assert steps.finish(chi_ppm)[nucleus].mean() == pytest.approx(chi_ppm[nucleus].mean(), rel=0.02)
+
+
+def test_the_data_rule_away_from_the_cone_and_the_proposal_on_it():
+    steps = steps_for(dipole_field(TEXTURE, Grid()))
+    wrong = TEXTURE.roll(9, 0) * MASK
+    result = steps.finish(wrong)
+    for chosen, source in ((KERNEL.abs() > 0.3, TEXTURE), (KERNEL.abs() < 0.01, wrong)):
+        assert nrmse(*(apply_kernel(x, chosen.float()) for x in (result, source)), CORE) < 25
+
+
+def test_noise_and_strength_both_weaken_the_step():
+    def taken(noise_ppm, strength):
+        field_ppm = dipole_field(TEXTURE, Grid()) + noise_ppm * NOISE
+        result = steps_for(field_ppm, strength=strength).finish(torch.zeros(SHAPE))
+        return float((result * TEXTURE).sum() / TEXTURE.square().sum())
+
+    assert taken(0.01, 1) < 0.8 * taken(0, 1) > taken(0, 8)
+
+
+def test_a_harmonic_field_is_evidence_only_in_a_complete_field():
+    field_ppm, outside = dipole_field(TEXTURE, Grid()), sphere_field(SHAPE, 4, 1.0, (0, 0, 44))
+    changes = [
+        nrmse(steps_for(field_ppm + outside, complete).finish(TEXTURE), TEXTURE, MASK)
+        for complete in (False, True)
+    ]
+    assert changes[0] < 3 < 10 < changes[1]
+
+
+def test_tv_takes_its_weight_from_the_noise_and_the_scale():
+    def weight(noise_ppm, scale=1):
+        field_ppm = scale * (dipole_field(TEXTURE, Grid()) + noise_ppm * NOISE)
+        return float(tv_weight_for(field_ppm, MASK.float(), Grid()))
+
+    assert weight(0.015) > 3 * weight(0)
+    assert weight(0.015, scale=3) == pytest.approx(3 * weight(0.015), rel=0.01)
+
+
+def test_the_working_box_keeps_its_cells_whatever_the_masks_outermost_voxel():
+    x = coordinates(SHAPE)[0]
+    masks = [MASK & (x > edge) for edge in range(-34, -24)]
+    boxes = [
+        box for m in masks for box in (Box.around(m, (1, 1, 1)), Box.within(m, (1, 1, 1), 3.0))
+    ]
+    assert {start % 4 for box in boxes for start in box.start} == {0}
+    assert all(box.crop(masks[-1]).sum() == masks[-1].sum() for box in boxes)
+
+
+@pytest.mark.parametrize("sigma_mm", [0.5, 2.0, 15.0])
+def test_smoothing_is_the_textbook_gaussian(sigma_mm):
+    volume = NOISE[:, :53, :30]
+    expected = ndimage.gaussian_filter(volume, sigma_mm / np.array([1, 1, 2]), mode="constant")
+    np.testing.assert_allclose(smooth(volume, (1, 1, 2), sigma_mm), expected, atol=2e-4)

@@ -1,0 +1,83 @@
+"""What release 0.1.0 wrote still opens. The fixtures are its own files, from simulated data."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from bids_qsm.cli.tools import main
+from bids_qsm.methods.catalogue import prepare_method, run_method
+from bids_qsm.methods.local_field import boundary_value_field
+from bids_qsm.physics.total_field import estimate_total_field
+from bids_qsm.release import __version__
+from bids_qsm.reports.participant import write_participant_report
+from tests.support import (
+    ROOT,
+    Stored,
+    ball,
+    clone_results,
+    coordinates,
+    echoes_of,
+    read_tsv,
+    run_app,
+    sidecar,
+    sphere_field,
+    write_maps,
+)
+
+RELEASE = ROOT / "tests" / "fixtures" / "release-0.1.0"
+
+
+@pytest.mark.parametrize("method", ["iqsm", "xqsm"])
+def test_its_weights_give_the_map_that_they_gave_then(method, monkeypatch):
+    monkeypatch.setenv("BIDS_QSM_FLOAT32", "1")
+    shape = (32, 32, 32)
+    field_ppm = sphere_field(shape, 4, 0.2, (3, 1, 0)) + 0.01 * coordinates(shape)[0]
+    total = estimate_total_field(echoes_of(field_ppm, (0.004, 0.009, 0.016)), ball(shape, 12))
+    options = prepare_method(method, None, RELEASE / method)
+    maps = run_method(total, boundary_value_field(total), options)
+    for name, then in np.load(RELEASE / method / "sphere.npz").items():
+        np.testing.assert_allclose(getattr(maps, name)[:, 16], then, atol=2e-4 * np.abs(then).max())
+
+
+def test_its_weights_have_no_data_step_to_scale(tmp_path, capsys):
+    options = ("--weights", RELEASE / "iqsm", "--regularisation", 2)
+    assert run_app(Stored.tiny().write(tmp_path / "bids"), tmp_path / "out", *options) == 64
+    assert "no data step" in capsys.readouterr().err
+
+
+def test_its_recipe_resumes_from_its_checkpoint(tmp_path, capsys):
+    shutil.copy(RELEASE / "iqsm" / "checkpoint.safetensors", tmp_path)
+    (tmp_path / "maps").mkdir()
+    words = (RELEASE / "iqsm" / "recipe.toml", tmp_path, "--data", write_maps(tmp_path / "maps", 3))
+    assert main(["train", *map(str, words), "--minutes", "0"]) == 0
+    assert json.loads((tmp_path / "training.json").read_text())["step"] == 2
+
+
+@pytest.fixture
+def old_output(tmp_path):
+    return shutil.copytree(RELEASE / "derivatives", tmp_path / "out")
+
+
+def test_its_results_are_reported_but_not_pooled_with_new_ones(old_output, dataset, derivatives):
+    page = write_participant_report(old_output, "01").read_text()
+    assert "bids-qsm 0.1.0" in page
+    assert "data-consistency" not in page
+    clone_results(derivatives, old_output, "02", template_space=False)
+    assert run_app(dataset, old_output, level="group") == 0
+    rows = read_tsv(old_output / "group" / "atlas-DGM_desc-iqsm_summary.tsv")
+    caudate = [row for row in rows if (row["region"], row["hemisphere"]) == ("caudate", "both")]
+    assert {row["bids_qsm_version"]: row["n"] for row in caudate} == {
+        "0.1.0": "1",
+        __version__: "1",
+    }
+    assert caudate[0]["mean_ppm"] == "0.048593"
+    assert "Mixed versions" in (old_output / "group.html").read_text()
+
+
+def test_a_rerun_redoes_its_maps_and_says_so(old_output, tmp_path):
+    assert run_app(Stored.tiny().write(tmp_path / "bids"), old_output, "--atlas", "none") == 0
+    assert sidecar(old_output)["Software"]["Version"] == __version__
+    description = json.loads((old_output / "dataset_description.json").read_text())
+    assert [entry["Version"] for entry in description["GeneratedBy"]] == [__version__, "0.1.0"]
