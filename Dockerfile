@@ -6,10 +6,10 @@ COPY containers/install.sh /install.sh
 RUN sh /install.sh system && rm /install.sh
 
 FROM base AS build
-# cuda, or cpu for a small image.
+# cuda (the same as cu130), cu126 for older GPUs and drivers, or cpu for a small image.
 ARG TORCH=cuda
-# Fetched now, for use offline; none turns that off.
-ARG TEMPLATEFLOW_ATLASES="MASSP20 HOSPA"
+# Fetched now, for use offline. default is MASSP20 and HOSPA, if they can be had; none is none.
+ARG TEMPLATEFLOW_ATLASES=default
 COPY . /source
 RUN sh /source/containers/install.sh app
 
@@ -18,7 +18,7 @@ ARG VERSION=0.2.0
 ARG REVISION=""
 LABEL org.opencontainers.image.title="bids-qsm" \
       org.opencontainers.image.description="A BIDS App for quantitative susceptibility mapping" \
-      org.opencontainers.image.licenses="Apache-2.0" \
+      org.opencontainers.image.licenses="Apache-2.0 AND BSD-3-Clause AND GPL-3.0-only AND CC-BY-4.0 AND CC-BY-SA-4.0 AND LicenseRef-ICBM AND LicenseRef-Third-Party-Packages" \
       org.opencontainers.image.version="${VERSION}" \
       org.opencontainers.image.revision="${REVISION}"
 COPY --from=build /opt/bids-qsm /opt/bids-qsm

@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -85,6 +86,21 @@ def yardstick(bench: Bench) -> None:
     names = next(iter(stages.values()))
     rows = ([name, *[f"{run[name]:.1f}" for run in stages.values()]] for name in names)
     print_table(["Seconds", *stages], rows)
+
+
+def side_by_side(bench: Bench) -> None:
+    """Two runs that share the same cores, against one that has them to itself."""
+    phantom, device = bench.phantom("3t"), ("--device", bench.arguments.device)
+
+    def seconds(name: str) -> float:
+        output = bench.work / "side-by-side" / name
+        return _run(phantom, output, "participant", "--overwrite", *device).seconds
+
+    alone_s = seconds("alone")
+    with ThreadPoolExecutor(2) as pool:
+        together_s = max(pool.map(seconds, ("first", "second")))
+    ratio = f"{together_s:.0f} s, {together_s / alone_s:.2f}×"
+    print_table(["One run", "Two at once"], [[f"{alone_s:.0f} s", ratio]])
 
 
 def _interpolated(bench: Bench) -> Path:
@@ -179,5 +195,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
     parser.add_argument("--methods", nargs="+", default=("iqsm", "xqsm"))
-    sections = (yardstick, voxel_growth, subject_growth)
+    sections = (yardstick, side_by_side, voxel_growth, subject_growth)
     run_sections(parser, {section.__name__.replace("_", "-"): section for section in sections})

@@ -110,7 +110,7 @@ def reconstruct(
 
     echoes, encoding = read_echoes(images, tuple(sorted(times_s)), field_strength_t)
     head = isolate_head(echoes, grid.affine, brain, grid.source, crop=not options.takes_raw_phase)
-    maps = reconstruct_head(
+    maps, _ = reconstruct_head(
         head, options, choose_device(device), Stages("scan"), phase_sign=phase_sign
     )
     regions = analyse_regions(maps.images, plan)

@@ -16,12 +16,13 @@ def sha256_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Write under a hidden name, flush to disk, then rename."""
+def write_atomically(path: Path, content: bytes | str, *, mode: int = 0o666) -> None:
+    """Write under a hidden name, flush to disk, then rename. The umask applies to `mode`."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            partial.touch(mode)
             with partial.open("wb") as file:
                 file.write(
                     content.encode(errors="replace") if isinstance(content, str) else content

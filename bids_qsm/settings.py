@@ -6,7 +6,8 @@ from pathlib import Path
 
 from bids_qsm.errors import UsageError
 
-METHODS = ("iqsm", "xqsm", "deepqsm", "qsmgan", "tv", "tkd")
+NETWORKS = ("iqsm", "xqsm", "deepqsm", "qsmgan")
+METHODS = (*NETWORKS, "tv", "tkd")
 BACKGROUNDS = ("resharp", "vsharp", "lbv", "iqfm")
 PHASE_SIGNS = ("auto", "positive", "negative")
 SPACES = ("MNI152NLin2009cAsym",)
@@ -87,6 +88,7 @@ class Settings:
     overwrite: bool = False
     skip_bids_validation: bool = False
     regularisation: float = 1.0
+    swi: bool = False
 
     def __post_init__(self) -> None:
         tidy: dict[str, object] = {

@@ -2,7 +2,8 @@
 # The install steps of both the Dockerfile and apptainer.def, for a Debian or Ubuntu base.
 #   install.sh system    Python itself
 #   install.sh app       bids-qsm into /opt/bids-qsm, from the source that this script lies in
-# TORCH is cuda or cpu. TEMPLATEFLOW_ATLASES names the atlases to fetch, or is "none".
+# TORCH is cuda, cu130, cu126 or cpu. TEMPLATEFLOW_ATLASES names the atlases to fetch, or is
+# "default" or "none".
 set -eu
 PREFIX=/opt/bids-qsm
 
@@ -19,10 +20,13 @@ install_app() {
     python3 -m venv "$PREFIX"
     pip="$PREFIX/bin/python -m pip --no-cache-dir --disable-pip-version-check"
     case "${TORCH:-cuda}" in
-        cuda) ;;
+        cuda | cu130) ;;
+        cu126) $pip install -c constraints.txt --index-url https://download.pytorch.org/whl/cu126 \
+            --extra-index-url https://pypi.org/simple \
+            "$(grep '^torch==' constraints.txt)+cu126" ;;
         cpu) $pip install --no-deps -c constraints.txt \
             --index-url https://download.pytorch.org/whl/cpu torch ;;
-        *) echo "TORCH is '$TORCH'; it must be cuda or cpu." >&2; exit 64 ;;
+        *) echo "TORCH is '$TORCH'; it must be cuda, cu130, cu126 or cpu." >&2; exit 64 ;;
     esac
     $pip install -c constraints.txt .
     # Only the atlas packages' code needs it, and that code is removed below.

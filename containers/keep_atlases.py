@@ -6,6 +6,9 @@ from pathlib import Path
 
 from bids_qsm.anatomy.template import DATA_FILES, data_path
 from bids_qsm.dataset.atlases import load_atlas
+from bids_qsm.errors import BidsQsmError
+
+DEFAULT_ATLASES = ("MASSP20", "HOSPA")
 
 
 def remove_unused_package_files() -> None:
@@ -19,9 +22,19 @@ def remove_unused_package_files() -> None:
                 path.rmdir()
 
 
+def fetch_atlases(names: list[str]) -> None:
+    """Loading fetches an atlas. Only those that the user named can fail the build."""
+    optional = DEFAULT_ATLASES if "default" in names else ()
+    for atlas in dict.fromkeys(("DGM", *optional, *[name for name in names if name != "default"])):
+        try:
+            load_atlas(atlas)
+        except BidsQsmError as error:
+            if atlas not in optional or atlas in names:
+                sys.exit(str(error))
+            print(f"Warning: the image will lack {atlas}. {error}", file=sys.stderr)
+
+
 if __name__ == "__main__":
     remove_unused_package_files()
     Path(os.environ["TEMPLATEFLOW_HOME"]).mkdir(exist_ok=True)
-    # Loading fetches an atlas, and fails the build if what came cannot be used.
-    for atlas in ("DGM", *sys.argv[1:]):
-        load_atlas(atlas)
+    fetch_atlases(sys.argv[1:])

@@ -24,6 +24,9 @@ rm "$work"/wheels/bids_qsm-*.whl
 printf '[global]\nno-index = true\nfind-links = /wheels\nquiet = 1\n' > "$work/pip.conf"
 offline_pip=(-v "$work/wheels:/wheels:ro" -v "$work/pip.conf:/etc/pip.conf:ro")
 [ -d "$work/demo/bids" ] || bids-qsm-tools demo "$work/demo" --subjects 1 >/dev/null
+[ -d "$work/demo/bids/sourcedata" ] || python -c 'import pathlib, sys
+from tests.conversion_support import write_scan
+write_scan(pathlib.Path(sys.argv[1]))' "$work/demo/bids/sourcedata"
 chmod -R a+rX "$work/demo"
 
 # check_levels ROOT OUTPUT [VARIABLE=VALUE ...] COMMAND ...
@@ -49,15 +52,25 @@ check_levels() {
 
 echo "Building and running the Dockerfile"
 buildah build --quiet "${offline_pip[@]}" --tag bids-qsm --build-arg BASE_IMAGE=localhost/base \
-    --build-arg TORCH=cpu --build-arg TEMPLATEFLOW_ATLASES=none . >/dev/null
+    --build-arg TORCH=cpu . >/dev/null
 mapfile -t start < <(buildah inspect --type image --format \
     '{{range .OCIv1.Config.Env}}{{println .}}{{end}}{{index .OCIv1.Config.Entrypoint 0}}' bids-qsm)
 check_levels "$(buildah mount "$(buildah from bids-qsm)")" "$work/out/docker" "${start[@]}"
 
+echo "Converting a DICOM series in the image"
+buildah run -v "$work/demo/bids/sourcedata:/dicom:ro" -v "$work/out:/out" "$(buildah from bids-qsm)" \
+    /opt/bids-qsm/bin/bids-qsm-tools convert /dicom /out/converted </dev/null
+test -s "$work/out/converted/sub-01/ses-01/anat/sub-01_ses-01_echo-3_part-phase_MEGRE.nii.gz"
+
 echo "Running the sections of apptainer.def"
+# As Apptainer does: a default is all that follows the = sign, quotes included.
+substitutions=(-e 's/{{ TORCH }}/cpu/')
+while IFS='=' read -r name value; do
+    substitutions+=(-e "s|{{ $name }}|$value|g")
+done < <(awk '/^%/ { inside = $1 == "%arguments"; next } inside && NF { $1 = $1; print }' apptainer.def)
 section() {
     awk -v name="%$1" '/^%/ { inside = $1 == name; next } inside' apptainer.def |
-        sed 's/{{ TORCH }}/cpu/; s/{{ TEMPLATEFLOW_ATLASES }}/none/'
+        sed "${substitutions[@]}"
 }
 container=$(buildah from localhost/base)
 section files | while read -r from to; do

@@ -2,7 +2,9 @@ import logging
 
 import numpy as np
 import pytest
+import torch
 
+from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.workflows.demo import write_simulated_scan
@@ -13,17 +15,21 @@ COARSE = Protocol(voxel_mm=(2.0, 2.0, 2.0), echo_times_s=(0.005, 0.012, 0.019), 
 
 @pytest.fixture(autouse=True)
 def _no_downloads(monkeypatch):
-    def offline(name):
+    def offline(name, variant):
         raise ConnectionError(name)
 
-    monkeypatch.setattr("bids_qsm.dataset.atlases.fetch_from_templateflow", offline)
+    monkeypatch.setattr("bids_qsm.dataset.templateflow.fetch_from_templateflow", offline)
     yield
     logging.getLogger("bids_qsm").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")
 def head():
-    return make_head(np.random.default_rng(501), Person())
+    """Its pallidum is well above its putamen, so that tests can find it by brightness."""
+    head = make_head(np.random.default_rng(501), Person())
+    pallidum = np.isin(head.labels, default_atlas().find("pallidum").indices)
+    head.tissue_ppm[torch.from_numpy(pallidum)] += 0.06
+    return head
 
 
 @pytest.fixture(scope="session")

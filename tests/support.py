@@ -2,7 +2,10 @@
 
 import csv
 import json
+import os
 import shutil
+import subprocess
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +14,8 @@ import numpy as np
 import torch
 
 from bids_qsm import reconstruct
+from bids_qsm.anatomy import template
+from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.cli.app import main
 from bids_qsm.dataset.discovery import find_scans
 from bids_qsm.dataset.reading import open_scan, read_echoes
@@ -25,11 +30,25 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 QUICK = ("--method", "tkd", "--atlas", "none")
 RAS = ((0, 1), (1, 1), (2, 1))
+TABLE = "index\tname\n7\tLeft-GP\n40000\tRight-GP\n"
 NAME = "sub-{subject}/anat/sub-{subject}_echo-{echo}_part-{part}_MEGRE"
 
 
 def run_app(bids, out, *options, level="participant"):
     return main([str(word) for word in (bids, out, level, *options)])
+
+
+def validator_errors(folder):
+    scripts = Path(sys.executable).parent
+    done = subprocess.run(
+        [scripts / "bids-validator-deno", folder, "--json"],
+        env=os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+    )
+    result = json.loads(done.stdout)
+    assert result["summary"]["subjects"] == ["01"]
+    return [issue for issue in result["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def read_tsv(path):
@@ -159,6 +178,21 @@ def write_maps(folder, count, measured=1, gain=1):
     return folder
 
 
+def write_atlas(stem, table=TABLE, *, encoding="utf-8", shift_mm=0, scale=1):
+    """The two pallida in 2 mm slices, stored right to left."""
+    pallida = [
+        np.isin(template.load_template().labels, default_atlas().find(name).indices)
+        for name in ("pallidum_L", "pallidum_R")
+    ]
+    labels = (scale * (7 * pallida[0] + 40000 * pallida[1])).astype("f4")
+    image = nib.Nifti1Image(labels, template.AFFINE + np.eye(4, k=3) * shift_mm)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(image.slicer[::-1, :, ::2], f"{stem}.nii.gz")
+    if table:
+        stem.with_suffix(".tsv").write_text(table, encoding)
+    return f"{stem}.nii.gz"
+
+
 def edit_sidecars(root, change, pattern="sub-*/**/*.json"):
     for path in root.glob(pattern):
         content = json.loads(path.read_text())
@@ -178,7 +212,7 @@ def read_dataset(root):
     scan = the_scan(root)
     times_s = tuple(echo.time_s for echo in scan.echoes)
     return read_echoes(
-        open_scan(scan), times_s, scan.field_strength_t, units=scan.metadata["Units"]
+        open_scan(scan), times_s, scan.field_strength_t, units=scan.metadata.get("Units")
     )[0]
 
 

@@ -9,6 +9,7 @@ import torch
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.boundaries import PALLIDUM
+from bids_qsm.anatomy.credits import DEFAULT_ATLAS_LICENCE, UNKNOWN_LICENCE
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.settings import DEFAULT_ATLAS
 
@@ -34,6 +35,7 @@ class Atlas:
     label_names: dict[int, str]
     description: str
     checksum: str = ""
+    licence: str = UNKNOWN_LICENCE
 
     @property
     def is_default(self) -> bool:
@@ -91,4 +93,6 @@ def default_atlas() -> Atlas:
         " ellipsoid for the dentate and the template's lateral ventricles; boundaries are fitted to"
         " each scan."
     )
-    return Atlas(DEFAULT_ATLAS, labels, template.LABEL_NAMES, description)
+    return Atlas(
+        DEFAULT_ATLAS, labels, template.LABEL_NAMES, description, licence=DEFAULT_ATLAS_LICENCE
+    )

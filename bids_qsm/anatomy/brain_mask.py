@@ -22,6 +22,7 @@ CORE_RADII_MM = (9.0, 15.0, 4.0)
 CONVINCING_OUTLINE = 0.8
 OPENING_MM = 3.5
 CLOSING_MM = 10.0
+LESION_REACH_MM = 8.0
 # How far a brain's surface may lie outside and inside the placed template's.
 OUTSIDE_TEMPLATE_MM = 8.0
 INSIDE_TEMPLATE_MM = 7.0
@@ -111,7 +112,11 @@ def _guided_mask(brightness: Volume, height_mm: Tensor) -> Tensor:
     candidate = deep | (torch.from_numpy(inner) & _within(brightness, INTRACRANIAL))
     opened = dilate(largest_component(erode(candidate, voxel_mm, OPENING_MM)), voxel_mm, OPENING_MM)
     # A dark dent where the template expects brain is a lesion, and belongs in the mask.
-    return fill_holes(opened | (_closed(opened, voxel_mm, CLOSING_MM) & (height_mm < -3)))
+    dents = _closed(opened, voxel_mm, CLOSING_MM) & ~opened
+    lesions = dents & (height_mm < -3)
+    # A broad one also takes the mouth of its dent, which lies nearer the surface than that.
+    mouths = dents & dilate(erode(lesions, voxel_mm, WORKING_MM), voxel_mm, LESION_REACH_MM)
+    return fill_holes(opened | lesions | mouths)
 
 
 def _to_full_resolution(mask: Volume, magnitude: Volume) -> Tensor:

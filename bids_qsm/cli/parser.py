@@ -130,10 +130,17 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--field-strength", type=float, metavar="TESLA", help="for scans whose sidecars lack it")
 
+    add(
+        "--swi",
+        action="store_true",
+        help="also write a susceptibility-weighted image and its minIP",
+    )
+
     add = parser.add_argument_group("regions").add_argument
     add(
         "--atlas",
-        help="DGM (default), a TemplateFlow atlas name, a dseg file in MNI space, or none",
+        help="DGM (default), a TemplateFlow atlas as NAME or NAME:VARIANT,"
+        " a dseg file in MNI space, or none",
     )
     add(
         "--reference",
@@ -173,7 +180,8 @@ def build_parser() -> Parser:
             " magnitude."
         ),
         epilog=(
-            "bids-qsm-tools has the demo, training, Slurm jobs and the inversion of a single field."
+            "bids-qsm-tools has the conversion from DICOM, the demo, a self-test, training, Slurm"
+            " jobs and the inversion of a single field."
         ),
     )
     add_folders(parser)

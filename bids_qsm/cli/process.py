@@ -9,27 +9,39 @@ from pathlib import Path
 SHARED_MEMORY = "/dev/shm"
 
 
-def _scratch_parent(last_resort: Path | None) -> str | Path | None:
+def _usual_temporary_folder() -> str | None:
     """With a read-only root, a container has no /tmp to write to."""
     with contextlib.suppress(FileNotFoundError):
         return tempfile.gettempdir()
-    return SHARED_MEMORY if os.access(SHARED_MEMORY, os.W_OK) else last_resort
+    return None
+
+
+def _spare_folder(output_dir: Path | None) -> str | Path | None:
+    if os.access(SHARED_MEMORY, os.W_OK):
+        return SHARED_MEMORY
+    return output_dir and next(
+        p for p in (output_dir, *output_dir.absolute().parents) if p.is_dir()
+    )
 
 
 @contextlib.contextmanager
 def tune_process(output_dir: Path | None = None) -> Iterator[None]:
-    """Huge pages for tensors, and a scratch folder where there is no HOME to write to."""
+    """Threads and memory pages, and a scratch folder where HOME or /tmp cannot be written to."""
     # Volumes come and go all the time, and faulting in small pages costs more than the sums.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # NumPy's and SciPy's matrices here are tiny; their threads would only spin against PyTorch's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Idle threads that spin take the cores from any other job, which then waits for its own.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    temporary, homeless = _usual_temporary_folder(), not os.access(os.getenv("HOME", ""), os.W_OK)
+    # Libraries ask for the home folder on import, and an unknown user id has none.
+    names = {"HOME", "MPLCONFIGDIR"} - set(os.environ) if homeless else set()
+    names |= set() if temporary else {"TMPDIR"}
     with contextlib.ExitStack() as stack:
-        if not os.access(os.environ.get("HOME", ""), os.W_OK):
-            scratch = stack.enter_context(
-                tempfile.TemporaryDirectory(".bids-qsm", ".", _scratch_parent(output_dir))
-            )
-            # Libraries ask for the home folder on import, and an unknown user id has none.
-            for name in {"HOME", "MPLCONFIGDIR"} - set(os.environ):
+        if names:
+            parent = temporary or _spare_folder(output_dir)
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(".bids-qsm", ".", parent))
+            for name in names:
                 os.environ[name] = scratch
                 stack.callback(os.environ.pop, name)
         yield

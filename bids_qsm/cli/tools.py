@@ -30,6 +30,18 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _convert(arguments: argparse.Namespace) -> None:
+    from bids_qsm.workflows.convert import run_convert
+
+    run_convert(
+        arguments.dicom_dir,
+        arguments.output,
+        key_path=arguments.key,
+        labels=arguments.participant_labels,
+        dry_run=arguments.dry_run,
+    )
+
+
 def _demo(arguments: argparse.Namespace) -> None:
     from bids_qsm.workflows.demo import run_demo
 
@@ -43,6 +55,12 @@ def _device(arguments: argparse.Namespace) -> Any:
     device, threads = choose_device(arguments.device), use_threads(arguments.nprocs)
     logger.info("Running on %s with %d threads.", device, threads)
     return device
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    from bids_qsm.workflows.check import run_check
+
+    run_check(_device(arguments), arguments.mem_gb)
 
 
 def _invert(arguments: argparse.Namespace) -> None:
@@ -107,6 +125,25 @@ def _slurm(arguments: argparse.Namespace) -> None:
         logger.info("Submit the jobs with: bash %s", shlex.quote(str(script)))
 
 
+def _add_convert_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dicom_dir", type=Path, metavar="DICOM_DIR", help="the scanner's export; it is only read")
+    add("output", type=Path, metavar="BIDS_DIR", help="the dataset to make, or to add to")
+    add("--dry-run", action="store_true", help="show what would become of each series")
+    add(
+        "--key",
+        type=Path,
+        metavar="FILE",
+        help="the key from labels to people (default: BIDS_DIR_key.tsv, beside the dataset)",
+    )
+    add(
+        "--participant-labels",
+        type=Path,
+        metavar="FILE",
+        help="a table of patient_id and participant_id (default: people are numbered)",
+    )
+
+
 def _add_slurm_options(parser: argparse.ArgumentParser) -> None:
     add_folders(parser)
     add = parser.add_argument_group("the cluster").add_argument
@@ -119,6 +156,11 @@ def _add_slurm_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--gpu", action="store_true", help="ask for one GPU a task")
     add("--partition")
+    add(
+        "--group-partition",
+        metavar="PARTITION",
+        help="for the group job (default: the cluster's with --gpu, else --partition)",
+    )
     add("--account")
     add("--time", default="00:30:00", help="for each task (default: %(default)s)")
     add("--memory", default="8G", help="for each task (default: %(default)s)")
@@ -144,6 +186,9 @@ def build_parser() -> Parser:
         subparser.set_defaults(run=run)
         return subparser
 
+    convert = command("convert", _convert, "turn a folder of DICOM files into a BIDS dataset")
+    _add_convert_options(convert)
+
     demo = command("demo", _demo, "simulate a small cohort and run both analysis levels on it")
     demo.add_argument(
         "folder", type=Path, nargs="?", default=Path("demo"), help="default: %(default)s"
@@ -151,6 +196,9 @@ def build_parser() -> Parser:
     demo.add_argument(
         "--subjects", type=_positive, default=4, metavar="N", help="default: %(default)s"
     )
+
+    check = command("check", _check, "show what this installation has, and prove it on a test scan")
+    add_machine_options(check)
 
     invert = command("invert", _invert, "turn one local field into one susceptibility map")
     invert.add_argument("field", type=Path, metavar="FIELD", help="local field in ppm")
@@ -205,7 +253,7 @@ def build_parser() -> Parser:
     )
     add_machine_options(train, memory=False)
 
-    for subparser in (demo, invert, train):
+    for subparser in (convert, demo, check, invert, train):
         subparser.add_argument(
             "-v", "--verbose", action="count", default=0, help="more detail, and tracebacks"
         )
@@ -222,4 +270,6 @@ def build_parser() -> Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Parse the arguments, run, and return the exit code."""
     arguments = build_parser().parse_args(argv)
-    return run_command(lambda: arguments.run(arguments) or 0, arguments.verbose)
+    places = (getattr(arguments, name, None) for name in ("output_dir", "output", "folder"))
+    output = next(filter(None, places), None)
+    return run_command(lambda: arguments.run(arguments) or 0, arguments.verbose, output)

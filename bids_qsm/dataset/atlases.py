@@ -1,7 +1,7 @@
 """Finding and reading the atlas that --atlas names."""
 
-import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +9,12 @@ import torch
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas, default_atlas
+from bids_qsm.anatomy.credits import credit_for
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.names import NIFTI_EXTENSIONS, BidsFile, list_files
+from bids_qsm.dataset.names import BidsFile, list_files
+from bids_qsm.dataset.templateflow import find_atlas
 from bids_qsm.dataset.text import NOT_AVAILABLE, parse_number, read_table
 from bids_qsm.errors import DataError, MissingInputError
 from bids_qsm.files import sha256_of
@@ -20,11 +22,12 @@ from bids_qsm.settings import DEFAULT_ATLAS
 
 MAX_LABEL = 2**20
 MIN_SHARE_IN_BRAIN = 0.8
+_NAME_AND_VARIANT = re.compile(r"([^\W_]+)(?::([^\W_]+))?")
 
 
 def _label_names(table: Path) -> dict[int, str]:
     names: dict[int, str] = {}
-    for row in read_table(table, ("index", "name")):
+    for row in read_table(table, ("index", "name"), optional=("hemisphere",)):
         index = parse_number(row["index"])
         if (
             index is None
@@ -37,7 +40,7 @@ def _label_names(table: Path) -> dict[int, str]:
             raise DataError(
                 table, cause, "Give each label one row, with its whole number and a name."
             )
-        side = {key.lower(): cell for key, cell in row.items()}.get("hemisphere", "")[:1].upper()
+        side = row.get("hemisphere", "")[:1].upper()
         named = side not in ("L", "R") or re.search(
             r"(^|[ _.-])(left|right|lh|rh|l|r)($|[ _.-])", row["name"], re.IGNORECASE
         )
@@ -48,9 +51,11 @@ def _label_names(table: Path) -> dict[int, str]:
     return names
 
 
-def _read_atlas(name: str, image_path: Path, table: Path) -> Atlas:
+def _read_atlas(
+    name: str, image_path: Path, table: Path, names: dict[int, str] | None = None
+) -> Atlas:
     image = open_image(image_path)
-    names, values = _label_names(table), image.read()
+    names, values = names or _label_names(table), image.read()
     labels = np.rint(np.nan_to_num(values).clip(-1, MAX_LABEL + 1)).astype(np.int32)
     if np.nanmax(np.abs(values - labels)) > 0.01:
         raise DataError(
@@ -90,10 +95,24 @@ def _stem_and_entities(path: Path) -> tuple[str, dict[str, str]]:
     return path.name.removesuffix(".gz").removesuffix(".nii"), parsed.entities if parsed else {}
 
 
+def is_atlas_file(choice: str) -> bool:
+    """Whether an --atlas value is a path, and not a name."""
+    return not _NAME_AND_VARIANT.fullmatch(choice)
+
+
+def templateflow_name(choice: str | None) -> tuple[str, str | None] | None:
+    """The atlas and its variant, where an --atlas value names one of TemplateFlow's."""
+    match = _NAME_AND_VARIANT.fullmatch(choice or DEFAULT_ATLAS)
+    if match is None or match[0].lower() in ("none", DEFAULT_ATLAS.lower()):
+        return None
+    return match[1], match[2]
+
+
 def atlas_label(choice: str) -> str | None:
     """The atlas entity of the outputs for an --atlas value; None for `none`."""
-    if choice.isalnum():
-        return {"none": None, DEFAULT_ATLAS.lower(): DEFAULT_ATLAS}.get(choice.lower(), choice)
+    if not is_atlas_file(choice):
+        own = {"none": None, DEFAULT_ATLAS.lower(): DEFAULT_ATLAS}
+        return own.get(choice.lower(), choice.replace(":", ""))
     stem, entities = _stem_and_entities(Path(choice))
     name = re.sub(r"[^A-Za-z0-9]", "", entities.get("atlas", stem.removesuffix("dseg"))) or "custom"
     return f"custom{name}" if name.upper() == DEFAULT_ATLAS else name
@@ -122,67 +141,35 @@ def _own_atlas(name: str, path: Path) -> Atlas:
     return _read_atlas(name, path, table or tables[0])
 
 
-def _templateflow_files(name: str) -> tuple[Path | None, Path | None]:
-    """The finest image (of HOSPA's three, the 25% one) and its table, perhaps another space's."""
-    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
-    own = home / f"tpl-{template.SPACE}"
-
-    def candidates(folder: Path, extensions: tuple[str, ...]) -> list[Path]:
-        files = [
-            f
-            for f in list_files(folder, extensions)
-            if f.suffix == "dseg" and f.entities.get("atlas") == name
-        ]
-        files.sort(
-            key=lambda f: (f.entities.get("res", ""), f.entities.get("desc", "th25") != "th25")
-        )
-        return [f.path for f in files]
-
-    tables = [
-        path
-        for folder in (own, *sorted(home.glob("tpl-MNI*")))
-        for path in candidates(folder, (".tsv",))
-    ]
-    # TemplateFlow keeps an empty file in place of each one that it has not fetched.
-    images = [
-        path for path in candidates(own, NIFTI_EXTENSIONS) if path.is_file() and path.stat().st_size
-    ]
-    return next(iter(images), None), next(iter(tables), None)
+def _require_sides_in_place(atlas: Atlas, table: Path) -> None:
+    """A table that counts from another number than its image would swap left and right."""
+    points, labels = atlas.label_samples
+    left = torch.tensor([i for r in atlas.regions if r.hemisphere == "L" for i in r.indices])
+    if len(left) and (points[torch.isin(labels, left), 0] > 0).float().mean() > 0.25:
+        remedy = "Give the image with a table of your own, as docs/regions.md describes."
+        raise DataError(table, "the labels that it calls left lie on the right", remedy)
 
 
-def fetch_from_templateflow(name: str) -> None:
-    """Download an atlas into TEMPLATEFLOW_HOME."""
-    # Imported late: it writes to its cache on import.
-    from templateflow import api
-
-    api.get(template.SPACE, atlas=name, suffix="dseg", resolution=1)
-
-
-def _templateflow_atlas(name: str) -> Atlas:
-    image, table = _templateflow_files(name)
-    reason = f"TemplateFlow has no such atlas, with a table, for {template.SPACE}"
-    if image is None or table is None:
-        try:
-            fetch_from_templateflow(name)
-        except Exception as error:
-            reason = (
-                f"it is not in TEMPLATEFLOW_HOME and could not be fetched ({type(error).__name__})"
-            )
-        image, table = _templateflow_files(name)
-    if image is None or table is None:
-        remedy = (
-            "Check the name, or set TEMPLATEFLOW_HOME to a folder that holds the atlas;"
-            " docs/regions.md shows how."
-        )
-        raise MissingInputError(f"--atlas {name}", reason, remedy)
-    return _read_atlas(name, image, table)
+def _templateflow_atlas(label: str, name: str, variant: str | None) -> Atlas:
+    files = find_atlas(name, variant)
+    names = _label_names(files.table)
+    if name == "HOCPAL":
+        sides = ((1, "Left"), (0, "Right"))
+        names = {2 * n - odd: f"{side} {text}" for n, text in names.items() for odd, side in sides}
+    # One side of HOSPA's ventricle is misspelt, which would part it from the other.
+    names = {index: text.replace("Ventrical", "Ventricle") for index, text in names.items()}
+    atlas = _read_atlas(label, files.image.path, files.table, names)
+    _require_sides_in_place(atlas, files.table)
+    credit = credit_for(name)
+    return replace(atlas, licence=credit.licence) if credit else atlas
 
 
 def load_atlas(choice: str | None) -> Atlas | None:
     """The default atlas, none, a TemplateFlow atlas by name, or the user's own dseg."""
-    name = atlas_label(choice or DEFAULT_ATLAS)
-    if name is None:
+    label = atlas_label(choice or DEFAULT_ATLAS)
+    if label is None:
         return None
-    if name == DEFAULT_ATLAS:
+    if label == DEFAULT_ATLAS:
         return default_atlas()
-    return _templateflow_atlas(name) if name == choice else _own_atlas(name, Path(str(choice)))
+    named = templateflow_name(choice)
+    return _templateflow_atlas(label, *named) if named else _own_atlas(label, Path(str(choice)))

@@ -28,6 +28,8 @@ IGNORED = (
     "group/",
     "*_localfield.*",
     "*_stats.*",
+    "*_swi.*",
+    "*_minIP.*",
 )
 
 
@@ -71,8 +73,10 @@ def prepare_output(output_dir: Path, bids_dir: Path) -> None:
     ):
         makers = [this, *makers]
     write_atomically(path, to_json(description | existing | {"GeneratedBy": makers}))
-    if not (output_dir / ".bidsignore").exists():
-        write_atomically(output_dir / ".bidsignore", "\n".join(IGNORED) + "\n")
+    ignore = output_dir / ".bidsignore"
+    lines = ignore.read_bytes().splitlines() if ignore.exists() else []
+    if lacking := [line for line in map(str.encode, IGNORED) if line not in lines]:
+        write_atomically(ignore, b"\n".join([*lines, *lacking, b""]))
 
 
 @contextlib.contextmanager

@@ -19,6 +19,8 @@ from bids_qsm.errors import (
 
 _PART_NAMES = {"magnitude": "mag", "ph": "phase", "pha": "phase", "imaginary": "imag"}
 
+_FROM_DICOM = "For DICOM files, first run: bids-qsm-tools convert DICOM_DIR BIDS_DIR"
+
 
 @dataclass(frozen=True)
 class Refusal:
@@ -77,17 +79,17 @@ def check_dataset(root: Path, *, validate: bool = True) -> None:
             root, "no such folder", "Give the BIDS dataset's top folder; in a container, mount it."
         )
     if next(root.glob("sub-*/"), None) is None:
-        raise NotBidsError(
-            root, "not a BIDS dataset: it has no sub-* folder", "Give the folder that holds them."
-        )
+        remedy = f"Give the folder that holds them. {_FROM_DICOM}"
+        raise NotBidsError(root, "not a BIDS dataset: it has no sub-* folder", remedy)
     if validate:
         try:
             read_json(root / "dataset_description.json")
         except BidsQsmError as error:
             path, cause, _ = error.args
-            raise NotBidsError(
-                path, cause, "BIDS needs this file: mend it, or use --skip-bids-validation."
-            ) from error
+            remedy = "BIDS needs this file: mend it, or use --skip-bids-validation."
+            if next(root.glob("sub-*/**/*.nii*"), None) is None:
+                remedy += f" {_FROM_DICOM}"
+            raise NotBidsError(path, cause, remedy) from error
 
 
 def _group(files: list[BidsFile]) -> list[list[_Series]]:

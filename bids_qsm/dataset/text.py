@@ -1,21 +1,26 @@
 """Reading JSON and tables as people, Windows and spreadsheets save them, and writing tables."""
 
-import codecs
 import csv
 import io
 import json
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.dataset.encodings import decodings
 from bids_qsm.errors import DataError, MissingInputError
+
+logger = logging.getLogger(__name__)
 
 MAX_JSON_BYTES = 8 * 2**20
 MAX_TABLE_BYTES = 256 * 2**20
 NOT_AVAILABLE = "n/a"
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+# No-break spaces become plain ones, and zero-width marks go.
+_INVISIBLE = str.maketrans("\u00a0\u2007\u202f", "   ", "\u200b\u2060\ufeff")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -29,49 +34,45 @@ def require_file(path: Path) -> int:
     return path.stat().st_size
 
 
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("bids-qsm-cp1252", _as_cp1252)
-
-
-def read_text(path: Path, max_bytes: int) -> str:
-    """Decode UTF-8 or UTF-16, marked or not, and otherwise Windows-1252."""
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
     if require_file(path) > max_bytes:
         cause = f"larger than the limit of {max_bytes // 2**20} MiB"
         raise DataError(path, cause, "Check that this is the right file.")
     try:
-        raw = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise DataError(
             path, f"cannot be read ({error.strerror})", "Check its permissions."
         ) from error
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    # Byte by byte, because a file that several editors have touched can hold both.
-    text = raw.decode(encoding, "bids-qsm-cp1252" if encoding == "utf-8-sig" else "replace")
-    return text.lstrip("\ufeff").rstrip("\x1a\x00")
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A JSON object."""
-    text = read_text(path, MAX_JSON_BYTES)
-    try:
-        content = json.loads(text, strict=False)
-    except (ValueError, RecursionError) as error:
-        raise DataError(
-            path, f"not valid JSON ({error})", "Correct it in a text editor."
-        ) from error
-    if not isinstance(content, dict):
-        raise DataError(path, "not a JSON object", 'It must look like {"Key": value}.')
-    return content
+    """A JSON object, by the likeliest encoding that makes it valid."""
+    errors = []
+    for text, _ in decodings(_read_bytes(path, MAX_JSON_BYTES)):
+        try:
+            content = json.loads(text, strict=False)
+        except (ValueError, RecursionError) as error:
+            errors.append(error)
+            continue
+        if not isinstance(content, dict):
+            raise DataError(path, "not a JSON object", 'It must look like {"Key": value}.')
+        return content
+    raise DataError(path, f"not valid JSON ({errors[0]})", "Correct it in a text editor.")
+
+
+def _table_text(path: Path, notes: list[str] | None) -> str:
+    text, guess = next(decodings(_read_bytes(path, MAX_TABLE_BYTES)))
+    if guess and (example := re.search(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)):
+        note = (
+            f"{path.name} is not in UTF-8, so its encoding was guessed to be {guess}. If"
+            f" {example[0]!r} is not what it says, save it as UTF-8."
+        )
+        if notes is None:
+            logger.warning("%s", note)
+        else:
+            notes.append(note)
+    return text.translate(_INVISIBLE)
 
 
 def parse_number(value: object) -> float | None:
@@ -93,9 +94,19 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
 
 
-def read_table(path: Path, required: Sequence[str]) -> list[dict[str, str]]:
-    """Rows as text. The header is the first line that names the required columns, in any case."""
-    text = read_text(path, MAX_TABLE_BYTES)
+def read_table(
+    path: Path,
+    required: Sequence[str],
+    *,
+    optional: Sequence[str] = (),
+    notes: list[str] | None = None,
+) -> list[dict[str, str]]:
+    """Rows as text. The header is the first line that names the required columns, in any case.
+
+    Required and optional columns get the names that they are asked for by. A guessed
+    encoding is added to `notes`, or else logged.
+    """
+    text, known = _table_text(path, notes), {*required, *optional}
     for delimiter in "\t;,| ":
         try:
             rows = _rows(text, delimiter)
@@ -103,7 +114,7 @@ def read_table(path: Path, required: Sequence[str]) -> list[dict[str, str]]:
             continue
         for position, (_, header) in enumerate(rows[:10]):
             if set(required) <= set(map(_column_name, header)):
-                names = [_column_name(c) if _column_name(c) in required else c for c in header]
+                names = [_column_name(c) if _column_name(c) in known else c for c in header]
                 return [
                     _record(path, names, line, row)
                     for line, row in rows[position + 1 :]

@@ -1,22 +1,40 @@
 """The one place that chooses the device, the precision and the number of threads."""
 
+import contextlib
+import logging
 import os
-from pathlib import Path
+from collections.abc import Iterator
 
 import torch
 
 from bids_qsm.errors import UsageError
+from bids_qsm.limits import available_cpus
+from bids_qsm.networks import gpu
+
+logger = logging.getLogger(__name__)
+
+CPU = torch.device("cpu")
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """`auto` takes the first GPU that CUDA_VISIBLE_DEVICES leaves visible, or else the CPU."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+    """`auto` takes the first visible GPU if it passes a small test, or else the CPU."""
+    if name == "cpu":
+        return CPU
+    device = torch.device("cuda" if name == "auto" else name)
+    if (fault := gpu.fault_of(device)) is None:
+        return device
+    found = gpu.find_gpu(device.index or 0)
+    if found is None and (device.index or 0) >= torch.cuda.device_count():
+        if name == "auto":
+            return CPU
         remedy = "Start Docker with --gpus all or Apptainer with --nv, or use --device cpu."
         raise UsageError(f"--device {name}", "PyTorch sees no such GPU", remedy)
-    return device
+    cause = f"PyTorch {torch.__version__} cannot use the GPU{f' {found}' * bool(found)} ({fault})"
+    remedy = found.remedy if found else "docs/clusters.md says which build suits which GPU."
+    if name != "auto":
+        raise UsageError(f"--device {name}", cause, remedy)
+    logger.warning("%s, so the CPU is used. %s", cause, remedy)
+    return CPU
 
 
 def trunk_dtype(device: torch.device, *, training: bool = False) -> torch.dtype:
@@ -32,20 +50,15 @@ def trunk_dtype(device: torch.device, *, training: bool = False) -> torch.dtype:
     return torch.bfloat16 if native else torch.float32
 
 
-def available_cpus() -> int:
-    """The least of the CPU affinity, a container's quota, Slurm's grant and OMP_NUM_THREADS."""
-    limits = [
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ]
-    for variable in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
-        if os.environ.get(variable, "").isdecimal():
-            limits.append(int(os.environ[variable]))
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(round(int(quota) / int(period)))
-    except (OSError, ValueError):
-        pass
-    return max(1, min(limits))
+@contextlib.contextmanager
+def true_float32() -> Iterator[None]:
+    """By default a recent GPU convolves float32 as TF32, which is no finer than float16."""
+    backends = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)  # type: ignore[attr-defined]
+    with contextlib.ExitStack() as stack:
+        for backend in backends:
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            backend.fp32_precision = "ieee"
+        yield
 
 
 def use_threads(count: int | None) -> int:

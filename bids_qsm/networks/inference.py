@@ -1,8 +1,12 @@
 """Running a network on a whole volume, in tiles where memory is short."""
 
+import contextlib
 import itertools
 import logging
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
 from bids_qsm.networks.device import trunk_dtype
+from bids_qsm.networks.gpu import is_out_of_memory
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.physics.geometry import SIZE_MULTIPLE
 
@@ -17,6 +22,28 @@ logger = logging.getLogger(__name__)
 
 HALO = 32
 SMALLEST_TILE_VOXELS = (2 * HALO + 2 * SIZE_MULTIPLE) ** 3
+
+
+@dataclass(frozen=True)
+class PassRecord:
+    """How one pass over a volume ran."""
+
+    tiles: int
+    dtype: torch.dtype
+
+
+_records: ContextVar[list[PassRecord] | None] = ContextVar("passes", default=None)
+
+
+@contextlib.contextmanager
+def recording_passes() -> Iterator[list[PassRecord]]:
+    """A list that gets a record of each pass made meanwhile."""
+    records: list[PassRecord] = []
+    token = _records.set(records)
+    try:
+        yield records
+    finally:
+        _records.reset(token)
 
 
 def merge_batch_norms(network: Network) -> Network:
@@ -59,10 +86,13 @@ def _tile_sides(shape: tuple[int, ...], max_voxels: float) -> list[int]:
 def _predict_tiles(network: Network, inputs: Inputs, max_voxels: float) -> Tensor:
     shape, device = tuple(inputs.weight.shape[2:]), inputs.weight.device
     dtype, sides = _dtype(network, device), _tile_sides(shape, max_voxels)
+    corners = list(itertools.product(*[range(0, n, s) for n, s in zip(shape, sides, strict=True)]))
+    if (records := _records.get()) is not None:
+        records.append(PassRecord(len(corners), dtype))
     if tuple(sides) == shape:
         return network(inputs, dtype)[0]
     result = torch.empty(len(network.spec.outputs), *shape, device=device)
-    for corner in itertools.product(*[range(0, n, s) for n, s in zip(shape, sides, strict=True)]):
+    for corner in corners:
         spans = list(zip(corner, sides, strict=True))
         tile = inputs.window([slice(max(c - HALO, 0), c + s + HALO) for c, s in spans])
         x, y, z = (slice(min(c, HALO), min(c, HALO) + s) for c, s in spans)
@@ -81,8 +111,8 @@ def predict(network: Network, inputs: Inputs, *, memory_bytes: float = math.inf)
     while True:
         try:
             return _predict_tiles(network, inputs, voxels)
-        except torch.OutOfMemoryError:
-            if voxels <= SMALLEST_TILE_VOXELS:
+        except RuntimeError as error:
+            if not is_out_of_memory(error) or voxels <= SMALLEST_TILE_VOXELS:
                 raise
         voxels /= 2
         torch.cuda.empty_cache()

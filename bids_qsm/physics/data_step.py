@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.consistency import Estimate, FieldModel, typical_ppm
-from bids_qsm.physics.filters import masked_mean, smooth
+from bids_qsm.physics.filters import masked_mean, masked_quantile, smooth
 from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_image, to_kspace
 from bids_qsm.physics.geometry import Grid
 from bids_qsm.physics.noise_level import NoiseLevel, measure_noise
@@ -24,8 +24,8 @@ from bids_qsm.physics.poisson import laplacian
 
 # Even a field without noise is not exactly the dipole field of a map of voxels.
 LEAST_REGULARISATION = 0.008
-# Noise is measured on the cone, where a brain's own shifts are larger than far from it.
-OFF_CONE_SHARE = 0.7
+# Below 1, since a proposal's errors are systematic and noise is not.
+NOISE_SHARE = 0.7
 # Shares of λ: for the Wiener estimate that a network starts from, and for a bolder inversion
 # that it is only shown.
 START_SHARE, BOLD_SHARE = 0.5, 0.08
@@ -34,12 +34,15 @@ LONGEST_WAVE_MM = 60.0
 # The outermost voxels' Laplacian holds bone and air, and one bad voxel would reach for centimetres.
 EDGE_SIGMA_MM = 2.0
 START_ITERATIONS, STEP_ITERATIONS = 3, 2
+# A brain's strongest hundredth lies below this many of its units. A test object in plain gel has
+# next to no typical contrast, and would otherwise lie far beyond all that networks have seen.
+STRONGEST_UNITS = 3.5
 CONDITIONS = 6
 
 
 def regularisation(noise: NoiseLevel, shape: torch.Size, grid: Grid) -> Tensor:
     """λ on the half spectrum."""
-    return noise.spectrum(shape, grid).mul_(OFF_CONE_SHARE).add_(LEAST_REGULARISATION)
+    return noise.spectrum(shape, grid).mul_(NOISE_SHARE).add_(LEAST_REGULARISATION)
 
 
 def _inverse(kernel: Tensor, damping: Tensor) -> Tensor:
@@ -84,9 +87,9 @@ class DataStep:
         self._start = _inverse(model.kernel, START_SHARE * damping)
         self._bold = _inverse(model.kernel, BOLD_SHARE * damping)
         self._step = step_filter(model.kernel, strength * damping, shape, grid)
-        self.unit_ppm = typical_ppm(
-            apply_kernel(self._measured * self._weight, self._start), self.mask
-        )
+        wiener_ppm = apply_kernel(self._measured * self._weight, self._start)
+        strongest_ppm = masked_quantile(wiener_ppm.abs(), self.mask, 0.99)
+        self.unit_ppm = typical_ppm(wiener_ppm, self.mask).maximum(strongest_ppm / STRONGEST_UNITS)
 
     @property
     def trust(self) -> Tensor:

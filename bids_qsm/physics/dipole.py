@@ -8,15 +8,20 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.geometry import Grid, along_axis
 
 
 def dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device | None = None) -> Tensor:
     """D(k) = 1/3 - (k·b)²/k² on the half spectrum, and 0 at k = 0 (Salomir et al. 2003)."""
-    kx, ky, kz = frequencies_per_mm(shape, grid.voxel_mm, device)
-    bx, by, bz = grid.b0_direction
-    squared = kx**2 + ky**2 + kz**2
-    kernel = 1 / 3 - (bx * kx + by * ky + bz * kz) ** 2 / squared.clamp(min=1e-12)
+    squared = along = at_nyquist = torch.zeros((), device=device)
+    frequencies = frequencies_per_mm(shape, grid.voxel_mm, device)
+    for axis, (k, b, size) in enumerate(zip(frequencies, grid.b0_direction, shape, strict=True)):
+        # The Nyquist frequency has no sign, so its products with the others average to zero. Else
+        # the kernel of a tilted scan would not be Hermitian, and FFT libraries would disagree.
+        nyquist = along_axis(2 * torch.arange(k.numel(), device=device) == size, axis)
+        squared, along = squared + k**2, along + b * k * ~nyquist
+        at_nyquist = at_nyquist + (b * k * nyquist) ** 2
+    kernel = 1 / 3 - along.square_().add_(at_nyquist).div_(squared.clamp_(min=1e-12))
     kernel[0, 0, 0] = 0
     return kernel
 

@@ -126,8 +126,20 @@ def masked_mean(volume: Tensor, mask: Tensor) -> Tensor:
     return (volume * mask).sum() / mask.sum().clamp(min=TINY)
 
 
-def masked_median(volume: Tensor, mask: Tensor) -> Tensor:
-    """Median over an even sample of a mask, left on the device."""
+def _even_sample(volume: Tensor, mask: Tensor) -> Tensor:
+    """About 100,000 voxels, with NaN for those outside the mask."""
     step = max(1, round((volume.numel() / 100_000) ** (1 / 3)))
     sample = (slice(None, None, step),) * 3
-    return torch.where(mask[sample], volume[sample], torch.nan).nanmedian().nan_to_num()
+    return torch.where(mask[sample], volume[sample], torch.nan)
+
+
+def masked_median(volume: Tensor, mask: Tensor) -> Tensor:
+    """Median over an even sample of a mask, left on the device."""
+    return _even_sample(volume, mask).nanmedian().nan_to_num()
+
+
+def masked_quantile(volume: Tensor, mask: Tensor, share: float) -> Tensor:
+    """The value that this share of an even sample lies below, left on the device."""
+    values = _even_sample(volume, mask).flatten().sort().values
+    place = (share * (values.isfinite().sum() - 1)).long().clamp(min=0)
+    return values.gather(0, place[None])[0].nan_to_num()

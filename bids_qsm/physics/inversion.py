@@ -33,7 +33,7 @@ def invert_tkd(field_ppm: Tensor, grid: Grid, *, threshold: float = TKD_THRESHOL
 
 
 def tv_weight_for(field_ppm: Tensor, weight: Tensor, grid: Grid) -> Tensor:
-    """α = σ² / b, as for noise of variance σ² and gradients of χ that are Laplacian with scale b."""
+    """α = σ² / b, for noise of variance σ² and gradients of χ of typical size b."""
     model = FieldModel(weight > 0, grid)
     noise = measure_noise(field_ppm, weight, model.kernel, grid)
     typical = typical_ppm(model.quick_map(field_ppm, weight), model.mask)

@@ -17,6 +17,9 @@ from bids_qsm.physics.geometry import Grid
 ON_CONE, FAR_FROM_CONE = 0.03, 0.2
 # Bands, as shares of the highest frequency at which the grid holds the cone.
 MIDDLE_BAND, FINE_BAND = (0.16, 0.36), (0.6, 1.0)
+# A brain's own shifts have up to four times the power on the cone that they have far from it, where
+# the ratio is used. So this share of it counts, in the middle band and in the fine one.
+OFF_CONE_SHARES = (0.3, 0.65)
 # The mask's edge would spread the tissue's field onto the cone, so the field is faded towards it.
 FADE_SIGMA_MM = 5.0
 # White noise gains on a brain's χ by about this power of frequency.
@@ -47,15 +50,17 @@ class NoiseLevel:
 
 
 def measure_noise(field_ppm: Tensor, weight: Tensor, kernel: Tensor, grid: Grid) -> NoiseLevel:
-    """`weight` is zero outside the mask. Powers are medians over space, so a bleed sets neither."""
+    """`weight` is zero outside the mask. A bleed or a few large veins set neither power."""
     coverage = smooth((weight > 0).float(), grid.voxel_mm, FADE_SIGMA_MM)
     fade = (2.5 * coverage / coverage.max() - 1.5).clamp_(min=0).square_()
     spectrum, core = to_kspace(field_ppm * fade * weight), fade > 0.6
     squared, size = _squared_frequency(field_ppm.shape, grid, kernel.device), kernel.abs()
 
     def power(chosen: Tensor) -> Tensor:
-        part = to_image(spectrum * chosen, field_ppm.shape)
-        return masked_median(part.abs_(), core) ** 2 / chosen.sum().clamp(min=1)
+        """The mean over the whole box, which the cone streaks into, less what outliers add."""
+        part = to_image(spectrum * chosen, field_ppm.shape).square_()
+        typical = masked_median(part, core) / masked_mean(part, core).clamp(min=TINY**3)
+        return typical * part.sum() / chosen.sum().clamp(min=1)
 
     def ratio(low: float, high: float) -> Tensor:
         band = (squared >= low**2) & (squared < high**2)
@@ -65,4 +70,6 @@ def measure_noise(field_ppm: Tensor, weight: Tensor, kernel: Tensor, grid: Grid)
         gain = masked_mean(size.square(), far)
         return gain * (1 / signal_share.clamp(min=LEAST_SIGNAL_SHARE) - 1)
 
-    return NoiseLevel(ratio(*MIDDLE_BAND), ratio(*FINE_BAND))
+    return NoiseLevel(
+        OFF_CONE_SHARES[0] * ratio(*MIDDLE_BAND), OFF_CONE_SHARES[1] * ratio(*FINE_BAND)
+    )

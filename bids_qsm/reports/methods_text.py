@@ -1,66 +1,10 @@
 """A methods paragraph, written from the sidecar's record of what ran."""
 
-import re
 from typing import Any
 
-REFERENCES = {
-    "Abdul-Rahman 2007": (
-        "Abdul-Rahman HS et al. Fast and robust three-dimensional best path phase unwrapping"
-        " algorithm. Appl Opt 2007."
-    ),
-    "Aggarwal 2019": (
-        "Aggarwal HK et al. MoDL: model-based deep learning architecture for inverse problems. IEEE"
-        " Trans Med Imaging 2019."
-    ),
-    "Bilgic 2014": (
-        "Bilgic B et al. Fast quantitative susceptibility mapping with L1-regularization and"
-        " automatic parameter selection. Magn Reson Med 2014."
-    ),
-    "Bollmann 2019": (
-        "Bollmann S et al. DeepQSM: using deep learning to solve the dipole inversion for"
-        " quantitative susceptibility mapping. NeuroImage 2019."
-    ),
-    "Chen 2020": (
-        "Chen Y et al. QSMGAN: improved quantitative susceptibility mapping using 3D generative"
-        " adversarial networks with increased receptive field. NeuroImage 2020."
-    ),
-    "Fischl 2002": (
-        "Fischl B et al. Whole brain segmentation: automated labeling of neuroanatomical structures"
-        " in the human brain. Neuron 2002."
-    ),
-    "Fonov 2011": (
-        "Fonov V et al. Unbiased average age-appropriate atlases for pediatric studies. NeuroImage"
-        " 2011."
-    ),
-    "Gao 2021": (
-        "Gao Y et al. xQSM: quantitative susceptibility mapping with octave convolutional and"
-        " noise-regularized neural networks. NMR Biomed 2021."
-    ),
-    "Gao 2022": (
-        "Gao Y et al. Instant tissue field and magnetic susceptibility mapping from MRI raw phase"
-        " using Laplacian enhanced deep neural networks. NeuroImage 2022."
-    ),
-    "Pauli 2018": (
-        "Pauli WM et al. A high-resolution probabilistic in vivo atlas of human subcortical brain"
-        " nuclei. Sci Data 2018."
-    ),
-    "Shmueli 2009": (
-        "Shmueli K et al. Magnetic susceptibility mapping of brain tissue in vivo using MRI phase"
-        " data. Magn Reson Med 2009."
-    ),
-    "Sun 2014": (
-        "Sun H, Wilman AH. Background field removal using spherical mean value filtering and"
-        " Tikhonov regularization. Magn Reson Med 2014."
-    ),
-    "Wu 2012": (
-        "Wu B et al. Whole brain susceptibility mapping using compressed sensing. Magn Reson Med"
-        " 2012."
-    ),
-    "Zhou 2014": (
-        "Zhou D et al. Background field removal by solving the Laplacian boundary value problem."
-        " NMR Biomed 2014."
-    ),
-}
+from bids_qsm.anatomy.credits import credit_for
+from bids_qsm.reports.references import REFERENCES
+
 _REFINED = "which refined a regularised k-space inversion (passes: {Passes}{data_step})"
 _DATA_STEP = (
     ", each followed by a data-consistency step (Aggarwal 2019) that was weighted by the noise"
@@ -135,6 +79,11 @@ _SENTENCES = {
     "published-network": (
         "Susceptibility was reconstructed from the local field on a 1 mm axial grid by {paper}."
     ),
+    "swi": (
+        "For the susceptibility-weighted image, the echoes' root-sum-of-squares magnitude was"
+        " corrected for its bias field and darkened where the map's fine detail is paramagnetic;"
+        " its minimum was projected over {ProjectedSlices} slices."
+    ),
     "registration": (
         "The MNI152NLin2009cAsym template (Fonov 2011) was registered, affinely and then"
         " deformably, to the magnitude{t1w} and the susceptibility map."
@@ -195,9 +144,14 @@ def _step_sentence(step: dict[str, Any]) -> str:
 
 def _atlas_sentence(name: str) -> str:
     if name != "DGM":
+        source = ""
+        if credit := credit_for(name):
+            source = (
+                f", the {credit.title} ({'; '.join(credit.citations)}), under {credit.licence},"
+            )
         return (
-            f"Regions of the atlas {name} were carried over by that registration, and their means"
-            " taken."
+            f"Regions of the atlas {name}{source} were carried over by that registration, and their"
+            " means taken."
         )
     return (
         "Regions came from CIT168 (Pauli 2018), FreeSurfer's aseg for the thalamus (Fischl 2002)"
@@ -240,7 +194,4 @@ def methods_paragraph(record: dict[str, Any], atlases: list[str]) -> tuple[str, 
         f" {referenced.get(reference, f'are relative to the mean of the region {reference}')}."
     )
     paragraph = " ".join(sentences)
-    return paragraph, [
-        REFERENCES[key]
-        for key in sorted(set(re.findall(r"\(([\w-]+ \d{4})\)", paragraph)) & set(REFERENCES))
-    ]
+    return paragraph, [text for key, text in REFERENCES.items() if key in paragraph]

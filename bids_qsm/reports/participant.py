@@ -16,6 +16,8 @@ _CAPTIONS = {
     "labels": "Labels over susceptibility",
     "field": "Local field",
     "r2star": "R2*",
+    "swi": "Susceptibility-weighted image",
+    "minIP": "Its minimum intensity projection",
 }
 
 

@@ -9,11 +9,13 @@ from torch import Tensor
 from bids_qsm.anatomy.registration import ScanImages
 from bids_qsm.anatomy.statistics import Segmentation
 from bids_qsm.dataset.derivatives import ScanOutputs
-from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.geometry import Box, extents
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow
 
 FIELD_LIMITS_PPM = (-0.04, 0.04)
 R2STAR_LIMITS_PER_S = (0.0, 60.0)
+SWI_LIMITS = (0.1, 1.25)
+SWI_HEIGHTS = (0.35, 0.5, 0.62, 0.75)
 ZOOM_MARGIN_MM = 6.0
 SAGITTAL_OFFSET_MM = 19.0
 # One axial plane goes through each of these.
@@ -90,3 +92,17 @@ def draw_scan_figures(
     if images.r2star_per_s is not None:
         rows["r2star"] = row(images.r2star_per_s.numpy(), R2STAR_LIMITS_PER_S, "1/s")
     return figures | {outputs.figure(name): slices.jpeg() for name, slices in rows.items()}
+
+
+def draw_swi_figures(
+    outputs: ScanOutputs, images: ScanImages, swi: Tensor, minimum: Tensor
+) -> dict[Path, bytes]:
+    """Axial slices, as clinical readers see them."""
+    low, high = extents(images.brain)[2]
+    planes = [(2, int(low + share * (high - low))) for share in SWI_HEIGHTS]
+    figures = {}
+    for name, volume in (("swi", swi), ("minIP", minimum)):
+        row = SliceRow(planes, volume.shape, images.magnitude.voxel_mm)
+        row.show(volume.numpy(), SWI_LIMITS)
+        figures[outputs.figure(name)] = row.jpeg()
+    return figures

@@ -44,7 +44,7 @@ def _cortical_layers_ppm(rng: np.random.Generator, white: Tensor, grey: Tensor) 
 
 
 def _white_matter_ppm(rng: np.random.Generator, layout: Layout, detail: float) -> Tensor:
-    """Myelin is most diamagnetic in the tracts: by the ventricles, between nuclei, and in sheets."""
+    """Myelin is most diamagnetic in the tracts: by the ventricles, between nuclei, in sheets."""
     labels, first_fluid = torch.from_numpy(layout.labels), template.label_index("csf", "L")
     deep = blurred(layout.white, 3.5)
     # The less detail, the more of the brain's contrast lies between grey and white matter.

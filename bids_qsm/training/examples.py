@@ -121,7 +121,7 @@ def head_example(
         nuclei_volume_ratio=rng.uniform(0.6, 1.25),
         nuclei_shift_mm=rng.uniform(0, 1.5),
         detail=rng.uniform(*PLAIN_DETAIL) if plain else 1.0,
-        label_map=label_maps[rng.integers(len(label_maps))] if real else None,
+        label_map=label_maps[int(rng.integers(len(label_maps)))] if real else None,
     )
     scan = scan_head(rng, make_head(rng, person), _random_protocol(rng))
     grid = scan.echoes.grid

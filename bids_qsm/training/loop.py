@@ -15,6 +15,7 @@ import torch
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.networks.checkpoints import load_network, load_tensors, save_network, save_tensors
+from bids_qsm.networks.device import true_float32
 from bids_qsm.networks.model import Network
 from bids_qsm.records import from_table
 from bids_qsm.training.patches import draw_batch
@@ -44,6 +45,7 @@ def _starting_network(recipe: Recipe, start_from: Path | None) -> Network:
     return network
 
 
+@true_float32()
 def train(
     recipe: Recipe,
     volumes: Volumes,

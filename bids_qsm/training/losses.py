@@ -12,7 +12,7 @@ from bids_qsm.training.recipe import Recipe
 REGION_WEIGHT = 0.35
 FIELD_WEIGHT = 0.3
 SMALLEST_REGION_VOXELS = 30
-# On a patch the step seems to mend errors that a whole field cannot show, so the proposal counts too.
+# On a patch the step seems to mend errors that a whole field cannot show, so the proposal counts.
 PROPOSAL_WEIGHT = 0.6
 STRUCTURE_CUBE = 4
 # In the data's own unit, which is about 0.04 ppm.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from bids_qsm.networks.critic import PatchCritic
 from bids_qsm.networks.device import trunk_dtype
 from bids_qsm.networks.model import Network
+from bids_qsm.networks.unet import Upsampling
 from bids_qsm.training.losses import compared_maps, critic_loss, supervised_loss
 from bids_qsm.training.patches import Batch
 from bids_qsm.training.recipe import Adversarial, Optimisation, Recipe
@@ -74,7 +75,12 @@ class Trainer:
             for name, layer in network.trunk.named_modules()
             if settings.optimiser == "muon" and isinstance(layer, nn.Conv3d) and name != "head"
         }
-        others = [p for name, p in network.named_parameters() if name not in by_muon]
+        # Adam moves a bias by its rate however faint the layer's signal, which shuts deep levels.
+        fixed = {name.replace(".weight", ".bias") for name in by_muon if network.spec.data_step}
+        if network.spec.data_step:
+            layers = network.trunk.named_modules()
+            fixed |= {f"trunk.{n}.bias" for n, layer in layers if isinstance(layer, Upsampling)}
+        others = [p for name, p in network.named_parameters() if name not in {*by_muon, *fixed}]
         self._matrices = [(kernel, _as_matrix(kernel.detach())) for kernel in by_muon.values()]
         self._supervised: dict[str, torch.optim.Optimizer] = {
             "adam": torch.optim.Adam(others, betas=betas)

@@ -19,7 +19,7 @@ from bids_qsm.workflows.participant import run_participant_level
 logger = logging.getLogger(__name__)
 
 DATASET_NAME = "bids-qsm demo: simulated heads"
-PROTOCOL = Protocol(voxel_mm=(1.4, 1.4, 1.4), snr=70.0)
+PROTOCOL = Protocol(voxel_mm=(1.4, 1.4, 1.4), snr=70.0, model_error=0.6)
 
 
 def write_simulated_scan(root: Path, subject: str, scan: SimulatedScan) -> None:

@@ -212,6 +212,7 @@ def run_group_level(settings: Settings) -> Path:
     prepare_output(settings.output_dir, settings.bids_dir)
     with logging_to(settings.output_dir, "group"), locked(settings.output_dir, "group"):
         sections = [_analyse(cohort, settings, phenotypes, warnings) for cohort in cohorts]
+        warnings += phenotypes.notes
         reports = {path.stem for path in settings.output_dir.glob("sub-*.html")}
         write_atomically(
             report,

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from bids_qsm.dataset.derivatives import to_json
 from bids_qsm.dataset.images import encode_image, open_image
@@ -11,11 +12,11 @@ from bids_qsm.dataset.masks import read_mask
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
-from bids_qsm.methods.base import LocalField, MethodOptions, settled
+from bids_qsm.methods.base import LocalField, MethodOptions, Step, settled
 from bids_qsm.methods.catalogue import invert_local_field
 from bids_qsm.physics.filters import masked_mean, masked_median
 from bids_qsm.physics.geometry import Box, Grid, slab_thickness_mm
-from bids_qsm.release import __version__
+from bids_qsm.workflows.fallback import compute_on
 from bids_qsm.workflows.quality import slab_warnings
 
 logger = logging.getLogger(__name__)
@@ -54,18 +55,25 @@ def invert_file(
         )
     grid = Grid.from_affine(image.affine)
     box = Box.around(mask, grid.voxel_mm)
-    inside = box.crop(mask).to(device)
-    maps = invert_local_field(
-        LocalField(box.crop(field).to(device), inside, inside.float(), grid, complete=True), options
-    )
-    chi = box.restore((maps.chi_ppm - masked_mean(maps.chi_ppm, inside)) * inside).cpu()
-    warnings = maps.warnings + slab_warnings(slab_thickness_mm(mask, grid.voxel_mm))
+
+    def invert_on(chosen: torch.device) -> tuple[Tensor, list[Step], list[str]]:
+        inside = box.crop(mask).to(chosen)
+        local = LocalField(box.crop(field).to(chosen), inside, inside.float(), grid, complete=True)
+        maps = invert_local_field(local, options)
+        chi = (maps.chi_ppm - masked_mean(maps.chi_ppm, inside)) * inside
+        return box.restore(chi).cpu(), settled(maps.steps), maps.warnings
+
+    (chi, steps, warnings), computation = compute_on(device, invert_on, field_path.name)
+    if not chi.isfinite().all():
+        remedy = "Check the mask and the weights. On a GPU, try BIDS_QSM_FLOAT32=1."
+        raise DataError(field_path, "the inversion gave values that are not finite", remedy)
+    warnings += computation.warnings + slab_warnings(slab_thickness_mm(mask, grid.voxel_mm))
     sidecar = {
         "Units": "ppm",
-        "Software": {"Name": "bids-qsm", "Version": __version__, "Device": device.type},
+        "Software": computation.software,
         "Method": options.name,
         "Regularisation": options.regularisation,
-        "Steps": settled(maps.steps),
+        "Steps": steps,
         "Weights": options.weights_record,
         "Reference": {"Region": "brain"},
         "Warnings": warnings,

@@ -1,6 +1,5 @@
 """From echoes to maps: mask, total field, sign, then the chosen method."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,10 +22,9 @@ from bids_qsm.physics.filters import interior
 from bids_qsm.physics.geometry import Box
 from bids_qsm.physics.reliability import reliable_mask
 from bids_qsm.physics.total_field import TotalField, estimate_total_field
+from bids_qsm.workflows.fallback import Computation, compute_on
 from bids_qsm.workflows.quality import measure_coverage, measure_quality, quality_warnings
 from bids_qsm.workflows.stages import Stages
-
-logger = logging.getLogger(__name__)
 
 # The skull stays in view, for the report and for aligning a T1w.
 VIEW_MARGIN_MM = 12.0
@@ -205,15 +203,11 @@ def reconstruct_head(
     *,
     phase_sign: str = "auto",
     vendor_sign: int = 1,
-) -> Reconstruction:
+) -> tuple[Reconstruction, Computation]:
     """Falls back to the CPU if the GPU's memory does not suffice even for tiles."""
-    try:
-        return _reconstruct_on(device, head, options, (phase_sign, vendor_sign), stages)
-    except torch.OutOfMemoryError:
-        logger.warning("The GPU ran out of memory; reconstructing %s on the CPU.", stages.name)
-    torch.cuda.empty_cache()
-    result = _reconstruct_on(torch.device("cpu"), head, options, (phase_sign, vendor_sign), stages)
-    return replace(
-        result,
-        warnings=[*result.warnings, "The GPU ran out of memory, so this map was made on the CPU."],
+    result, computation = compute_on(
+        device,
+        lambda chosen: _reconstruct_on(chosen, head, options, (phase_sign, vendor_sign), stages),
+        stages.name,
     )
+    return replace(result, warnings=result.warnings + computation.warnings), computation

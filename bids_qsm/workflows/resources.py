@@ -1,11 +1,10 @@
 """How much memory a run may use, and whether a scan can fit in it."""
 
 import math
-import os
-from pathlib import Path
 
 from bids_qsm.dataset.images import Image
 from bids_qsm.errors import DataError
+from bids_qsm.limits import available_memory_bytes
 
 GIB = 2**30
 # The rest is for the echoes and the physics, which cannot be tiled.
@@ -15,16 +14,8 @@ LEAST_BYTES_PER_VOXEL_AND_ECHO = 12
 
 
 def memory_budget_bytes(mem_gb: float | None) -> float:
-    """--mem-gb, or the least of the machine's memory, a container's limit and Slurm's grant."""
-    if mem_gb is not None:
-        return mem_gb * GIB
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    if (granted := os.environ.get("SLURM_MEM_PER_NODE", "")).isdecimal() and int(granted):
-        limits.append(int(granted) * 2**20)
-    cgroup = Path("/sys/fs/cgroup/memory.max")
-    if os.access(cgroup, os.R_OK) and (limit := cgroup.read_text().strip()).isdecimal():
-        limits.append(int(limit))
-    return min(limits)
+    """--mem-gb, or else what this process was given."""
+    return available_memory_bytes() if mem_gb is None else mem_gb * GIB
 
 
 def network_memory_bytes(mem_gb: float | None) -> float:

@@ -19,8 +19,9 @@ from bids_qsm.dataset.scans import Scan
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import sha256_of
 from bids_qsm.methods.base import MethodOptions, Step
+from bids_qsm.methods.swi import susceptibility_weighted
 from bids_qsm.release import __version__
-from bids_qsm.reports.scan_figures import draw_scan_figures
+from bids_qsm.reports.scan_figures import draw_scan_figures, draw_swi_figures
 from bids_qsm.settings import Settings
 from bids_qsm.workflows.reconstruction import isolate_head, reconstruct_head
 from bids_qsm.workflows.regions import RegionPlan, analyse_regions
@@ -87,7 +88,13 @@ def fingerprints(scan: Scan, run: Run) -> dict[str, str]:
             plan.reference_atlas and [plan.reference_atlas.checksum, t1w],
         ],
     }
-    of_rest = [of_map, plan.atlas and [plan.atlas.name, plan.atlas.checksum], plan.to_template, t1w]
+    of_rest = [
+        of_map,
+        plan.atlas and [plan.atlas.name, plan.atlas.checksum],
+        plan.to_template,
+        t1w,
+        run.settings.swi,
+    ]
     return {"Map": _digest(of_map), "All": _digest(of_rest)}
 
 
@@ -137,7 +144,7 @@ def process_scan(scan: Scan, run: Run) -> bool:
         view = head.view
         del echoes
     vendor_sign = sidecars.vendor_phase_sign(scan.metadata)
-    maps = reconstruct_head(
+    maps, computation = reconstruct_head(
         head,
         run.method,
         run.device,
@@ -145,6 +152,7 @@ def process_scan(scan: Scan, run: Run) -> bool:
         phase_sign=settings.phase_sign,
         vendor_sign=vendor_sign,
     )
+    swi = susceptibility_weighted(head.echoes.magnitude, maps.images) if settings.swi else None
     del head
 
     warnings = [*scan.warnings, *encoding.warnings, *maps.warnings]
@@ -153,6 +161,8 @@ def process_scan(scan: Scan, run: Run) -> bool:
         warnings += regions.warnings
     registration = regions.registration
     steps: list[Step] = [{"Name": "slice-alternation"}] * encoding.slices_alternated + maps.steps
+    if swi:
+        steps.append({"Name": "swi", "ProjectedSlices": swi.slices})
     if registration:
         steps.append({"Name": "registration", "T1w": registration.used_t1w})
     used = [
@@ -162,10 +172,14 @@ def process_scan(scan: Scan, run: Run) -> bool:
     sources = [f"bids:raw:{path.relative_to(settings.bids_dir).as_posix()}" for path in used]
     with stages("figures"):
         figures = draw_scan_figures(outputs, regions.images, maps.local_ppm, regions.segmentation)
+        if swi:
+            figures |= draw_swi_figures(outputs, regions.images, swi.image, swi.minimum)
     with stages("files"):
         files = ScanFiles(outputs, reference, view, sources)
         files.add_maps(regions, maps.local_ppm)
         files.add_regions(regions)
+        if swi:
+            files.add_swi(swi)
         if run.regions.to_template:
             files.add_template_space(regions)
         contents = {**figures, **files.encode()}
@@ -175,7 +189,7 @@ def process_scan(scan: Scan, run: Run) -> bool:
         "Units": "ppm",
         "SkullStripped": True,
         "Sources": sources,
-        "Software": {"Name": "bids-qsm", "Version": __version__, "Device": run.device.type},
+        "Software": computation.software,
         "Method": run.method.name,
         "Background": None if run.method.name == "iqsm" else run.method.background,
         "Regularisation": run.method.regularisation,

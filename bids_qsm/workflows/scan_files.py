@@ -13,6 +13,7 @@ from bids_qsm.anatomy.statistics import COLUMNS, MIN_COVERAGE
 from bids_qsm.dataset.derivatives import ScanOutputs, to_json
 from bids_qsm.dataset.images import Image, encode_image, new_image
 from bids_qsm.dataset.text import format_table
+from bids_qsm.methods.swi import Swi
 from bids_qsm.physics.geometry import Box
 from bids_qsm.workflows.regions import RegionResult
 
@@ -85,6 +86,15 @@ class ScanFiles:
             }
             self._add("R2starmap", self._native(images.r2star_per_s), sidecar, desc="fit")
 
+    def add_swi(self, swi: Swi) -> None:
+        """The susceptibility-weighted image, and its minimum intensity projection."""
+        about = {
+            "swi": (swi.image, "The echoes' magnitude without its bias field, darkened by the map"),
+            "minIP": (swi.minimum, f"The SWI's minimum over {swi.slices} axial slices"),
+        }
+        for suffix, (volume, text) in about.items():
+            self._add(suffix, self._native(volume), {"Description": text, "Units": "arbitrary"})
+
     def add_regions(self, result: RegionResult) -> None:
         """The labels and the table."""
         if result.segmentation is None:
@@ -106,7 +116,7 @@ class ScanFiles:
         about = {
             "Name": atlas.name,
             "Description": atlas.description,
-            "License": "That of its sources",
+            "License": atlas.licence,
         }
         self._texts[self._outputs.root / f"atlas-{atlas.name}_description.json"] = to_json(about)
 

@@ -10,7 +10,9 @@ import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_qsm.dataset.atlases import is_atlas_file, templateflow_name
 from bids_qsm.dataset.derivatives import prepare_output
+from bids_qsm.dataset.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.settings import Settings
@@ -21,6 +23,7 @@ logger = logging.getLogger(__name__)
 
 # Slurm's default MaxArraySize is 1001.
 TASKS_PER_ARRAY = 1000
+IMAGE_TEMPLATEFLOW_HOME = Path("/opt/bids-qsm/templateflow")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Cluster:
     """What to ask the scheduler for, and the Apptainer image, if one is used."""
 
     partition: str | None = None
+    group_partition: str | None = None
     account: str | None = None
     time: str = "00:30:00"
     memory: str = "8G"
@@ -56,7 +60,9 @@ def unfinished_subjects(settings: Settings) -> list[str]:
 
 def _atlas_file(settings: Settings) -> Path | None:
     return (
-        Path(settings.atlas).absolute() if settings.atlas and not settings.atlas.isalnum() else None
+        Path(settings.atlas).absolute()
+        if settings.atlas and is_atlas_file(settings.atlas)
+        else None
     )
 
 
@@ -73,11 +79,10 @@ def _options(settings: Settings, names: tuple[str, ...]) -> list[str]:
     return words
 
 
-def _bind(path: Path, mode: str) -> list[str]:
+def _bind(path: Path, mode: str, destination: Path | None = None) -> list[str]:
     """--mount takes CSV, so unlike --bind it can hold commas and colons."""
-    fields = [
-        '"{}={}"'.format(key, str(path).replace('"', '""')) for key in ("source", "destination")
-    ]
+    ends = {"source": path, "destination": destination or path}
+    fields = ['"{}={}"'.format(key, str(end).replace('"', '""')) for key, end in ends.items()]
     return ["--mount", ",".join(["type=bind", *fields, *(["ro"] if mode == "ro" else [])])]
 
 
@@ -93,6 +98,9 @@ def _launcher(settings: Settings, cluster: Cluster, *, gpu: bool) -> list[str]:
     mounts = [word for path in sorted(inputs) for word in _bind(path, "ro")] + _bind(
         settings.output_dir, "rw"
     )
+    if templateflow_name(settings.atlas):
+        # The jobs must read the very files that were checked, and fetched, on this node.
+        mounts += _bind(templateflow_home(), "ro", IMAGE_TEMPLATEFLOW_HOME)
     # Not --cleanenv: it would hide Slurm's CUDA_VISIBLE_DEVICES and its grant of CPUs and memory.
     return ["apptainer", "run", *(["--nv"] if gpu else []), *mounts, str(cluster.image.absolute())]
 
@@ -133,7 +141,6 @@ def _scripts(settings: Settings, cluster: Cluster, subjects: list[str]) -> dict[
 def _submission(cluster: Cluster, tasks: int) -> str:
     """Requests are arguments of sbatch, not #SBATCH lines, so that the shell's quoting holds."""
     requests = {
-        "partition": cluster.partition,
         "account": cluster.account,
         "time": cluster.time,
         "mem": cluster.memory,
@@ -149,10 +156,16 @@ def _submission(cluster: Cluster, tasks: int) -> str:
     ]
     cap = f"%{cluster.max_running}" if cluster.max_running else ""
     gpu = " --gres=gpu:1" * cluster.gpu
+    # The group job needs no GPU, and many sites refuse such a job in their GPU partition.
+    partitions = (
+        cluster.partition,
+        cluster.group_partition or (None if cluster.gpu else cluster.partition),
+    )
+    for_tasks, for_group = (f" {shlex.quote(f'--partition={p}')}" if p else "" for p in partitions)
     # Each array waits for the last, so that the cap holds across them.
     # With afterany, one failure does not block the rest.
     for first in range(0, tasks, TASKS_PER_ARRAY):
-        array = f"--array=0-{min(tasks - first, TASKS_PER_ARRAY) - 1}{cap}{gpu}"
+        array = f"--array=0-{min(tasks - first, TASKS_PER_ARRAY) - 1}{cap}{gpu}{for_tasks}"
         lines += [
             (
                 f'job=$(submit ${{after[@]+"${{after[@]}}"}} --job-name=bids-qsm {array}'
@@ -164,7 +177,7 @@ def _submission(cluster: Cluster, tasks: int) -> str:
     lines += [
         (
             'job=$(submit ${after[@]+"${after[@]}"} --job-name=bids-qsm-group'
-            ' --output="$logs/group-%j.log" group.sh)'
+            f'{for_group} --output="$logs/group-%j.log" group.sh)'
         ),
         'echo "Submitted group job $job"',
     ]

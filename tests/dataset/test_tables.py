@@ -2,7 +2,7 @@ import pytest
 
 from bids_qsm import BidsQsmError
 from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.text import format_table, read_table
+from bids_qsm.dataset.text import format_table, read_json, read_table
 
 PLAIN = "participant_id\tage\tsite\nsub-01\t34\tZürich\nsub-02\tn/a\t007\n"
 
@@ -22,6 +22,8 @@ def people(folder, content):
         ("sep=;\nMy study\n" + PLAIN.replace("\t", ";")).encode(),
         PLAIN.replace("participant_id", "Participant ID").replace("n/a", "").encode(),
         PLAIN.replace("sub-0", "").encode(),
+        *((PLAIN + f"{word}\t34\t\n").encode() for word in ("Total", "Mean age:", "合計")),
+        PLAIN.replace("34", "\u200b34\u00a0").encode(),
         PLAIN.replace("Zürich", '"Zürich"').encode(),
     ],
 )
@@ -64,3 +66,42 @@ def test_text_stays_text_in_written_tables():
 def test_one_byte_of_another_encoding_leaves_the_other_accents_whole(tmp_path):
     (tmp_path / "sites.tsv").write_bytes("site\nZürich\n".encode() + "Köln\n".encode("cp1252"))
     assert read_table(tmp_path / "sites.tsv", ["site"]) == [{"site": "Zürich"}, {"site": "Köln"}]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "sites"),
+    [
+        ("cp1251", ("Москва", "Санкт-Петербург")),
+        ("gbk", ("北京协和医院", "上海市第一人民医院")),
+        ("shift_jis", ("東京大学の病院", "大阪センター")),
+        ("euc_kr", ("서울대학교 병원", "부산에 있는 의료원")),
+        ("cp1252", ("Besançon", "São Paulo")),
+    ],
+)
+def test_a_code_page_is_read_and_said_to_be_a_guess(tmp_path, encoding, sites):
+    text = PLAIN.replace("Zürich", sites[0]).replace("007", sites[1])
+    assert tuple(row["site"] for row in people(tmp_path, text.encode(encoding))) == sites
+    assert "encoding was guessed" in Phenotypes(tmp_path, []).notes[0]
+
+
+def test_a_sidecar_in_shift_jis_whose_bytes_hold_a_backslash(tmp_path):
+    (tmp_path / "x.json").write_bytes('{"Protocol": "表示 ソフト", "EchoTime": 1}'.encode("cp932"))
+    assert read_json(tmp_path / "x.json") == {"Protocol": "表示 ソフト", "EchoTime": 1}
+
+
+def test_a_no_break_space_within_a_value_is_a_space(tmp_path):
+    assert (
+        people(tmp_path, PLAIN.replace("Zürich", "New\u00a0York").encode())[0]["site"] == "New York"
+    )
+
+
+def test_one_row_for_each_session(tmp_path):
+    for session in ("01", "02", "03"):
+        (tmp_path / "sub-01" / f"ses-{session}").mkdir(parents=True)
+    (tmp_path / "participants.tsv").write_text(
+        "participant_id\tSession\tage\tsex\nsub-01\t1\t60\tF\nsub-01\tses-02\t62\tF\n"
+    )
+    phenotypes = Phenotypes(tmp_path, [])
+    assert [phenotypes.of("01", session) for session in ("01", "02", "03")] == [
+        {"age": age, "sex": "F"} for age in ("60", "62", "n/a")
+    ]

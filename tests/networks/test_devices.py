@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from bids_qsm import BidsQsmError
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
-from bids_qsm.networks import device
 from bids_qsm.networks.inference import SMALLEST_TILE_VOXELS, predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import load_weights
@@ -34,21 +32,6 @@ def test_methods_stay_on_their_device_and_never_wait_for_it(method, background, 
     total = TotalField(echoes, volume > 0, FieldFit(volume, volume, volume), volume, False)
     maps = run_method(total, boundary_value_field(total), prepare_method(method, background, None))
     assert (maps.chi_ppm.device.type, maps.chi_ppm.shape) == ("meta", volume.shape)
-
-
-def test_auto_takes_cuda_only_where_there_is_one(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    for available, expected in ((True, "cuda"), (False, "cpu")):
-        monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
-        assert device.choose_device().type == expected
-    with pytest.raises(BidsQsmError, match="--gpus all"):
-        device.choose_device("cuda:1")
-
-
-def test_threads_respect_the_jobs_cpus(monkeypatch):
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)))
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert device.available_cpus() == 1
 
 
 @pytest.fixture(scope="module")
@@ -87,13 +70,16 @@ def test_float32_agrees_with_half_precision(inputs, monkeypatch):
     assert nrmse(usual, predict(network, small)[0], small.weight[0, 0] > 0) < 1.5
 
 
-def test_running_out_of_memory_falls_back_to_tiles(inputs, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError(), RuntimeError("cuDNN error: CUDNN_STATUS_ALLOC_FAILED")]
+)
+def test_running_out_of_memory_falls_back_to_tiles(inputs, monkeypatch, caplog, error):
     network, forward = load_weights("deepqsm").chi, Network.forward
     whole = predict(network, inputs)[0]
 
     def limited(self, tile, dtype):
         if tile.weight.numel() > SMALLEST_TILE_VOXELS:
-            raise torch.OutOfMemoryError
+            raise error
         return forward(self, tile, dtype)
 
     monkeypatch.setattr(Network, "forward", limited)

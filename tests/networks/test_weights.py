@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import re
 
 import nibabel as nib
 import numpy as np
@@ -34,7 +35,7 @@ def test_shipped_weights_are_small_finished_and_documented(method):
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: b"", "damaged"),
         (
-            lambda data: data.replace(b'format_version\\": 2', b'format_version\\": 9'),
+            lambda data: re.sub(rb'(format_version\\": )\d', rb"\g<1>9", data),
             "later release",
         ),
     ],

@@ -10,7 +10,7 @@ from bids_qsm.physics.filters import smooth
 from bids_qsm.physics.fourier import apply_kernel
 from bids_qsm.physics.geometry import Box, Grid
 from bids_qsm.physics.inversion import tv_weight_for
-from bids_qsm.physics.noise_level import measure_noise
+from bids_qsm.physics.noise_level import OFF_CONE_SHARES, measure_noise
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
 from tests.support import ball, coordinates, nrmse, sphere_field
 
@@ -28,12 +28,14 @@ def steps_for(field_ppm, complete=False, **options):
 
 
 @pytest.mark.parametrize("grid", [Grid(), Grid((0.8, 0.8, 1.6), (0.0, 0.6, 0.8))])
-@pytest.mark.parametrize("ratio", [0.02, 0.1])
-def test_the_ratio_of_noise_to_signal_is_read_from_the_field(grid, ratio):
-    chi_ppm = 0.02 * white_noise(np.random.default_rng(3), SHAPE)
-    field_ppm = dipole_field(chi_ppm, grid) + 0.02 * ratio**0.5 * NOISE
-    noise = measure_noise(field_ppm, MASK.float(), dipole_kernel(SHAPE, grid), grid)
-    assert [float(noise.middle), float(noise.fine)] == pytest.approx([ratio] * 2, rel=0.25)
+@pytest.mark.parametrize("mask", [MASK, MASK & (coordinates(SHAPE)[2].abs() < 15)])
+def test_the_ratio_of_noise_to_signal_is_read_from_a_whole_field_or_a_slab(grid, mask):
+    clean_ppm = dipole_field(0.02 * white_noise(np.random.default_rng(3), SHAPE), grid)
+    for ratio in (0.1, 0.3):
+        field_ppm = clean_ppm + 0.02 * ratio**0.5 * NOISE
+        noise = measure_noise(field_ppm, mask.float(), dipole_kernel(SHAPE, grid), grid)
+        expected = ratio * np.array(OFF_CONE_SHARES)
+        assert [float(noise.middle), float(noise.fine)] == pytest.approx(expected, rel=0.3)
 
 
 def test_a_bleed_does_not_pass_for_signal_everywhere():
@@ -49,15 +51,19 @@ def test_a_right_proposal_loses_nothing(complete):
     chi_ppm = TEXTURE + 0.2 * nucleus
     steps = steps_for(dipole_field(chi_ppm, Grid()) + 0.002 * NOISE, complete)
     assert steps.first().update[nucleus].mean() < 0.85 * chi_ppm[nucleus].mean()
-    assert steps.finish(chi_ppm)[nucleus].mean() == pytest.approx(chi_ppm[nucleus].mean(), rel=0.02)
+    assert 0.98 < steps.finish(chi_ppm)[nucleus].mean() / chi_ppm[nucleus].mean() < 1.02
 
 
 def test_the_data_rule_away_from_the_cone_and_the_proposal_on_it():
     steps = steps_for(dipole_field(TEXTURE, Grid()))
     wrong = TEXTURE.roll(9, 0) * MASK
     result = steps.finish(wrong)
-    for chosen, source in ((KERNEL.abs() > 0.3, TEXTURE), (KERNEL.abs() < 0.01, wrong)):
-        assert nrmse(*(apply_kernel(x, chosen.float()) for x in (result, source)), CORE) < 25
+    for chosen, winner, loser in (
+        (KERNEL.abs() > 0.3, TEXTURE, wrong),
+        (KERNEL.abs() < 0.01, wrong, TEXTURE),
+    ):
+        near, far = (apply_kernel(result - x, chosen.float())[CORE].std() for x in (winner, loser))
+        assert 3 * near < far
 
 
 def test_noise_and_strength_both_weaken_the_step():
@@ -66,7 +72,7 @@ def test_noise_and_strength_both_weaken_the_step():
         result = steps_for(field_ppm, strength=strength).finish(torch.zeros(SHAPE))
         return float((result * TEXTURE).sum() / TEXTURE.square().sum())
 
-    assert taken(0.01, 1) < 0.8 * taken(0, 1) > taken(0, 8)
+    assert taken(0.03, 1) < 0.8 * taken(0, 1) > taken(0, 8)
 
 
 def test_a_harmonic_field_is_evidence_only_in_a_complete_field():

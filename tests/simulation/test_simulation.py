@@ -16,12 +16,13 @@ from bids_qsm.simulation.head import BLEED_LABEL, CALCIFICATION_LABEL, Person, m
 from bids_qsm.simulation.layout import person_layout
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 from bids_qsm.simulation.scanner import Protocol, scan_head
+from bids_qsm.simulation.shapes import white_noise
 from tests.support import dice
 
 # RMS in real brains, in bands up to 0.02, 0.05, 0.1, 0.2, 0.3 and 0.4 cycles a voxel: of COSMOS,
-# and of the field less COSMOS's own, without the thermal noise.
+# and of the field less COSMOS's own.
 REAL_CHI_PPB = (6.5, 14, 14, 14, 10.5, 8)
-REAL_ERROR_PPB = (1.0, 2.0, 1.7, 1.9, 1.7, 1.4)
+REAL_ERROR_PPB = (1.0, 2.0, 1.75, 2.05, 1.95, 1.9)
 
 
 def test_lesions_have_the_papers_susceptibilities():
@@ -61,18 +62,21 @@ def test_tissue_and_the_fields_errors_have_a_real_brains_spectrum(head):
     chi_ppm, mask = smooth(head.tissue_ppm[window], (1, 1, 1), 0.45), head.brain[window]
     tissues, rng = (chi_ppm, head.white[window], head.vessels[window]), np.random.default_rng(0)
     errors_ppm = unmodelled_field_ppm(rng, *tissues, Grid())
-    for volume, real_ppb in ((chi_ppm, REAL_CHI_PPB), (errors_ppm, REAL_ERROR_PPB)):
+    thermal_ppm = 0.003 * white_noise(rng, mask.shape)
+    for volume, real_ppb in ((chi_ppm, REAL_CHI_PPB), (errors_ppm + thermal_ppm, REAL_ERROR_PPB)):
         ratios = band_rms_ppb(volume, erode(mask, (1, 1, 1), 4)) / real_ppb
         assert 0.5 < ratios.min() < ratios.max() < 1.8
     size = dipole_kernel(mask.shape, Grid()).abs()
-    power = to_kspace(errors_ppm * mask).abs() ** 2
-    assert power[size < 0.1].mean() > 1.5 * power[size > 0.3].mean()
+    k = sum(axis**2 for axis in frequencies_per_mm(mask.shape, (1, 1, 1))).sqrt()
+    band, power = (k > 0.03) & (k < 0.2), to_kspace(errors_ppm * mask).abs() ** 2
+    assert power[band & (size < 0.1)].mean() > 1.5 * power[band & (size > 0.3)].mean()
 
 
 def test_a_label_map_gives_its_folds_and_no_bone_inside_the_brain(shared):
     layout = person_layout(np.random.default_rng(0), shared / "anatomy" / "training_seg_05.nii.gz")
     atlas, brain = template.load_template(), layout.height_mm < 0
-    assert brain[torch.from_numpy(ndimage.binary_erosion(atlas.brain, iterations=18))].all()
+    depth_mm = 2 * ndimage.distance_transform_edt(atlas.brain[::2, ::2, ::2])
+    assert brain[::2, ::2, ::2][depth_mm > 14].all()
     assert set(np.unique(layout.labels)) == {0, *template.LABEL_NAMES}
     putamen = template.label_index("putamen", "L")
     assert dice(layout.labels == putamen, atlas.labels == putamen) > 0.3

@@ -1,28 +1,10 @@
-import nibabel as nib
 import numpy as np
 import pytest
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.dataset.atlases import load_atlas
-from tests.support import dice, only, read_tsv, run_app, sidecar, voxels
-
-TABLE = "index\tname\n7\tLeft-GP\n40000\tRight-GP\n"
-
-
-def write_atlas(stem, table=TABLE, *, encoding="utf-8", shift_mm=0, scale=1):
-    """The two pallida in 2 mm slices, stored right to left."""
-    pallida = [
-        np.isin(template.load_template().labels, default_atlas().find(name).indices)
-        for name in ("pallidum_L", "pallidum_R")
-    ]
-    labels = (scale * (7 * pallida[0] + 40000 * pallida[1])).astype("f4")
-    image = nib.Nifti1Image(labels, template.AFFINE + np.eye(4, k=3) * shift_mm)
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    nib.save(image.slicer[::-1, :, ::2], f"{stem}.nii.gz")
-    if table:
-        stem.with_suffix(".tsv").write_text(table, encoding)
-    return f"{stem}.nii.gz"
+from tests.support import TABLE, dice, only, read_tsv, run_app, sidecar, voxels, write_atlas
 
 
 def means(folder, atlas):

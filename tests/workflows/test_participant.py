@@ -1,9 +1,5 @@
 import json
 import math
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -21,6 +17,7 @@ from tests.support import (
     read_tsv,
     run_app,
     sidecar,
+    validator_errors,
     voxels,
 )
 
@@ -109,16 +106,7 @@ def test_the_map_in_template_space_has_its_pallidum_in_place(derivatives):
 
 
 def test_the_output_passes_the_bids_validator(derivatives):
-    scripts = Path(sys.executable).parent
-    done = subprocess.run(
-        [scripts / "bids-validator-deno", derivatives, "--json"],
-        env=os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"},
-        capture_output=True,
-        text=True,
-    )
-    result = json.loads(done.stdout)
-    assert [issue for issue in result["issues"]["issues"] if issue["severity"] == "error"] == []
-    assert result["summary"]["subjects"] == ["01"]
+    assert validator_errors(derivatives) == []
 
 
 def test_the_same_input_gives_the_same_files_twice(dataset, derivatives, tmp_path):

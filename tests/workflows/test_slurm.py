@@ -6,8 +6,9 @@ import sys
 
 import pytest
 
+from bids_qsm.anatomy.template import SPACE
 from bids_qsm.cli.tools import main
-from tests.support import QUICK, Stored, only, run_app
+from tests.support import QUICK, Stored, only, run_app, write_atlas
 
 AWKWARD = 'it\'s a "b" $(touch x), %j'
 
@@ -46,10 +47,20 @@ def test_the_group_job_waits_for_a_capped_array(folders, calls):
     requests = ("--partition", "a b", "--account", "lab", "--time", "1:00", "--memory", "4G")
     assert slurm(*folders, *requests, "--max-running", 2, "--gpu", "--submit") == 0
     array, group = map(set, calls())
-    common = {"--partition=a b", "--account=lab", "--time=1:00", "--mem=4G"}
-    assert array >= common | {"--array=0-2%2", "--gres=gpu:1", "participant.sh"}
+    common = {"--account=lab", "--time=1:00", "--mem=4G"}
+    assert array >= common | {"--partition=a b", "--array=0-2%2", "--gres=gpu:1", "participant.sh"}
     assert group >= common | {"--dependency=afterany:41", "group.sh"}
-    assert "--gres=gpu:1" not in group
+    assert not any(word.startswith(("--gres", "--partition")) for word in group)
+
+
+@pytest.mark.parametrize(
+    ("options", "partition"), [((), "main"), (("--gpu", "--group-partition", "c p"), "c p")]
+)
+def test_the_group_jobs_partition(folders, calls, options, partition):
+    assert slurm(*folders, "--partition", "main", *options, "--submit") == 0
+    assert [word for word in calls()[1] if word.startswith("--part")] == [
+        f"--partition={partition}"
+    ]
 
 
 def test_only_unfinished_participants_are_run(folders):
@@ -74,3 +85,14 @@ def test_apptainer_gets_the_gpu_and_the_folders(folders, calls, tmp_path):
     ]
     assert words[6:10] == [str(tmp_path / "my image.sif"), str(bids), str(out), "participant"]
     assert words[-1] == "--participant-label=02"
+
+
+def test_jobs_in_an_image_read_the_atlas_that_was_checked(folders, calls, tmp_path, monkeypatch):
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home := tmp_path / "templates"))
+    write_atlas(home / f"tpl-{SPACE}" / f"tpl-{SPACE}_res-01_atlas-Mine_desc-a_dseg")
+    (tmp_path / "x.sif").touch()
+    words = (*folders, "--image", tmp_path / "x.sif", "--method", "tkd", "--atlas", "Mine:a")
+    assert main(["slurm", *map(str, words)]) == 0
+    run_task(only(folders[1], "participant.sh"), "0")
+    assert f'type=bind,"source={home}","destination=/opt/bids-qsm/templateflow",ro' in calls()[0]
+    assert "--atlas=Mine:a" in calls()[0]
