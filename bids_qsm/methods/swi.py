@@ -40,7 +40,7 @@ def susceptibility_weighted(magnitudes: Tensor, images: ScanImages) -> Swi:
     darkness = ((images.chi_ppm - slow_ppm) / BLACK_PPM).clamp_(0, 1) * images.valid
     image = brightness * (1 - darkness) ** WEIGHT_POWER * images.brain
     reach = max(1, round((PROJECTION_MM / grid.voxel_mm[2] - 1) / 2))
-    # What lies outside the brain must not darken its edge.
-    lines = torch.where(images.brain, -image, -torch.inf)
+    # Only valid voxels are projected, or bone in the mask's rim would darken the slices beside it.
+    lines = torch.where(images.valid, -image, -torch.inf)
     minimum = -functional.max_pool1d(lines, 2 * reach + 1, stride=1, padding=reach)
-    return Swi(image, torch.where(images.brain, minimum, 0), 2 * reach + 1)
+    return Swi(image, minimum.minimum(image), 2 * reach + 1)

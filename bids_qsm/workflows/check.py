@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 PROTOCOL = Protocol(voxel_mm=(2.0, 2.0, 2.0), echo_times_s=(0.005, 0.012, 0.019), snr=100.0)
 METHODS = ("iqsm", "xqsm")
-# At 2 mm a sound installation is some 10 points below the first, and half precision costs about 1.
+# At 2 mm a sound installation scores 50 to 60, and two precisions differ by about 1.
 MAX_ERROR_PERCENT = 65.0
 MAX_DEVICE_DIFFERENCE_PERCENT = 5.0
 
