@@ -1,6 +1,7 @@
 """The CPUs and the memory that this process was given, by the system, its cgroups and Slurm."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -61,3 +62,9 @@ def available_memory_bytes() -> float:
     for folder in _cgroup_folders("memory"):
         limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
     return min(limits)
+
+
+def return_free_memory() -> None:
+    """Before a peak. glibc keeps freed volumes for reuse, and larger ones do not fit in them."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -112,7 +112,7 @@ def _refine(
     (sigma_mm, reach_mm, steps, stride), device = level, mask.data.device
     height_mm, used = load_priors().height_mm.to(device), (slice(None, None, stride),) * 3
     outline = height_mm.with_data(height_mm.data < 0).blurred(sigma_mm + 1).data[used]
-    design = tissue_design(sigma_mm)[:, *used].to(device).contiguous()
+    design = tissue_design(sigma_mm, stride).to(device)
     grid, fitted = height_mm.window(used), (slice(None, None, 2 // stride),) * 3
     points, sparse_design = grid.points(), design[:, *fitted].flatten(1).T
     from_base = (points - points.new_tensor(BASE_CENTRE_MM)) / points.new_tensor(BASE_RADII_MM)
@@ -135,6 +135,12 @@ def _refine(
         own_mm = torch.stack([smooth(axis, grid.voxel_mm, FIELD_SMOOTHING_MM) for axis in own_mm])
     shape = height_mm.data.shape
     return torch.stack([interpolate_decimated(axis, (stride,) * 3, shape) for axis in own_mm])
+
+
+def prepare_deformation() -> None:
+    """The part of the work that needs no scan."""
+    for sigma_mm, _, _, stride in LEVELS:
+        tissue_design(sigma_mm, stride)
 
 
 def fit_deformation(matrix: np.ndarray, mask: Volume, images: Sequence[Volume]) -> Deformation:

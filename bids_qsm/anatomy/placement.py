@@ -14,7 +14,7 @@ from bids_qsm.anatomy.affine import AffineFit, Term, fit_affine
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.filters import TINY, smooth
-from bids_qsm.physics.geometry import extents
+from bids_qsm.physics.geometry import decimate, extents
 from bids_qsm.physics.workers import for_each
 
 TEMPLATE_CENTRE_MM = np.array([0.0, -22.0, 9.0])
@@ -60,8 +60,9 @@ def detail(image: Volume, mask: Tensor, sigma_mm: float) -> Volume:
     )
 
 
-def tissue_design(sigma_mm: float) -> Tensor:
-    """(channel, x, y, z) on the priors' grid: any contrast's `detail` is near some mix of these."""
+@functools.cache
+def tissue_design(sigma_mm: float, step: int) -> Tensor:
+    """(channel, x, y, z) at every n-th prior voxel: any contrast's `detail` is near some mix."""
     priors = load_priors()
     inside, voxel_mm = (priors.height_mm.data < 0).float(), priors.height_mm.voxel_mm
     fine, slow = (smooth(inside, voxel_mm, mm).clamp_(min=TINY) for mm in (sigma_mm, SLOW_SIGMA_MM))
@@ -69,7 +70,7 @@ def tissue_design(sigma_mm: float) -> Tensor:
         smooth(masked, voxel_mm, sigma_mm) / fine - smooth(masked, voxel_mm, SLOW_SIGMA_MM) / slow
         for masked in (tissue.data * inside for tissue in priors.tissues)
     ]
-    return torch.stack([torch.ones_like(inside), *channels])
+    return torch.stack([decimate(one, (step,) * 3) for one in (torch.ones_like(inside), *channels)])
 
 
 @functools.cache
@@ -80,7 +81,7 @@ def _template_samples(sigma_mm: float, step: int) -> tuple[Tensor, Tensor, Tenso
     near = height.data < 12
     inside = priors.height_mm.with_data(priors.height_mm.data < 0)
     outline = inside.blurred(sigma_mm).data[sample][near][:, None]
-    design = tissue_design(sigma_mm)[:, *sample][:, near].T.contiguous()
+    design = tissue_design(sigma_mm, step)[:, near].T.contiguous()
     return height.points()[near], outline, design, height.data[near] < -6
 
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from torch.nn import functional
 
 from bids_qsm.errors import MissingInputError
+from bids_qsm.physics.workers import for_each
 
 SPACE = "MNI152NLin2009cAsym"
 SHAPE = (193, 229, 193)
@@ -104,16 +105,14 @@ def data_path(name: str) -> Path:
     return path
 
 
-def _read(name: str, window: tuple[slice, ...] = np.s_[:, :, :]) -> np.ndarray:
-    """The stored values, in a window of the template's grid."""
+def _read(name: str) -> np.ndarray:
+    """The stored values, on the template's grid."""
     image: Any = nib.Nifti1Image.from_bytes(igzip.decompress(data_path(name).read_bytes()))
     stored, offset = image.dataobj.get_unscaled(), np.rint(image.affine[:3, 3] - ORIGIN_MM)
     sides = zip(offset.astype(int).tolist(), stored.shape, SHAPE, strict=True)
     padding = [n for start, size, whole in list(sides)[::-1] for n in (start, whole - start - size)]
     volume = torch.from_numpy(stored.astype(np.uint8))
-    return (
-        (functional.pad(volume, padding) if any(padding) else volume)[window].contiguous().numpy()
-    )
+    return (functional.pad(volume, padding) if any(padding) else volume).contiguous().numpy()
 
 
 def _lateral_ventricles(t1w: np.ndarray) -> np.ndarray:
@@ -149,11 +148,11 @@ def _trim_midbrain(labels: np.ndarray, cit168: np.ndarray, side: str, shift: int
     labels[subthalamic & (depth < np.sort(depth[subthalamic])[-_SUBTHALAMIC_MM3])] = 0
 
 
-def _default_labels(t1w: np.ndarray) -> np.ndarray:
+def _default_labels(t1w: np.ndarray, aseg: np.ndarray, cit168: np.ndarray) -> np.ndarray:
+    """From those images within `DEEP_BRAIN`."""
     whole = np.zeros(SHAPE, np.uint8)
     labels, (x, y, z) = whole[DEEP_BRAIN], coordinates_mm(DEEP_BRAIN)
-    aseg, cit168 = (_read(name, DEEP_BRAIN) for name in ("aseg", "cit168"))
-    ventricles = _lateral_ventricles(t1w[DEEP_BRAIN])
+    ventricles = _lateral_ventricles(t1w)
     from_cit168 = np.zeros(256, np.uint8)
     for side, sign, shift in (("L", -1, 0), ("R", 1, 100)):
         labels[aseg == _ASEG_THALAMUS[side]] = label_index("thalamus", side)
@@ -174,5 +173,6 @@ def _default_labels(t1w: np.ndarray) -> np.ndarray:
 @functools.cache
 def load_template() -> Template:
     """Read once a process."""
-    t1w = _read("t1w")
-    return Template(t1w, t1w > 0, _read("grey"), _read("white"), _default_labels(t1w))
+    aseg, cit168, t1w, grey, white = for_each(_read, ("aseg", "cit168", "t1w", "grey", "white"))
+    labels = _default_labels(*(volume[DEEP_BRAIN] for volume in (t1w, aseg, cit168)))
+    return Template(t1w, t1w > 0, grey, white, labels)

@@ -12,11 +12,20 @@ from torch.nn import functional
 from bids_qsm.physics.filters import apply_along_axes, smooth_weighted
 from bids_qsm.physics.geometry import along_axis, strides_for
 
+# A product with rows of three is slow, so this many points share a row.
+POINTS_PER_ROW, LEAST_POINTS_FOR_ROWS = 8, 8000
+
 
 def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
     """Apply a 4 x 4 affine to points whose last axis is x, y, z."""
-    columns = points.new_tensor(matrix[:3].T.tolist())
-    return torch.addmm(columns[3], points.reshape(-1, 3), columns[:3]).view(points.shape)
+    columns, rows = points.new_tensor(matrix[:3].T.tolist()), points.reshape(-1, 3)
+    if (count := len(rows)) < LEAST_POINTS_FOR_ROWS:
+        return torch.addmm(columns[3], rows, columns[:3]).view(points.shape)
+    if missing := -count % POINTS_PER_ROW:
+        rows = torch.cat([rows, rows[:missing]])
+    linear = torch.block_diag(*[columns[:3]] * POINTS_PER_ROW)
+    moved = torch.addmm(columns[3].repeat(POINTS_PER_ROW), rows.reshape(-1, len(linear)), linear)
+    return moved.view(-1, 3)[:count].view(points.shape)
 
 
 def grid_points(
@@ -87,7 +96,8 @@ class Volume:
 
     def contains(self, points: Tensor) -> Tensor:
         """Which positions lie in the field of view."""
-        return (self._normalised(points).abs() <= 1).all(-1)
+        x, y, z = self._normalised(points).abs().unbind(-1)
+        return x.maximum(y).maximum(z) <= 1
 
     def window(self, window: tuple[slice, ...]) -> "Volume":
         """A crop, or with steps a subsample."""
@@ -102,6 +112,8 @@ class Volume:
             min(s, n)
             for s, n in zip(strides_for(self.voxel_mm, target_mm), self.data.shape, strict=True)
         ]
+        if max(strides) == 1:
+            return self.with_data(self.data.float())
         pooled = functional.avg_pool3d(self.data.float()[None], strides, ceil_mode=True)[0]
         return Volume(
             pooled,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.errors import DataError
+from bids_qsm.physics.workers import for_each
 
 # Stored values that span one turn: radians, milliradians, degrees, and n-bit integers.
 KNOWN_TURNS = (2 * math.pi, 2000 * math.pi, 360.0, *(float(2**bits) for bits in range(17)))
@@ -50,15 +51,17 @@ def stored_turn(
 ) -> float:
     """How much of the stored values is 2π: one scale for all echoes, of shape (echo, x, y, z)."""
     tissue = magnitude[0] > magnitude[0].mean() / 2
-    ranges = []
-    for echo, size, source in zip(phase, magnitude, sources, strict=True):
+
+    def checked_range(echo: np.ndarray, size: np.ndarray, source: str) -> tuple[float, float]:
         values, sample = echo[size > 0], (slice(None, None, 3),) * 3
         if values.size == 0 or values.min() == values.max():
             raise DataError(source, "the phase is the same everywhere", _REMEDY)
         pairs = [volume[sample][tissue[sample]] for volume in (echo, size)]
         if len(pairs[0]) > 50 and min(map(np.ptp, pairs)) > 0 and np.corrcoef(*pairs)[0, 1] > 0.99:
             raise DataError(source, "this phase file holds a magnitude image", _REMEDY)
-        ranges.append(_value_range(values))
+        return _value_range(values)
+
+    ranges = for_each(lambda one: checked_range(*one), zip(phase, magnitude, sources, strict=True))
     low, high = min(r[0] for r in ranges), max(r[1] for r in ranges)
     span = high - low
     for echo, (own_low, own_high), source in zip(phase, ranges, sources, strict=True):

@@ -1,5 +1,6 @@
 """Reading a scan. Past this point phase is in radians and the axes are in RAS order."""
 
+import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -41,9 +42,10 @@ def open_scan(scan: Scan) -> list[dict[str, Image]]:
 
 def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray) -> None:
     volumes = {part: image.read() for part, image in parts.items()}
-    finite = np.logical_and.reduce([np.isfinite(volume) for volume in volumes.values()])
-    for volume in volumes.values():
-        volume[~finite] = 0
+    finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
+    if not finite.all():
+        for volume in volumes.values():
+            volume[~finite] = 0
     if "phase" in volumes:
         phase[:] = volumes["phase"]
     else:

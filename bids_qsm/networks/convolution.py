@@ -40,6 +40,13 @@ _A_T = ((1, 1, 1, 1, 1, 0), (0, 1, -1, 2, -2, 0), (0, 1, 1, 4, 4, 0), (0, 1, -1,
 _COMMON_PRODUCT = 1
 
 Window = tuple[slice, slice, slice]
+# Several count as joined along their channels. The shortcut joins only the windows that it needs.
+Features = Tensor | tuple[Tensor, ...]
+
+
+def parts_of(features: Features) -> tuple[Tensor, ...]:
+    """One tensor, or those to be joined."""
+    return features if isinstance(features, tuple) else (features,)
 
 
 def _span(occupied: Tensor) -> slice:
@@ -75,12 +82,17 @@ def only_within(mask: Tensor) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def _with_rim(cells: Tensor, window: Window) -> Tensor:
+def _with_rim(parts: list[Tensor], window: Window) -> Tensor:
     """Six planes of (x, y, z, channel), one cell wider than the window, zero past the faces."""
     planes, *sides = window
     spans = (slice(planes.start, planes.start + PLANES), *sides)
-    pads = [(1 - s.start, s.stop + 1 - n) for s, n in zip(spans, cells.shape, strict=False)]
-    return functional.pad(cells, [0, 0, *pads[2], *pads[1], *pads[0]])
+    near = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in spans)
+    cells = torch.cat([part[near] for part in parts], -1)
+    x, y, z = (
+        (int(span.start == 0), max(span.stop + 1 - size, 0))
+        for span, size in zip(spans, parts[0].shape, strict=False)
+    )
+    return functional.pad(cells, [0, 0, *z, *y, *x]) if any((*x, *y, *z)) else cells
 
 
 class Convolution(nn.Conv3d):
@@ -89,26 +101,28 @@ class Convolution(nn.Conv3d):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Features) -> Tensor:
         """Features are (batch, channel, x, y, z)."""
-        wanted = _wanted.get()
-        if wanted is None or features.numel() * self.out_channels < LEAST_WORK:
-            return super().forward(features)
-        cells = features[0].permute(1, 2, 3, 0)
-        return self._shortcut(cells, wanted(len(cells)))[None].permute(0, 4, 1, 2, 3)
+        parts, wanted = parts_of(features), _wanted.get()
+        if wanted is None or sum(map(torch.numel, parts)) * self.out_channels < LEAST_WORK:
+            return super().forward(torch.cat(parts, 1) if parts[1:] else parts[0])
+        cells = [part[0].permute(1, 2, 3, 0) for part in parts]
+        return self._shortcut(cells, wanted(len(cells[0])))[None].permute(0, 4, 1, 2, 3)
 
-    def _shortcut(self, cells: Tensor, windows: list[Window]) -> Tensor:
+    def _shortcut(self, parts: list[Tensor], windows: list[Window]) -> Tensor:
         assert self.bias is not None
-        spread, lift, gather = map(cells.new_tensor, (_B_T, _G_TIMES_24, _A_T))
+        spread, lift, gather = map(parts[0].new_tensor, (_B_T, _G_TIMES_24, _A_T))
         kernels = [
             kernel.contiguous(memory_format=torch.channels_last)
             for kernel in torch.einsum("px,oixyz->poiyz", lift / 24, self.weight)
         ]
-        outside = torch.addmv(self.bias, self.weight.sum((2, 3, 4)), cells[0, 0, 0])
-        result = outside.expand(*cells.shape[:3], -1).contiguous()
+        corner = torch.cat([cells[0, 0, 0] for cells in parts])
+        outside = torch.addmv(self.bias, self.weight.sum((2, 3, 4)), corner)
+        # Whole rows are copied much faster than single cells.
+        result = outside.repeat(parts[0].shape[2], 1).expand(*parts[0].shape[:3], -1).contiguous()
 
         def fill(window: Window) -> None:
-            planes = torch.tensordot(spread, _with_rim(cells, window), 1).permute(0, 3, 1, 2)
+            planes = torch.tensordot(spread, _with_rim(parts, window), 1).permute(0, 3, 1, 2)
             products = [
                 functional.conv2d(plane, kernel, self.bias if index == _COMMON_PRODUCT else None)
                 for index, (plane, kernel) in enumerate(zip(planes.split(1), kernels, strict=True))

@@ -1,12 +1,13 @@
 """Cubes of voxels as channels, and back. A trunk then runs on an eighth as many cells."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
 from bids_qsm.physics.workers import for_each
 
+SLAB_PLANES = 4
 # Two neighbouring voxels move as one value of these types, which is several times quicker.
 _PAIRS = {2: torch.int32, 4: torch.int64}
 
@@ -16,18 +17,33 @@ def _moves_in_pairs(volume: Tensor, factor: int) -> bool:
 
 
 def _fold_pairs(channels: list[Tensor]) -> Tensor:
-    """A plane at a time, which stays in the cache."""
     batch, _, x, y, z = channels[0].shape
-    dtype, count = channels[0].dtype, sum(channel.shape[1] for channel in channels)
-    cells = torch.empty(batch, x // 2, y // 2, z // 2, count, 2, 2, dtype=_PAIRS[dtype.itemsize])
+    voxels = torch.cat(channels, 1).contiguous()
+    pairs = voxels.view(_PAIRS[voxels.dtype.itemsize]).view(batch, -1, x // 2, 2, y // 2, 2, z // 2)
+    cells = pairs.permute(0, 2, 4, 6, 1, 3, 5).contiguous()
+    return cells.flatten(4).view(voxels.dtype).permute(0, 4, 1, 2, 3)
+
+
+def in_slabs(make: Callable[[slice], Tensor], volume: Tensor) -> Tensor:
+    """What `make` gives for all of a volume's planes, folded or not.
+
+    On a CPU it gets a few at a time: they stay in the cache, and no whole volumes come and go.
+    """
+    length = volume.shape[2]
+    if volume.device.type != "cpu" or torch.is_grad_enabled() or length % SLAB_PLANES:
+        return make(slice(0, length))
+    first = make(slice(0, SLAB_PLANES))
+    batch, channels, step, *sides = first.shape
+    layout = torch.contiguous_format if first.is_contiguous() else torch.channels_last_3d
+    shape = (batch, channels, step * length // SLAB_PLANES, *sides)
+    result = torch.empty(shape, dtype=first.dtype, memory_format=layout)
 
     def fill(index: int) -> None:
-        voxels = torch.cat([channel[:, :, 2 * index : 2 * index + 2] for channel in channels], 1)
-        pairs = voxels.contiguous().view(cells.dtype).view(batch, count, 2, y // 2, 2, z // 2)
-        cells[:, index].copy_(pairs.permute(0, 3, 5, 1, 2, 4))
+        planes = slice(index * SLAB_PLANES, (index + 1) * SLAB_PLANES)
+        result[:, :, index * step : (index + 1) * step] = make(planes) if index else first
 
-    for_each(fill, range(x // 2))
-    return cells.flatten(4).view(dtype).permute(0, 4, 1, 2, 3)
+    for_each(fill, range(length // SLAB_PLANES))
+    return result
 
 
 def fold(channels: Iterable[Tensor], factor: int, dtype: torch.dtype) -> Tensor:

@@ -4,8 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bids_qsm.physics.workers import by_planes, for_each
+
 # The 27-point stencil's weights by how many axes a neighbour is displaced along.
 CENTRE, FACE, EDGE, CORNER = -44 / 13, 3 / 13, 1.5 / 13, 1 / 13
+# So many stay in a CPU's cache.
+SLAB_PLANES = 10
 
 
 def stencil() -> Tensor:
@@ -51,10 +55,24 @@ class LotLayer(nn.Module):
             return _apply_stencil(volume)
         return functional.conv3d(volume, torch.cat([self.fixed, self.learnable]), padding=1)
 
+    def _laplacian(self, phase_rad: Tensor) -> Tensor:
+        sine, cosine = phase_rad.sin(), phase_rad.cos()
+        return cosine * self._convolve(sine) - sine * self._convolve(cosine)
+
+    def _by_slabs(self, phase_rad: Tensor) -> Tensor:
+        result = torch.empty_like(phase_rad)
+
+        def fill(first: int) -> None:
+            slab = self._laplacian(phase_rad[:, :, first - 1 : first + SLAB_PLANES + 1])
+            result[:, :, first : first + slab.shape[2] - 2] = slab[:, :, 1:-1]
+
+        for_each(fill, range(1, phase_rad.shape[2] - 1, SLAB_PLANES))
+        return result
+
     def forward(self, phase_rad: Tensor) -> Tensor:
         """From (batch, 1, x, y, z) to one channel a kernel, zero on the six faces."""
-        sine, cosine = phase_rad.sin(), phase_rad.cos()
-        result = cosine * self._convolve(sine) - sine * self._convolve(cosine)
+        in_slabs = self.channels == 1 and by_planes(phase_rad)
+        result = self._by_slabs(phase_rad) if in_slabs else self._laplacian(phase_rad)
         for axis in (-3, -2, -1):
             result.select(axis, 0).zero_()
             result.select(axis, -1).zero_()

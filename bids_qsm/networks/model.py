@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor, nn
 
-from bids_qsm.networks.folding import fold, unfold
+from bids_qsm.networks.folding import fold, in_slabs, unfold
 from bids_qsm.networks.lot import LotLayer
 from bids_qsm.networks.octave import OctaveUNet
 from bids_qsm.networks.spec import NetworkSpec
@@ -68,6 +68,37 @@ class Inputs:
         x, y, z = sides
         return self.map(lambda volume: volume[..., x, y, z] if volume.ndim == 5 else volume)
 
+    def planes(self, planes: slice) -> "Inputs":
+        """A slab of every volume."""
+        return self.window((planes, slice(None), slice(None)))
+
+    @property
+    def estimate(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`chi`, `update`, `near_cone` and `residual`."""
+        chi, update, near_cone, residual = self.chi, self.update, self.near_cone, self.residual
+        if chi is None or update is None or near_cone is None or residual is None:
+            raise TypeError("a network with physics needs Inputs.from_estimate")
+        return chi, update, near_cone, residual
+
+
+def _channels(inputs: Inputs) -> list[Tensor]:
+    """What a trunk is shown of an estimate, in the data's own unit."""
+    (chi, update, near_cone, residual), unit = inputs.estimate, inputs.unit_ppm
+    maps = [(chi + update) / unit, update / unit, near_cone / unit]
+    return [*maps, residual * (FIELD_GAIN / unit), inputs.weight]
+
+
+def _maps(inputs: Inputs, outputs: Tensor) -> Tensor:
+    """The estimate with a trunk's outputs applied, in ppm."""
+    (chi, update, near_cone, _), unit = inputs.estimate, inputs.unit_ppm
+    correction, gate, cone_gate, *field = outputs.split(1, dim=1)
+    gated = torch.addcmul(chi, gate.sigmoid(), update, value=2).addcmul(
+        cone_gate.sigmoid(), near_cone
+    )
+    maps = [gated + correction * unit]
+    maps += [inputs.field + change * (unit / FIELD_GAIN) for change in field]
+    return torch.cat(maps, 1)
+
 
 class Network(nn.Module):
     """Maps `Inputs` to the spec's outputs, in ppm, as (batch, output, x, y, z).
@@ -100,16 +131,19 @@ class Network(nn.Module):
             self.conditioning = nn.Linear(CONDITIONS, 2 * self.trunk.entry_width, bias=False)
 
     def _run_trunk(
-        self, channels: Iterable[Tensor], dtype: torch.dtype, conditions: Tensor | None = None
+        self, folded: Callable[[], Tensor], dtype: torch.dtype, conditions: Tensor | None = None
     ) -> Tensor:
+        """The input comes as a function, so that the trunk alone holds it and can let it go."""
         film, device = None, self.trunk.head.weight.device
         if conditions is not None and self.spec.data_step:
             film = self.conditioning(CONDITION_GAIN * conditions.flatten(1)).to(dtype)
         halved = dtype != torch.float32
         with torch.autocast(device.type, dtype) if halved else contextlib.nullcontext():
-            # Called as a module, the trunk could not let go of its input.
-            features = self.trunk.forward(fold(channels, self.spec.fold, dtype), film)
-        return unfold(features, self.spec.fold)
+            return self.trunk.forward(folded(), film)
+
+    def _run_plainly(self, volume: Tensor, dtype: torch.dtype) -> Tensor:
+        factor = self.spec.fold
+        return unfold(self._run_trunk(lambda: fold([volume], factor, dtype), dtype), factor)
 
     def _laplacian_ppm(self, inputs: Inputs) -> Tensor:
         assert self.lot is not None
@@ -117,28 +151,26 @@ class Network(nn.Module):
             return torch.zeros_like(inputs.weight).expand(-1, self.lot.channels, -1, -1, -1)
         return self.lot(inputs.phase_rad.float()) * (inputs.weight / inputs.rad_per_ppm)
 
+    def _folded_estimate(self, inputs: Inputs, dtype: torch.dtype) -> Tensor:
+        laplacian = [self._laplacian_ppm(inputs).div(inputs.unit_ppm)] if self.lot else []
+
+        def cells(planes: slice) -> Tensor:
+            channels = _channels(inputs.planes(planes)) + [one[:, :, planes] for one in laplacian]
+            return fold(channels, self.spec.fold, dtype)
+
+        return in_slabs(cells, inputs.weight)
+
     def _refine(self, inputs: Inputs, dtype: torch.dtype) -> Tensor:
-        chi, update, residual, unit = inputs.chi, inputs.update, inputs.residual, inputs.unit_ppm
-        near_cone = inputs.near_cone
-        if chi is None or update is None or near_cone is None or residual is None:
-            raise TypeError("a network with physics needs Inputs.from_estimate")
-
-        def channels() -> Iterator[Tensor]:
-            yield (chi + update) / unit
-            yield from (update / unit, near_cone / unit)
-            yield residual * (FIELD_GAIN / unit)
-            yield inputs.weight
-            if self.lot is not None:
-                yield self._laplacian_ppm(inputs) / unit
-
-        outputs = self._run_trunk(channels(), dtype, inputs.conditions)
-        correction, gate, cone_gate, *field = outputs.split(1, dim=1)
-        gated = torch.addcmul(chi, gate.sigmoid(), update, value=2).addcmul(
-            cone_gate.sigmoid(), near_cone
+        factor = self.spec.fold
+        features = self._run_trunk(
+            lambda: self._folded_estimate(inputs, dtype), dtype, inputs.conditions
         )
-        maps = [gated + correction * unit]
-        maps += [inputs.field + change * (unit / FIELD_GAIN) for change in field]
-        return torch.cat(maps, 1)
+
+        def maps(planes: slice) -> Tensor:
+            cells = features[:, :, planes.start // factor : planes.stop // factor]
+            return _maps(inputs.planes(planes), unfold(cells, factor))
+
+        return in_slabs(maps, inputs.weight)
 
     def forward(self, inputs: Inputs, dtype: torch.dtype = torch.float32) -> Tensor:
         """Only the trunk runs in `dtype`; the physics and the residual stay in float32."""
@@ -146,8 +178,8 @@ class Network(nn.Module):
             return self._refine(inputs, dtype)
         if self.lot is not None:
             laplacian = self._laplacian_ppm(inputs) * PUBLISHED_LOT_SCALE
-            return (self._run_trunk([laplacian], dtype) + laplacian[:, :1]) / PUBLISHED_OUTPUT_SCALE
+            return (self._run_plainly(laplacian, dtype) + laplacian[:, :1]) / PUBLISHED_OUTPUT_SCALE
         if self.spec.method == "qsmgan":
-            return self._run_trunk([inputs.field * QSMGAN_INPUT_SCALE], dtype) / TANH_PER_PPM
-        output = self._run_trunk([inputs.field], dtype)
+            return self._run_plainly(inputs.field * QSMGAN_INPUT_SCALE, dtype) / TANH_PER_PPM
+        output = self._run_plainly(inputs.field, dtype)
         return output + inputs.field if self.spec.method == "xqsm" else output

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bids_qsm.networks.convolution import Convolution
+from bids_qsm.networks.convolution import Convolution, Features, parts_of
 from bids_qsm.networks.unet import Pointwise, Upsampling, modulated, normalised
 from bids_qsm.physics.workers import by_planes, for_each
 
@@ -55,7 +55,7 @@ class OctaveLayer(nn.Module):
             return grow.add_to(high, low)
         return high.add_(self.upsample(low))
 
-    def forward(self, features: Octaves) -> Octaves:
+    def forward(self, features: tuple[Features, Features]) -> tuple[Tensor, Features]:
         """The first layer ignores the low octave, and the last passes it on untouched."""
         high, low = features
         new_high = self.high_to_high(high)
@@ -63,7 +63,7 @@ class OctaveLayer(nn.Module):
             new_high = self._with_grown(new_high, self.low_to_high(low))
         if self.last:
             return new_high.relu_(), low
-        new_low = self.high_to_low(_halve(high))
+        new_low = self.high_to_low(tuple(map(_halve, parts_of(high))))
         if not self.first:
             new_low += self.low_to_low(low)
         return new_high.relu_(), new_low.relu_()
@@ -121,11 +121,8 @@ class OctaveUNet(nn.Module):
             features = tuple(functional.max_pool3d(octave, 2) for octave in skips[-1])
         features = self.middle(features)
         for grow, stage in zip(self.up, self.merge, strict=True):
-            features = tuple(
-                torch.cat(pair, 1) for pair in zip(grow(features), skips.pop(), strict=True)
-            )
-            # Layer by layer, so that each input is let go at once.
-            for layer in stage.children():
-                features = layer(features)
+            first, second = stage.children()
+            features = first(tuple(zip(grow(features), skips.pop(), strict=True)))
+            features = second(features)
         features = self.exit(features)
         return self.head(features[0])

@@ -129,7 +129,7 @@ class UNet(nn.Module):
             features = self.dropout(self.pool(skips[-1]))
         features = self.middle(features)
         for grow, stage in zip(self.up, self.merge, strict=True):
-            features = torch.cat([grow(features), skips.pop()], 1)
-            for layer in stage.children():
-                features = layer(features)
+            first, second = stage.children()
+            features = first((grow(features), skips.pop()))
+            features = second(features)
         return self.head(features)

@@ -36,19 +36,22 @@ class Estimate:
     def of(
         cls,
         chi: Tensor,
-        modelled: Tensor,
+        modelled: Tensor | None,
         residual: Tensor,
         weight: Tensor,
         mask: Tensor,
         inverses: tuple[Tensor, Tensor],
         conditions: Tensor | None = None,
     ) -> "Estimate":
-        """`modelled` is the field of `chi`, and `inverses` are a safe filter and a bolder one."""
+        """`modelled` is the field of `chi`, unless that is empty and `residual` masked already.
+
+        `inverses` are a safe filter and a bolder one.
+        """
         spectrum, (safe, bold) = to_kspace(residual * weight), inverses
         update, near_cone = (
             to_image(spectrum * gain, chi.shape).mul_(mask) for gain in (safe, bold - safe)
         )
-        field = (modelled + residual).mul_(mask)
+        field = residual if modelled is None else (modelled + residual).mul_(mask)
         return cls(chi, update, near_cone, residual, field, weight * mask, conditions)
 
 

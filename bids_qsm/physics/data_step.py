@@ -128,7 +128,7 @@ class DataStep:
             source = laplacian(echo[0], self._model.grid.voxel_mm)
             field, weight = self._solve(source, STEP_ITERATIONS).add_(field), echo[1]
         inverses, conditions = (self._start, self._bold), self._conditions(first=True)
-        return Estimate.of(empty, empty, field, weight, self.mask, inverses, conditions)
+        return Estimate.of(empty, None, field, weight, self.mask, inverses, conditions)
 
     def _compare(self, chi_ppm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The map about its mean, its field, and what that leaves unexplained."""

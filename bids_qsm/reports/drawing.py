@@ -1,13 +1,12 @@
 """Drawing slices as the reports show them: the subject's left on the left, and marked."""
 
+import importlib
 import io
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 WIDTH_INCHES = 11.0
 PLANES_SHARE = 0.92
@@ -15,6 +14,12 @@ LEGEND_COLUMNS, LEGEND_LINE_INCHES = 5, 0.22
 CHI_LIMITS_PPM = (-0.1, 0.15)
 # A plane by the axis that it cuts across, and its index along that axis.
 Plane = tuple[int, int]
+
+
+def load_matplotlib() -> None:
+    """It takes a second, so a scan's figures import it only when they are drawn."""
+    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg", "contourpy"):
+        importlib.import_module(name)
 
 
 def centre_of(mask: np.ndarray) -> list[int]:
@@ -33,6 +38,8 @@ class SliceRow:
     def __init__(
         self, planes: Sequence[Plane], shape: Sequence[int], voxel_mm: Sequence[float]
     ) -> None:
+        from matplotlib.figure import Figure
+
         self.planes = planes
         self._extents = []
         for axis, _ in planes:
@@ -117,6 +124,8 @@ class SliceRow:
 
     def legend(self, colours: dict[str, str]) -> None:
         """Names with their colours, in a strip that is added below the planes."""
+        from matplotlib.lines import Line2D
+
         if not colours:
             return
         strip = LEGEND_LINE_INCHES * (math.ceil(len(colours) / LEGEND_COLUMNS) + 0.8)

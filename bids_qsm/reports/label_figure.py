@@ -4,8 +4,6 @@ import collections
 import functools
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
 
 from bids_qsm.anatomy.atlas import split_side
 from bids_qsm.anatomy.scan_images import ScanImages
@@ -19,14 +17,18 @@ SHOWN_REGIONS = ("pallidum", "red_nucleus", "dentate")
 # Regions count as neighbours when they come within this many voxels.
 NEAR_VOXELS = 3
 LARGEST_LEGEND = 40
-# The strong colours of a qualitative palette first, then its pale ones; grey is the map's.
-_STRONG, _PALE = ([*colormaps["tab20"].colors[start::2]] for start in (0, 1))  # type: ignore[attr-defined]
-PALETTE = (
-    *(to_hex(colour) for colour in _STRONG if len(set(colour)) > 1),
-    "#ffff33",
-    "#00ffb0",
-    *(to_hex(colour) for colour in _PALE if len(set(colour)) > 1),
-)
+
+
+@functools.cache
+def palette() -> tuple[str, ...]:
+    """The strong colours of a qualitative palette first, then its pale ones; grey is the map's."""
+    from matplotlib import colormaps, colors
+
+    strong, pale = (
+        [colors.to_hex(c) for c in colormaps["tab20"].colors[start::2] if len(set(c)) > 1]  # type: ignore[attr-defined]
+        for start in (0, 1)
+    )
+    return (*strong, "#ffff33", "#00ffb0", *pale)
 
 
 def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
@@ -45,9 +47,11 @@ def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
 
 def _colour(number: int) -> str:
     """Past the palette's end, hues a golden angle apart."""
-    return (
-        PALETTE[number] if number < len(PALETTE) else to_hex(colormaps["hsv"](number * 0.382 % 1))
-    )
+    from matplotlib import colormaps, colors
+
+    if number < len(palette()):
+        return palette()[number]
+    return colors.to_hex(colormaps["hsv"](number * 0.382 % 1))
 
 
 class LabelImage:
@@ -74,7 +78,7 @@ class LabelImage:
         for number in range(1, len(self.names) + 1):
             taken = {chosen[other] for other in near[number] if other in chosen}
             uses = collections.Counter(chosen.values())
-            free = [colour for colour in range(len(PALETTE)) if colour not in taken]
+            free = [colour for colour in range(len(palette())) if colour not in taken]
             chosen[number] = min(free, key=uses.__getitem__, default=max(taken, default=0) + 1)
         return [_colour(colour) for colour in chosen.values()]
 

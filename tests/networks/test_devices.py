@@ -4,6 +4,7 @@ import torch
 
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
+from bids_qsm.networks.convolution import parts_of
 from bids_qsm.networks.inference import SMALLEST_TILE_VOXELS, predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import load_weights
@@ -55,9 +56,13 @@ def test_tiles_agree_with_the_whole_volume(inputs, method):
 @pytest.mark.parametrize("method", ["iqsm", "xqsm", "deepqsm", "qsmgan"])
 def test_no_shipped_layer_is_dead_or_explodes(inputs, method):
     network, spreads = load_weights(method).chi, []
+
+    def note_spread(_, seen):
+        spreads.append(float(torch.cat(parts_of(seen[0]), 1).std()))
+
     for layer in network.trunk.modules():
         if isinstance(layer, torch.nn.Conv3d):
-            layer.register_forward_pre_hook(lambda _, seen: spreads.append(float(seen[0].std())))
+            layer.register_forward_pre_hook(note_spread)
     predict(network, inputs.window(np.s_[:64, :64, :64]))
     assert 0.001 < min(spreads) < max(spreads) < 100
 

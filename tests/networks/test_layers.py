@@ -38,6 +38,14 @@ def test_the_quick_stencil_is_the_papers():
     torch.testing.assert_close(LotLayer()(phase), LotLayer(1)(phase)[:, :1])
 
 
+@pytest.mark.parametrize("planes", [11, 12, 13, 32])
+def test_lot_is_the_same_by_slabs(planes):
+    phase = torch.randn(1, 1, planes, 6, 7)
+    with torch.no_grad():
+        by_slabs = LotLayer()(phase)
+    torch.testing.assert_close(by_slabs, LotLayer()(phase))
+
+
 @pytest.mark.parametrize("factor", [2, 4])
 def test_upsampling_is_a_transposed_convolution(factor):
     layer, features = Upsampling(5, factor), torch.randn(2, 5, 3, 4, 2)
@@ -73,6 +81,7 @@ def test_the_shortcut_gives_the_plain_convolutions(shape, radius):
     features = torch.randn(1, 24, *shape) * mask
     with torch.no_grad(), only_within(mask):
         quick = layers(features)
+        assert layers(features.split([10, 14], 1)).equal(quick)
     expected = layers(features)
     assert not quick.equal(expected)
     for where in (mask, (slice(2, -2),) * 3):

@@ -11,6 +11,8 @@ from bids_qsm.dataset.selection import read_selection
 from bids_qsm.errors import BidsQsmError, DataError, MissingInputError, OutputError, UsageError
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device, use_threads
+from bids_qsm.physics.workers import prepare_when_idle
+from bids_qsm.reports.drawing import load_matplotlib
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.settings import DEFAULT_METHOD, Settings
 from bids_qsm.workflows.participant.regions import RegionPlan
@@ -173,6 +175,7 @@ def run_participant_level(settings: Settings) -> RunSummary:
 
     prepare_output(settings.output_dir, settings.bids_dir)
     summary = RunSummary()
+    prepare_when_idle(load_matplotlib, *run.regions.preparations)
     with logging_to(settings.output_dir, "participant"):
         logger.info(
             "Running %s on %s with %d threads; scans found: %d.",

@@ -1,15 +1,17 @@
 """From a map to its labels, its reference and its tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 
 from bids_qsm.anatomy.atlas import Atlas, default_atlas, find_region, regions_of
+from bids_qsm.anatomy.deformation import prepare_deformation
 from bids_qsm.anatomy.registration import Registration, RegistrationError, register
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, measure, segment
+from bids_qsm.anatomy.surfaces import atlas_shapes
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.anchors import read_t1w
 from bids_qsm.dataset.record import Reference
@@ -64,6 +66,11 @@ class RegionPlan:
     def needs_registration(self) -> bool:
         """Whether anything asked for depends on the template."""
         return bool(self.atlas or self.reference_atlas or self.to_template)
+
+    @property
+    def preparations(self) -> list[Callable[[], object]]:
+        """Work that needs no scan, and can be done early."""
+        return [atlas_shapes, prepare_deformation] if self.needs_registration else []
 
 
 @dataclass(frozen=True)
