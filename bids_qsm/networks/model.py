@@ -64,9 +64,10 @@ class Inputs:
         return replace(self, **{k: function(v) for k, v in values.items() if torch.is_tensor(v)})
 
     def window(self, sides: Sequence[slice]) -> "Inputs":
-        """A part of every volume."""
+        """A part of every volume. A batch's scalars stay whole."""
         x, y, z = sides
-        return self.map(lambda volume: volume[..., x, y, z] if volume.ndim == 5 else volume)
+        whole = self.weight.shape[2:]
+        return self.map(lambda one: one[..., x, y, z] if one.shape[2:] == whole else one)
 
     def planes(self, planes: slice) -> "Inputs":
         """A slab of every volume."""

@@ -98,3 +98,11 @@ def test_merging_batch_norms_changes_nothing(method, widths):
     torch.testing.assert_close(
         merge_batch_norms(copy.deepcopy(network))(inputs), network.eval()(inputs)
     )
+
+
+def test_a_batch_with_its_own_units_is_the_same_by_slabs():
+    network = Network(NetworkSpec("deepqsm", (4, 8)))
+    inputs = Inputs(*torch.randn(6, 2, 1, 16, 16, 16), unit_ppm=1 + torch.rand(2, 1, 1, 1, 1))
+    with torch.no_grad():
+        by_slabs = network(inputs)
+    torch.testing.assert_close(by_slabs, network(inputs))
