@@ -1,13 +1,11 @@
-"""The networks' 3 × 3 × 3 convolution, with a shortcut for a CPU that computes in float32.
+"""The networks' 3 × 3 × 3 convolution, with a shortcut for a CPU.
 
 There the multiplications take nearly all the time, and two things each spare about half of them.
-Along the first axis, Winograd's F(4, 3) gives four planes from six 2D convolutions in place of
-twelve (Lavin and Gray 2016):
+Each four planes are computed only around the mask: further out a network's input is zero, so each
+feature has one value there. And in float32, Winograd's F(4, 3) gives those four planes from six 2D
+convolutions in place of twelve (Lavin and Gray 2016):
 
     y = Aᵀ [(G w) * (Bᵀ x)]
-
-And each four planes are computed only around the mask. Further out a network's input is zero, so
-each feature has one value there.
 """
 
 import contextlib
@@ -74,7 +72,7 @@ _wanted: ContextVar[Callable[[int], list[Window]] | None] = ContextVar("wanted",
 
 @contextlib.contextmanager
 def only_within(mask: Tensor) -> Iterator[None]:
-    """Meanwhile convolutions take the shortcut, for one float32 volume and without gradients."""
+    """Meanwhile convolutions take the shortcut, for one volume and without gradients."""
     token = _wanted.set(functools.cache(functools.partial(_windows, mask)))
     try:
         yield
@@ -95,6 +93,35 @@ def _with_rim(parts: list[Tensor], window: Window) -> Tensor:
     return functional.pad(cells, [0, 0, *z, *y, *x]) if any((*x, *y, *z)) else cells
 
 
+def _direct(weight: Tensor, bias: Tensor) -> Callable[[Tensor], Tensor]:
+    """From six planes of (x, y, z, channel) to the four inner ones, less their rim."""
+
+    def convolve(cells: Tensor) -> Tensor:
+        return functional.conv3d(cells[None].movedim(-1, 1), weight, bias)[0].movedim(0, -1)
+
+    return convolve
+
+
+def _winograd(weight: Tensor, bias: Tensor) -> Callable[[Tensor], Tensor]:
+    """The same with half the multiplications, and too much rounding for half precision."""
+    spread, lift, gather = map(weight.new_tensor, (_B_T, _G_TIMES_24, _A_T))
+    kernels = [
+        kernel.contiguous(memory_format=torch.channels_last)
+        for kernel in torch.einsum("px,oixyz->poiyz", lift / 24, weight)
+    ]
+
+    def convolve(cells: Tensor) -> Tensor:
+        planes = torch.tensordot(spread, cells, 1).permute(0, 3, 1, 2)
+        products = [
+            functional.conv2d(plane, kernel, bias if index == _COMMON_PRODUCT else None)
+            for index, (plane, kernel) in enumerate(zip(planes.split(1), kernels, strict=True))
+        ]
+        stacked = torch.cat([product.permute(0, 2, 3, 1) for product in products])
+        return torch.tensordot(gather, stacked, 1)
+
+    return convolve
+
+
 class Convolution(nn.Conv3d):
     """Keeps the size, with zeros past the faces."""
 
@@ -111,25 +138,17 @@ class Convolution(nn.Conv3d):
 
     def _shortcut(self, parts: list[Tensor], windows: list[Window]) -> Tensor:
         assert self.bias is not None
-        spread, lift, gather = map(parts[0].new_tensor, (_B_T, _G_TIMES_24, _A_T))
-        kernels = [
-            kernel.contiguous(memory_format=torch.channels_last)
-            for kernel in torch.einsum("px,oixyz->poiyz", lift / 24, self.weight)
-        ]
-        corner = torch.cat([cells[0, 0, 0] for cells in parts])
-        outside = torch.addmv(self.bias, self.weight.sum((2, 3, 4)), corner)
+        dtype = parts[0].dtype
+        kind = _winograd if dtype == torch.float32 else _direct
+        convolve = kind(self.weight.to(dtype), self.bias.to(dtype))
+        corner = torch.cat([cells[0, 0, 0] for cells in parts]).float()
+        outside = (self.bias + (self.weight.sum((2, 3, 4)) * corner).sum(1)).to(dtype)
         # Whole rows are copied much faster than single cells.
         result = outside.repeat(parts[0].shape[2], 1).expand(*parts[0].shape[:3], -1).contiguous()
 
         def fill(window: Window) -> None:
-            planes = torch.tensordot(spread, _with_rim(parts, window), 1).permute(0, 3, 1, 2)
-            products = [
-                functional.conv2d(plane, kernel, self.bias if index == _COMMON_PRODUCT else None)
-                for index, (plane, kernel) in enumerate(zip(planes.split(1), kernels, strict=True))
-            ]
-            stacked = torch.cat([product.permute(0, 2, 3, 1) for product in products])
             part = result[window]
-            part.copy_(torch.tensordot(gather[: len(part)], stacked, 1))
+            part.copy_(convolve(_with_rim(parts, window))[: len(part)])
 
         for_each(fill, windows)
         return result

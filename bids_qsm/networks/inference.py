@@ -89,7 +89,7 @@ def _tile_sides(shape: tuple[int, ...], max_voxels: float) -> list[int]:
 
 def _run(network: Network, inputs: Inputs, dtype: torch.dtype) -> Tensor:
     weight = inputs.weight[0, 0]
-    quick = network.spec.data_step and dtype == torch.float32 and weight.device.type == "cpu"
+    quick = network.spec.data_step and weight.is_cpu
     with only_within(weight > 0) if quick else contextlib.nullcontext():
         return network(inputs, dtype)[0]
 

@@ -1,29 +1,12 @@
 """xQSM's U-Net of octave convolutions (Gao et al. 2021, Eq. 4), with α = 0.5."""
 
-import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from bids_qsm.networks.convolution import Convolution, Features, parts_of
+from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.networks.unet import Pointwise, Upsampling, modulated, normalised
-from bids_qsm.physics.workers import by_planes, for_each
 
 Octaves = tuple[Tensor, Tensor]
-
-
-def _halve(features: Tensor) -> Tensor:
-    """Average pooling that stays channels-last and in half precision, which avg_pool3d does not."""
-    batch, channels, _, y, z = features.shape
-
-    def mean(cells: Tensor) -> Tensor:
-        cubes = cells.reshape(batch, -1, 2, y // 2, 2, z // 2, 2, channels)
-        for axis in (2, 3, 4):
-            cubes = torch.add(*cubes.unbind(axis))
-        return cubes.div_(8)
-
-    cells = features.movedim(1, -1)
-    halved = torch.cat(for_each(mean, cells.split(2, 1)), 1) if by_planes(cells) else mean(cells)
-    return halved.movedim(-1, 1)
 
 
 class OctaveLayer(nn.Module):
@@ -63,7 +46,7 @@ class OctaveLayer(nn.Module):
             new_high = self._with_grown(new_high, self.low_to_high(low))
         if self.last:
             return new_high.relu_(), low
-        new_low = self.high_to_low(tuple(map(_halve, parts_of(high))))
+        new_low = self.high_to_low(tuple(map(mean_pool, parts_of(high))))
         if not self.first:
             new_low += self.low_to_low(low)
         return new_high.relu_(), new_low.relu_()
@@ -118,7 +101,7 @@ class OctaveUNet(nn.Module):
         skips = []
         for stage in self.down:
             skips.append(stage(features))
-            features = tuple(functional.max_pool3d(octave, 2) for octave in skips[-1])
+            features = tuple(map(max_pool, skips[-1]))
         features = self.middle(features)
         for grow, stage in zip(self.up, self.merge, strict=True):
             first, second = stage.children()

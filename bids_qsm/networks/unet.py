@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bids_qsm.networks.convolution import Convolution
+from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.physics.workers import by_planes, for_each
 
 
@@ -20,7 +21,8 @@ class Upsampling(nn.ConvTranspose3d):
         """What some planes grow into, as (batch, x, n, y, n, z, n · channel)."""
         assert self.bias is not None
         (batch, width, _, y, z), n = features.shape, self.stride[0]
-        matrix, bias = self.weight.permute(0, 2, 3, 4, 1).reshape(width, -1), self.bias.repeat(n**3)
+        matrix = self.weight.permute(0, 2, 3, 4, 1).reshape(width, -1).to(features.dtype)
+        bias = self.bias.repeat(n**3).to(features.dtype)
 
         def grown(planes: slice) -> Tensor:
             cubes = functional.linear(features.movedim(1, -1)[:, planes], matrix.T, bias)
@@ -109,7 +111,7 @@ class UNet(nn.Module):
         before = [inputs, *widths[:-1]]
         after = [widths[0], *widths[:-1]]
         self.down = nn.ModuleList(block(a, w, w) for a, w in zip(before, widths, strict=True))
-        self.pool = nn.AvgPool3d(2) if smooth else nn.MaxPool3d(2)
+        self.pool = mean_pool if smooth else max_pool
         self.dropout = nn.Dropout(dropout)
         self.middle = block(widths[-1], 2 * widths[-1], widths[-1])
         self.up = nn.ModuleList(layer(Upsampling(w)) for w in widths[::-1])

@@ -47,10 +47,9 @@ def for_each(
 def by_planes(volume: torch.Tensor) -> bool:
     """Whether to work on this a plane at a time, which stays in a CPU's cache.
 
-    Gradients and mixed precision would not reach the workers.
+    Gradients would not reach the workers. Nor does autocast, so a job casts for itself.
     """
-    followed = torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")
-    return volume.device.type == "cpu" and not followed
+    return volume.is_cpu and not torch.is_grad_enabled()
 
 
 _preparations: collections.deque[Callable[[], object]] = collections.deque()

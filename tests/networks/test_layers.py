@@ -10,6 +10,7 @@ from bids_qsm.networks.folding import fold, unfold
 from bids_qsm.networks.inference import merge_batch_norms
 from bids_qsm.networks.lot import LotLayer, stencil
 from bids_qsm.networks.model import Inputs, Network
+from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.unet import Pointwise, Upsampling
 from tests.support import ball, coordinates
@@ -55,6 +56,16 @@ def test_upsampling_is_a_transposed_convolution(factor):
             torch.testing.assert_close(layer(features), expected)
 
 
+@pytest.mark.parametrize(
+    ("pool", "reference"), [(mean_pool, functional.avg_pool3d), (max_pool, functional.max_pool3d)]
+)
+def test_pooling_is_pytorchs(pool, reference):
+    features = torch.randn(2, 5, 6, 4, 8)
+    for training in (False, True):
+        with torch.set_grad_enabled(training):
+            torch.testing.assert_close(pool(features), reference(features, 2))
+
+
 def test_the_pointwise_layer_is_a_convolution():
     layer, features = Pointwise(5, 3), torch.randn(2, 5, 3, 4, 2)
     expected = functional.conv3d(features, layer.weight, layer.bias)
@@ -88,6 +99,18 @@ def test_the_shortcut_gives_the_plain_convolutions(shape, radius):
         torch.testing.assert_close(
             *(v[0].movedim(0, -1)[where] for v in (quick, expected)), atol=1e-4, rtol=0
         )
+
+
+def test_the_shortcut_holds_in_half_precision():
+    torch.manual_seed(0)
+    layers = torch.nn.Sequential(Convolution(24, 32), torch.nn.ReLU(), Convolution(32, 24))
+    mask = ball((30, 32, 36), 6)
+    features = torch.randn(1, 24, *mask.shape) * mask
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16), only_within(mask):
+        quick = layers(features.bfloat16())
+    assert quick.dtype == torch.bfloat16
+    inner = (..., *[slice(2, -2)] * 3)
+    torch.testing.assert_close(quick[inner].float(), layers(features)[inner], atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize(("method", "widths"), [("xqsm", (8,)), ("deepqsm", (4, 8))])
