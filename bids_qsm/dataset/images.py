@@ -20,6 +20,7 @@ from bids_qsm.errors import DataError
 MAX_VOXELS = 500_000_000
 MIN_SIDE = 6
 VOXEL_RANGE_MM = (0.02, 12.0)
+TURNED_ROWS = 8
 GRID_TOLERANCE_VOXELS = 0.05
 MAX_SHEAR = 0.02
 _DEFLATE_MAX_RATIO = 1040
@@ -51,13 +52,18 @@ class Image:
     shape: tuple[int, ...]
     affine: np.ndarray
 
-    def read(self) -> np.ndarray:
+    def read(self, into: np.ndarray | None = None) -> np.ndarray:
         """The voxels as float32 in RAS order, with the header's scaling applied."""
         try:
             stored = self._voxels().reshape(self.nifti.shape[:3])
         except _UNREADABLE as error:
             raise _damaged(self.source, error) from error
-        return np.array(orientations.apply_orientation(stored, self.to_ras), np.float32, order="C")
+        stored = orientations.apply_orientation(stored, self.to_ras)
+        voxels = np.empty(self.shape, np.float32) if into is None else into
+        # A file's first axis runs fastest. Turning that round is far quicker within the cache.
+        for first in range(0, self.shape[1], TURNED_ROWS):
+            voxels[:, first : first + TURNED_ROWS] = stored[:, first : first + TURNED_ROWS]
+        return voxels
 
     def _voxels(self) -> np.ndarray:
         if not self.source.endswith(".gz"):

@@ -41,22 +41,20 @@ def open_scan(scan: Scan) -> list[dict[str, Image]]:
 
 
 def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray) -> None:
-    volumes = {part: image.read() for part, image in parts.items()}
+    places = {"mag": magnitude, "phase": phase}
+    volumes = {part: image.read(places.get(part)) for part, image in parts.items()}
     finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
     if not finite.all():
         for volume in volumes.values():
             volume[~finite] = 0
-    if "phase" in volumes:
-        phase[:] = volumes["phase"]
-    else:
+    if "phase" not in volumes:
         if min(volumes["real"].min(), volumes["imag"].min()) >= 0:
             cause = "the real and imaginary parts are never negative"
             remedy = "Convert them again so that the header keeps the scanner's intercept."
             raise DataError(parts["real"].source, cause, remedy)
         np.arctan2(volumes["imag"], volumes["real"], out=phase)
-    magnitude[:] = (
-        volumes["mag"] if "mag" in volumes else np.hypot(volumes["real"], volumes["imag"])
-    )
+    if "mag" not in volumes:
+        np.hypot(volumes["real"], volumes["imag"], out=magnitude)
     if magnitude.max() <= 0 or magnitude.min() < -0.5 * magnitude.max():
         source = parts.get("mag", next(iter(parts.values()))).source
         cause = "this magnitude image is empty, or as negative as a phase image"
