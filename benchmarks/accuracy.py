@@ -92,14 +92,18 @@ def in_vivo(bench: Bench) -> None:
     field, mask, magnitude = (
         Path(scorer.challenge(name).get_filename()) for name in ("localfield", "mask", "magnitude")
     )
-    scan = folder / "bids"
-    scorer.write_scan(scan, voxels(field), voxels(magnitude), scorer.challenge("mask").affine)
+    scans = {"Echoes": folder / "echoes", "Last echo": folder / "last-echo"}
+    for scan in scans.values():
+        scorer.write_scan(scan, voxels(field), voxels(magnitude), scorer.challenge("mask").affine)
+    for path in list(scans["Last echo"].glob("sub-01/anat/*echo-[12]_*")):
+        path.unlink()
 
-    def from_echoes(method: str) -> np.ndarray:
+    def from_echoes(scan: Path, method: str) -> np.ndarray:
+        output = scan.with_name(f"{scan.name}-out")
         options = {"method": method, "masks": scan / "derivatives" / "masks", "atlas": "none"}
-        for error in bids_qsm.run_participant(scan, folder / "out", **options).failed.values():
+        for error in bids_qsm.run_participant(scan, output, **options).failed.values():
             raise error
-        return voxels(anat(folder / "out", f"desc-{method}_Chimap.nii.gz"))
+        return voxels(anat(output, f"desc-{method}_Chimap.nii.gz"))
 
     def maps() -> Iterator[tuple[str, str, np.ndarray]]:
         for method in bench.arguments.methods:
@@ -107,7 +111,8 @@ def in_vivo(bench: Bench) -> None:
                 output = folder / f"{method}.nii.gz"
                 yield f"`{method}`", "Local field", _invert(field, mask, output, method)
             if method in ("iqsm", "xqsm"):
-                yield f"`{method}`", "Echoes", from_echoes(method)
+                for start, scan in scans.items():
+                    yield f"`{method}`", start, from_echoes(scan, method)
         yield "Plain filter", "Local field", _plain_filter(field) * voxels(mask)
 
     def row(name: str, start: str, chi_ppm: np.ndarray) -> list[str]:

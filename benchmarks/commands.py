@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +24,11 @@ class Cost:
 
     seconds: float
     peak_gb: float
+
+
+def typical(costs: Sequence[Cost]) -> Cost:
+    """The median time, and the highest peak."""
+    return Cost(statistics.median(c.seconds for c in costs), max(c.peak_gb for c in costs))
 
 
 def run_app(*arguments: object, source: Path = ROOT, **environment: str) -> Cost:

@@ -13,13 +13,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import scipy.fft
-from commands import run_app, run_participant
+from commands import run_app, run_participant, typical
 from harness import ROOT, Bench, StoredEchoes, anat, print_table, run_sections, voxels
 
 # From echoes in memory to the map, as in the yardstick; the method's own stage is added.
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
 FINE_VOXEL_RATIO = 10
 FIRST_RELEASE = "b8fcc2b"
+# The two take turns, because a machine's speed drifts.
+TURNS = 3
 
 
 def release(bench: Bench) -> None:
@@ -33,10 +35,11 @@ def release(bench: Bench) -> None:
         run_participant(bench, phantom, "--dry-run", source=source)
 
     def row(method: str) -> list[str]:
-        then, now = (
-            run_participant(bench, phantom, "--method", method, source=source)
-            for source in (old, ROOT)
-        )
+        turns = [
+            [run_participant(bench, phantom, "--method", method, source=s) for s in (old, ROOT)]
+            for _ in range(TURNS)
+        ]
+        then, now = map(typical, zip(*turns, strict=True))
         costs = [f"{cost.seconds:.0f} s, {cost.peak_gb:.2f} GB" for cost in (then, now)]
         return [f"`{method}`", *costs, f"{then.seconds / now.seconds:.2f}×"]
 
