@@ -1,9 +1,7 @@
 #!/usr/bin/env python3
 """The BIDS Apps entry point; the same program as `bids-qsm`."""
 
-import sys
-
-from bids_qsm.cli.app import main
+from bids_qsm.cli.launch import launch
 
 if __name__ == "__main__":
-    sys.exit(main())
+    launch()

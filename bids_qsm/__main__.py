@@ -1,7 +1,5 @@
 """`python -m bids_qsm` is `bids-qsm`."""
 
-import sys
+from bids_qsm.cli.launch import launch
 
-from bids_qsm.cli.app import main
-
-sys.exit(main())
+launch()
