@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -19,6 +18,7 @@ INDEPENDENT_SAMPLES = 600
 STRAIN_SD = 0.03
 ROTATION_SD = 0.3
 OUTLIER_SDS = 2.5
+LEAST_POINTS = 50
 
 
 @dataclass(frozen=True)
@@ -54,54 +54,48 @@ def predict_linearly(values: Tensor, design: Tensor, weight: Tensor) -> Tensor:
     return torch.linalg.solve(normal, (weighted @ values).double()).float()
 
 
+def _variance(values: Tensor, shares: Tensor) -> Tensor:
+    return shares @ (values - shares @ values).square_()
+
+
 def _linearise(
-    term: Term, points: Tensor, matrix: np.ndarray
+    image: Volume, design: Tensor, places: Tensor, matrix: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The term's curvature and slope in the matrix's 12 entries, and its explained variance."""
-    moved = transform_points(matrix, points)
-    seen = term.chosen & term.image.contains(moved)
-    if int(seen.sum()) < 50:
+    """A term's curvature and slope in the matrix's 12 entries, and its explained variance."""
+    values, gradient, in_view = image.probe(matrix, places)
+    weight = seen = in_view.float()
+    if (count := float(seen.sum())) < LEAST_POINTS:
         return np.zeros((12, 12)), np.zeros(12), 0.0
-    chosen = seen.nonzero()[:, 0]
-    moved, design = moved[chosen].requires_grad_(), term.design[chosen]
-    with torch.enable_grad():
-        values = term.image.sample(moved)
-        (gradient,) = torch.autograd.grad(values.sum(), moved)
-    values, weight = values.detach(), design.new_ones(len(design))
+    shares, fixed = seen / count, design.shape[1] == 1
+    total = float(_variance(values, shares))
     for _ in range(2):
-        fixed = design.shape[1] == 1
         residual = values - (
             design[:, 0] if fixed else design @ predict_linearly(values, design, weight)
         )
-        variance = (weight * residual**2).sum() / weight.sum() + 0.02 * values.var() + 1e-12
-        weight = 1 / (1 + residual**2 / (OUTLIER_SDS**2 * variance))
-    homogeneous = torch.cat([points[chosen], design.new_ones(len(design), 1)], 1)
-    jacobian = (gradient[:, :, None] * homogeneous[:, None]).flatten(1)
-    weighted = (
-        jacobian * (weight * (INDEPENDENT_SAMPLES / int(term.chosen.sum()) / variance))[:, None]
-    ).T
-    explained = float(1 - residual.var() / (values.var() + 1e-12)) if values.var() > 1e-12 else 0.0
-    curvature, slope = ((weighted @ x).cpu().double().numpy() for x in (jacobian, residual))
+        squared = residual**2
+        variance = float(weight @ squared / weight.sum()) + 0.02 * total + 1e-12
+        weight = seen / squared.div_(OUTLIER_SDS**2 * variance).add_(1)
+    jacobian = (gradient[:, None] * places).flatten(0, 1)
+    weighted = jacobian * weight.mul_(INDEPENDENT_SAMPLES / len(values) / variance)
+    explained = 1 - float(_variance(residual, shares)) / total if total > 1e-12 else 0.0
+    curvature, slope = ((weighted @ x).cpu().double().numpy() for x in (jacobian.T, residual))
     return curvature, slope, explained
 
 
 def _prior(matrix: np.ndarray, *, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
     """Pull towards a rotation times one scale (which is 1 if rigid), and gently towards upright."""
-    rotation, stretch = scipy.linalg.polar(matrix[:3, :3])
-    size = np.trace(stretch) / 3
-    rows, errors = [], []
-    for i in range(3):
-        for j in range(3):
-            pick = np.outer(np.eye(3)[i], np.eye(3)[j])
-            strain = (pick + pick.T) / 2 - (0 if rigid else (i == j) * np.eye(3) / 3)
-            for direction, sd, goal in (
-                (rotation @ strain, 1e-4 if rigid else STRAIN_SD, float(rigid and i == j)),
-                ((pick - pick.T) / 2, ROTATION_SD * size, 0.0),
-            ):
-                rows.append(np.pad(direction, ((0, 0), (0, 1))).ravel() / sd)
-                errors.append(((direction * matrix[:3, :3]).sum() - goal) / sd)
-    jacobian = np.array(rows)
-    return jacobian.T @ jacobian, jacobian.T @ np.array(errors)
+    left, scales, right = np.linalg.svd(matrix[:3, :3])
+    # Each of these nine matrices picks one entry.
+    picks, diagonal = np.eye(9).reshape(9, 3, 3), np.eye(3).ravel()
+    strains, turns = ((picks + sign * picks.swapaxes(1, 2)) / 2 for sign in (1, -1))
+    if not rigid:
+        strains -= diagonal[:, None, None] * np.eye(3) / 3
+    directions = np.concatenate([left @ right @ strains, turns])
+    sds = np.repeat([1e-4 if rigid else STRAIN_SD, ROTATION_SD * scales.mean()], 9)
+    goals = np.concatenate([rigid * diagonal, np.zeros(9)])
+    errors = ((directions * matrix[:3, :3]).sum((1, 2)) - goals) / sds
+    jacobian = np.dstack([directions, np.zeros((18, 3))]).reshape(18, 12) / sds[:, None]
+    return jacobian.T @ jacobian, jacobian.T @ errors
 
 
 def fit_affine(
@@ -116,9 +110,15 @@ def fit_affine(
     matrix = start.copy()
     # Damping of about 10 mm a step, at the brain's edge for the linear part.
     damping = np.diag(np.tile([60.0**2, 60.0**2, 60.0**2, 1.0], 3)) / 10**2
+    # Each variable is stored as one row, which is several times quicker.
+    places = torch.cat([points.T, points.new_ones(1, len(points))])
+    samples = [
+        (term.image, term.design.T[:, term.chosen].contiguous().T, places[:, term.chosen])
+        for term in terms
+    ]
     for _ in range(iterations):
         curvature, slope = _prior(matrix, rigid=rigid)
-        parts = [_linearise(term, points, matrix) for term in terms]
+        parts = [_linearise(*sample, matrix) for sample in samples]
         curvature = curvature + damping + sum(part[0] for part in parts)
         step = np.linalg.solve(curvature, slope + sum(part[1] for part in parts)).reshape(3, 4)
         # Misfit that no affine removes makes the plain step too short.

@@ -55,7 +55,7 @@ class Mixture:
         own = [surface.voxels @ strides for surface in self.surfaces]
         flat, places = torch.cat(own).unique(return_inverse=True)
         self.members = places.split([len(voxels) for voxels in own])
-        voxels = torch.stack(torch.unravel_index(flat, template.SHAPE), 1)
+        voxels = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), template.SHAPE), 1))
         self._template_mm = transform_points(template.AFFINE, voxels.float())
         self.points = to_head(self._template_mm)
         self.seen = (valid.sample(self.points, outside="zeros") > 0.9).float()

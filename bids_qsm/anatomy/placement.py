@@ -26,6 +26,12 @@ SLOW_SIGMA_MM = 16.0
 SCALE_RANGE = (0.55, 1.2)
 MAX_ANISOTROPY = 1.35
 MIN_OUTLINE_EXPLAINED = 0.35
+# Half the length of the smallest brain that `SCALE_RANGE` allows.
+LEAST_SPAN_MM = 50.0
+
+
+def _span_mm(mask: Volume) -> float:
+    return float(max(np.ptp(extents(mask.data > 0.5), axis=1) * mask.voxel_mm))
 
 
 def _starts(mask: Volume) -> list[np.ndarray]:
@@ -99,6 +105,8 @@ def place_template(
     mask: Volume, images: Sequence[Volume], *, start: AffineFit | None = None
 ) -> AffineFit:
     """Fit the outline to the mask and the tissues to the images, all on one coarse grid."""
+    if start is None and _span_mm(mask) < LEAST_SPAN_MM:
+        return AffineFit(np.eye(4), (0.0,) * (1 + len(images)), in_view=0.0)
 
     def fits(starts: list[np.ndarray], sigma_mm: float, step: int, rounds: int) -> list[AffineFit]:
         fit = functools.partial(

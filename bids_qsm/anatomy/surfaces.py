@@ -19,7 +19,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.priors import signed_distance_mm
-from bids_qsm.anatomy.volume import Volume, transform_points
+from bids_qsm.anatomy.volume import Volume
 from bids_qsm.physics.filters import apply_along_axes
 from bids_qsm.physics.workers import for_each
 
@@ -216,24 +216,23 @@ def label_points(structures: Sequence[FittedStructure], template_points: Tensor)
     labels = torch.zeros(len(template_points), dtype=torch.int16)
     deepest = torch.zeros(len(template_points))
     corners = [
-        transform_points(
-            s.level_mm.affine, torch.tensor([[0, 0, 0], s.level_mm.data.shape]).float()
-        )
+        template.ORIGIN_MM + np.transpose([(side.start, side.stop) for side in s.shape.window])
         for s in structures
     ]
 
-    def within(points: Tensor, box: Tensor) -> Tensor:
+    def within(points: Tensor, box: np.ndarray) -> Tensor:
         """Axis by axis, so that each test has fewer points than the last."""
         found, coordinates = np.arange(len(points)), points.numpy()
-        for axis, (low, high) in enumerate(zip(box.amin(0), box.amax(0) - 1, strict=True)):
+        for axis, (low, high) in enumerate(zip(box.min(0), box.max(0) - 1, strict=True)):
             along = coordinates[found, axis] if axis else coordinates[:, 0]
             found = found[(along >= float(low)) & (along < float(high))]
         return torch.from_numpy(found)
 
-    central = within(template_points, torch.cat(corners))
+    central = within(template_points, np.concatenate(corners))
     candidates = template_points[central]
     for structure, box in zip(structures, corners, strict=True):
-        near = central[within(candidates, box)]
+        if not len(near := central[within(candidates, box)]):
+            continue
         depth = structure.level_mm.sample(template_points[near])
         claim = depth if structure.was_fitted else depth * 1e-3
         near, depth, claim = (values[claim < deepest[near]] for values in (near, depth, claim))

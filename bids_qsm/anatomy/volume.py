@@ -1,5 +1,6 @@
 """Images that know where they are, so that they can be sampled at world positions."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -74,14 +75,31 @@ class Volume:
         """World position of every voxel."""
         return grid_points(tuple(self.data.shape), self.affine, self.data.device)
 
-    def _normalised(self, points: Tensor) -> Tensor:
+    @functools.cached_property
+    def _to_unit(self) -> np.ndarray:
+        """From the world to what `grid_sample` takes: z, y and x, with the faces at ±1."""
         shape = np.array(self.data.shape)
-        to_unit = nib.affines.from_matvec(np.diag(2 / shape), 1 / shape - 1)
-        return transform_points((to_unit @ np.linalg.inv(self.affine))[[2, 1, 0, 3]], points)
+        from_voxels = nib.affines.from_matvec(np.diag(2 / shape), 1 / shape - 1)
+        return (from_voxels @ np.linalg.inv(self.affine))[[2, 1, 0, 3]]
+
+    def _normalised(self, points: Tensor) -> Tensor:
+        return transform_points(self._to_unit, points)
 
     def sample(self, points: Tensor, *, mode: str = "bilinear", outside: str = "border") -> Tensor:
         """Values at world positions; past the faces the nearest value, or with "zeros" none."""
         return sample_together([self], points, mode=mode, outside=outside)[0]
+
+    def probe(self, matrix: np.ndarray, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At matrix · places, both with four rows: values, the gradient's rows, and `contains`."""
+        unit = places.new_tensor((self._to_unit @ matrix)[:3].tolist()) @ places
+        grid = torch.stack(unit.unbind(), 1).view(1, 1, 1, -1, 3).requires_grad_()
+        with torch.enable_grad():
+            values = functional.grid_sample(
+                self.data[None, None], grid, "bilinear", "border", False
+            )
+            (slopes,) = torch.autograd.grad(values.sum(), grid)
+        gradient = places.new_tensor(self._to_unit[:3, :3].T.tolist()) @ slopes.view(-1, 3).T
+        return values.detach().flatten(), gradient, unit.abs_().amax(0) <= 1
 
     def refined_to(self, fine: "Volume") -> Tensor:
         """As `sample` at every voxel of a grid that this one was made from by `coarse`."""
