@@ -20,7 +20,7 @@ from torch.nn import functional
 from bids_qsm.physics.workers import for_each
 
 PLANES = 4
-# In cells of the features' own size. The last two layers reach this far.
+# How far past the mask a layer is computed, in its own cells, unless it is known to need less.
 REACH = 2
 # A layer with fewer cells times pairs of channels is not worth the many calls.
 LEAST_WORK = 2e7
@@ -47,33 +47,33 @@ def parts_of(features: Features) -> tuple[Tensor, ...]:
     return features if isinstance(features, tuple) else (features,)
 
 
-def _span(occupied: Tensor) -> slice:
+def _span(occupied: Tensor, reach: int) -> slice:
     places = occupied.nonzero()
-    return slice(max(int(places[0]) - REACH, 0), min(int(places[-1]) + 1 + REACH, len(occupied)))
+    return slice(max(int(places[0]) - reach, 0), min(int(places[-1]) + 1 + reach, len(occupied)))
 
 
-def _windows(mask: Tensor, length: int) -> list[Window]:
+def _windows(shadows: tuple[Tensor, ...], length: int, reach: int) -> list[Window]:
     """Where results are wanted, in features that have this many planes."""
-    size = len(mask) // length
-    rows, columns = (
-        mask.amax(axis).reshape(length, size, -1, size).amax((1, 3)) for axis in (2, 1)
-    )
+    size = len(shadows[0]) // length
+    rows, columns = (one.reshape(length, size, -1, size).amax((1, 3)) for one in shadows)
     found = []
     for first in range(0, length, PLANES):
-        near = slice(max(first - REACH, 0), first + PLANES + REACH)
+        near = slice(max(first - reach, 0), first + PLANES + reach)
         if rows[near].any():
             planes = slice(first, min(first + PLANES, length))
-            found.append((planes, _span(rows[near].any(0)), _span(columns[near].any(0))))
+            y, z = (_span(side[near].any(0), reach) for side in (rows, columns))
+            found.append((planes, y, z))
     return found
 
 
-_wanted: ContextVar[Callable[[int], list[Window]] | None] = ContextVar("wanted", default=None)
+_wanted: ContextVar[Callable[[int, int], list[Window]] | None] = ContextVar("wanted", default=None)
 
 
 @contextlib.contextmanager
 def only_within(mask: Tensor) -> Iterator[None]:
     """Meanwhile convolutions take the shortcut, for one volume and without gradients."""
-    token = _wanted.set(functools.cache(functools.partial(_windows, mask)))
+    shadows = tuple(mask.view(torch.uint8).amax(axis) for axis in (2, 1))
+    token = _wanted.set(functools.cache(functools.partial(_windows, shadows)))
     try:
         yield
     finally:
@@ -127,6 +127,7 @@ class Convolution(nn.Conv3d):
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
+        self.reach = REACH
 
     def forward(self, features: Features) -> Tensor:
         """Features are (batch, channel, x, y, z)."""
@@ -134,7 +135,7 @@ class Convolution(nn.Conv3d):
         if wanted is None or sum(map(torch.numel, parts)) * self.out_channels < LEAST_WORK:
             return super().forward(torch.cat(parts, 1) if parts[1:] else parts[0])
         cells = [part[0].permute(1, 2, 3, 0) for part in parts]
-        return self._shortcut(cells, wanted(len(cells[0])))[None].permute(0, 4, 1, 2, 3)
+        return self._shortcut(cells, wanted(len(cells[0]), self.reach))[None].permute(0, 4, 1, 2, 3)
 
     def _shortcut(self, parts: list[Tensor], windows: list[Window]) -> Tensor:
         assert self.bias is not None
@@ -152,3 +153,14 @@ class Convolution(nn.Conv3d):
 
         for_each(fill, windows)
         return result
+
+
+def limit_reach(layers: nn.Module, cells: int) -> None:
+    """For layers near a network's ends.
+
+    The first differs from its outside value only one cell past the mask. The last is read only
+    within the mask, and the one before it only one cell further.
+    """
+    for layer in layers.modules():
+        if isinstance(layer, Convolution):
+            layer.reach = cells

@@ -20,8 +20,8 @@ def _fold_pairs(channels: list[Tensor]) -> Tensor:
     batch, _, x, y, z = channels[0].shape
     voxels = torch.cat(channels, 1).contiguous()
     pairs = voxels.view(_PAIRS[voxels.dtype.itemsize]).view(batch, -1, x // 2, 2, y // 2, 2, z // 2)
-    cells = pairs.permute(0, 2, 4, 6, 1, 3, 5).contiguous()
-    return cells.flatten(4).view(voxels.dtype).permute(0, 4, 1, 2, 3)
+    planes = pairs.permute(0, 1, 3, 5, 2, 4, 6).reshape(batch, -1, x // 2, y // 2, z // 2)
+    return planes.movedim(1, -1).contiguous().view(voxels.dtype).movedim(-1, 1)
 
 
 def in_slabs(make: Callable[[slice], Tensor], volume: Tensor) -> Tensor:
@@ -64,7 +64,8 @@ def unfold(features: Tensor, factor: int) -> Tensor:
     batch, _, x, y, z = features.shape
     if _moves_in_pairs(features, factor):
         cells = features.permute(0, 2, 3, 4, 1).contiguous().view(_PAIRS[features.dtype.itemsize])
-        pairs = cells.view(batch, x, y, z, -1, 2, 2).permute(0, 4, 1, 5, 2, 6, 3).contiguous()
+        planes = cells.movedim(-1, 1).contiguous().view(batch, -1, 2, 2, x, y, z)
+        pairs = planes.permute(0, 1, 4, 2, 5, 3, 6).contiguous()
         return pairs.view(batch, -1, 2 * x, 2 * y, z).view(features.dtype).float()
     cubes = features.contiguous().view(batch, -1, factor, factor, factor, x, y, z)
     rows = cubes.permute(0, 1, 5, 2, 6, 3, 7, 4).unbind(-1)

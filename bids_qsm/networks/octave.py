@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from bids_qsm.networks.convolution import Convolution, Features, parts_of
+from bids_qsm.networks.convolution import Convolution, Features, limit_reach, parts_of
 from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.networks.unet import Pointwise, Upsampling, modulated, normalised
 
@@ -92,6 +92,9 @@ class OctaveUNet(nn.Module):
         self.merge = nn.ModuleList([block(2 * width, width, half), block(2 * half, half, half)])
         self.exit = OctaveLayer(half, width, batch_norm, last=True)
         self.head = Pointwise(width, outputs)
+        _, last_but_one = self.merge[-1].children()
+        for layers, cells in ((self.entry[0], 1), (last_but_one, 1), (self.exit, 0)):
+            limit_reach(layers, cells)
 
     def forward(self, volume: Tensor, film: Tensor | None = None) -> Tensor:
         """Sides must be divisible by 8."""

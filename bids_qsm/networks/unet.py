@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bids_qsm.networks.convolution import Convolution
+from bids_qsm.networks.convolution import Convolution, limit_reach
 from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.physics.workers import by_planes, for_each
 
@@ -119,6 +119,9 @@ class UNet(nn.Module):
             block(2 * w, w, a) for w, a in zip(widths[::-1], after[::-1], strict=True)
         )
         self.head = Pointwise(widths[0], outputs)
+        (first, _), (last_but_one, last) = self.down[0].children(), self.merge[-1].children()
+        for layers, cells in ((first, 1), (last_but_one, 1), (last, 0)):
+            limit_reach(layers, cells)
 
     def forward(self, features: Tensor, film: Tensor | None = None) -> Tensor:
         """Sides must be divisible by two to the number of levels."""

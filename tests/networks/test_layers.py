@@ -5,14 +5,16 @@ import pytest
 import torch
 from torch.nn import functional
 
-from bids_qsm.networks.convolution import Convolution, only_within
+from bids_qsm.networks import convolution
+from bids_qsm.networks.convolution import Convolution, limit_reach, only_within
 from bids_qsm.networks.folding import fold, unfold
 from bids_qsm.networks.inference import merge_batch_norms
 from bids_qsm.networks.lot import LotLayer, stencil
 from bids_qsm.networks.model import Inputs, Network
+from bids_qsm.networks.octave import OctaveUNet
 from bids_qsm.networks.pooling import max_pool, mean_pool
 from bids_qsm.networks.spec import NetworkSpec
-from bids_qsm.networks.unet import Pointwise, Upsampling
+from bids_qsm.networks.unet import Pointwise, UNet, Upsampling
 from tests.support import ball, coordinates
 
 
@@ -129,3 +131,18 @@ def test_a_batch_with_its_own_units_is_the_same_by_slabs():
     with torch.no_grad():
         by_slabs = network(inputs)
     torch.testing.assert_close(by_slabs, network(inputs))
+
+
+@pytest.mark.parametrize("method", ["iqsm", "xqsm"])
+def test_the_outer_layers_shorter_reach_changes_nothing_in_the_mask(monkeypatch, method):
+    monkeypatch.setattr(convolution, "LEAST_WORK", 0)
+    torch.manual_seed(0)
+    trunk = UNet(3, 2, (8, 8)) if method == "iqsm" else OctaveUNet(3, 2, 8)
+    mask = ball((32, 32, 32), 9, (1, -2, 0))
+    features = torch.randn(1, 3, *mask.shape) * mask
+    with torch.no_grad(), only_within(mask):
+        short = trunk.eval()(features)
+        limit_reach(trunk, convolution.REACH)
+        full = trunk(features)
+    assert not short.equal(full)
+    torch.testing.assert_close(short[..., mask], full[..., mask])
