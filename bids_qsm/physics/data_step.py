@@ -39,7 +39,8 @@ START_SHARE, BOLD_SHARE = 0.5, 0.08
 LONGEST_WAVE_MM = 60.0
 # The outermost voxels' Laplacian holds bone and air, and one bad voxel would reach for centimetres.
 EDGE_SIGMA_MM = 2.0
-START_ITERATIONS, STEP_ITERATIONS = 3, 2
+# One echo's deviation is mostly fine noise, which the first iteration already solves.
+START_ITERATIONS, STEP_ITERATIONS, ECHO_ITERATIONS = 3, 2, 1
 # A brain's strongest hundredth lies below this many of its units. A test object in plain gel has
 # next to no typical contrast, and would otherwise lie far beyond all that networks have seen.
 STRONGEST_UNITS = 3.5
@@ -126,7 +127,7 @@ class DataStep:
         empty = field.new_zeros(()).expand(field.shape)
         if echo is not None:
             source = laplacian(echo[0], self._model.grid.voxel_mm)
-            field, weight = self._solve(source, STEP_ITERATIONS).add_(field), echo[1]
+            field, weight = self._solve(source, ECHO_ITERATIONS).add_(field), echo[1]
         inverses, conditions = (self._start, self._bold), self._conditions(first=True)
         return Estimate.of(empty, None, field, weight, self.mask, inverses, conditions)
 

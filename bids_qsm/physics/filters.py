@@ -40,17 +40,24 @@ def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Te
     return weights / float(np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_voxels) ** 2).sum())
 
 
-def _smooth_last_axis(volume: Tensor, sigma_voxels: float) -> Tensor:
+def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, reach: int) -> Tensor:
     """The result has that axis first. Only the matrix's band is multiplied, a block at a time."""
-    size, reach = volume.shape[-1], int(GAUSSIAN_REACH_SIGMAS * sigma_voxels)
-    matrix = _gaussian_matrix(size, sigma_voxels, volume.device)
+    count, size = matrix.shape
     lines = volume.reshape(-1, size).T
-    result = volume.new_empty(lines.shape)
-    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * reach < size else size
-    for first in range(0, size, rows):
-        block, near = slice(first, first + rows), slice(max(first - reach, 0), first + rows + reach)
+    result = volume.new_empty(count, lines.shape[1])
+    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * reach < size else count
+    for first in range(0, count, rows):
+        block = slice(first, first + rows)
+        near = slice(max(int(stride * first) - reach, 0), math.ceil(stride * block.stop) + reach)
         torch.mm(matrix[block, near], lines[near], out=result[block])
-    return result.view(size, *volume.shape[:-1])
+    return result.view(count, *volume.shape[:-1])
+
+
+def resample(volume: Tensor, matrices: Sequence[Tensor], strides: Sequence[float]) -> Tensor:
+    """One (output, input) matrix an axis. An output reads the inputs that it covers, ± 1."""
+    for matrix, stride in zip(matrices[::-1], strides[::-1], strict=True):
+        volume = _map_last_axis(volume, matrix, stride, reach=1)
+    return volume
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,7 +82,8 @@ def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor
         halves = [_half_blur(size, sigma_mm / mm, volume.device) for size, mm in sides]
         return apply_along_axes(apply_along_axes(volume, halves), [half.T for half in halves])
     for mm in reversed(voxel_mm):
-        volume = _smooth_last_axis(volume, sigma_mm / mm)
+        matrix = _gaussian_matrix(volume.shape[-1], sigma_mm / mm, volume.device)
+        volume = _map_last_axis(volume, matrix, 1, int(GAUSSIAN_REACH_SIGMAS * (sigma_mm / mm)))
     return volume
 
 

@@ -79,11 +79,11 @@ def along_axis(values: Tensor, axis: int) -> Tensor:
 
 def extents(mask: Tensor) -> list[tuple[int, int]]:
     """First and one-past-last occupied index on each axis."""
-    found = []
-    for axis in range(3):
-        occupied = mask.any(dim=tuple(a for a in range(3) if a != axis)).nonzero()
-        found.append((int(occupied[0]), int(occupied[-1]) + 1))
-    return found
+    # The largest of bytes is found many times quicker than `any`.
+    voxels = mask.bool().view(torch.uint8)
+    shadow = voxels.amax(0)
+    lines = (line.nonzero() for line in (voxels.amax((1, 2)), shadow.amax(1), shadow.amax(0)))
+    return [(int(occupied[0]), int(occupied[-1]) + 1) for occupied in lines]
 
 
 def slab_thickness_mm(mask: Tensor, voxel_mm: tuple[float, ...]) -> float | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.filters import apply_along_axes
+from bids_qsm.physics.filters import resample
 
 ITERATIONS = 5
 JACOBI_DAMPING = 0.85
@@ -65,13 +65,14 @@ class _Level:
             return
         # Thick slices are left whole until the other axes catch up: smoothing needs cubes.
         factors = [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
-        self._up = [
+        matrices = [
             _interpolation_matrix(size, factor, unknown.device)
             for size, factor in zip(unknown.shape, factors, strict=True)
         ]
-        self._down = [matrix.T / factor for matrix, factor in zip(self._up, factors, strict=True)]
+        self._up = [matrix.T for matrix in matrices], [1 / factor for factor in factors]
+        self._down = [matrix / n for matrix, n in zip(matrices, factors, strict=True)], factors
         coarse_mm = [mm * factor for mm, factor in zip(voxel_mm, factors, strict=True)]
-        self.coarser = _Level((apply_along_axes(unknown, self._down) > 0.7).float(), coarse_mm)
+        self.coarser = _Level((resample(unknown, *self._down) > 0.7).float(), coarse_mm)
 
     def apply(self, volume: Tensor) -> Tensor:
         return laplacian(volume, self.voxel_mm).mul_(self.unknown)
@@ -85,9 +86,9 @@ class _Level:
             for _ in range(COARSEST_SWEEPS):
                 self._relax(solution, source)
             return solution
-        excess = apply_along_axes(self.apply(solution).sub_(source), self._down)
+        excess = resample(self.apply(solution).sub_(source), *self._down)
         correction = self.coarser.cycle(excess.mul_(self.coarser.unknown))
-        solution.addcmul_(apply_along_axes(correction, self._up), self.unknown, value=-1)
+        solution.addcmul_(resample(correction, *self._up), self.unknown, value=-1)
         self._relax(solution, source)
         return solution
 

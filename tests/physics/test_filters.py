@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from bids_qsm.physics.filters import dilate, erode, smooth
+from bids_qsm.physics.filters import apply_along_axes, dilate, erode, resample, smooth
 
 SHAPE = (41, 60, 33)
 VOXELS_MM = [(1, 1, 1), (0.7, 0.9, 2.5)]
@@ -27,3 +27,14 @@ def test_narrow_and_wide_blurs_are_gaussian(voxel_mm, sigma_mm):
     expected = ndimage.gaussian_filter(volume, sigma_mm / np.array(voxel_mm), mode="constant")
     found = smooth(torch.from_numpy(volume), voxel_mm, sigma_mm)
     np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())
+
+
+@pytest.mark.parametrize("stride", [0.5, 1, 2])
+def test_resampling_by_blocks_misses_no_entry_of_the_band(stride):
+    torch.manual_seed(0)
+    volume, matrices = torch.rand(SHAPE), []
+    for size in SHAPE:
+        centres = (torch.arange(round(size / stride))[:, None] + 0.5) * stride - 0.5
+        matrices.append((max(stride, 1) - (centres - torch.arange(size)).abs()).clamp(min=0))
+    expected = apply_along_axes(volume, [matrix.T for matrix in matrices])
+    torch.testing.assert_close(resample(volume, matrices, [stride] * 3), expected)

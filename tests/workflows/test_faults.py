@@ -108,7 +108,7 @@ def _killed_at_rename(count, bids, out):
 @pytest.fixture(scope="module")
 def processes():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["bids_qsm.api", "tests.support", "pytest"])
+    context.set_forkserver_preload(["bids_qsm.api", "tests.support", "pytest", "matplotlib.figure"])
     return context
 
 
