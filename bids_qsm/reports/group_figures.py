@@ -83,10 +83,14 @@ def _scatter_panels(
 ) -> bytes:
     by_region = list(rows.groupby("region", sort=False))[:MAX_PANELS]
     lines = math.ceil(len(by_region) / PANELS_PER_ROW)
-    figure = Figure((WIDTH_INCHES, 2.1 * lines + 0.3), layout="constrained")
+    # Fixed margins, since fitting them to the labels would draw every panel twice.
+    height_inches = 2.1 * lines + 0.3
+    figure = Figure((WIDTH_INCHES, height_inches))
+    top, bottom = 1 - 0.3 / height_inches, 0.55 / height_inches
+    figure.subplots_adjust(0.08, bottom, 0.985, top, wspace=0.38, hspace=0.38)
     for index, (region, own) in enumerate(by_region, 1):
         panel = figure.add_subplot(lines, PANELS_PER_ROW, index)
-        panel.set_title(str(region), fontsize=10)
+        panel.set_title(str(region), fontsize=10, y=1)
         panel.tick_params(labelsize=8)
         for name, points in own.groupby("pipeline"):
             panel.plot(points[x], points[y], **dots(len(own), pipelines.index(str(name))))
@@ -99,7 +103,7 @@ def _scatter_panels(
         panel.set_ylim(limits)
         panel.locator_params(nbins=3)
     figure.supxlabel(labels[0], fontsize=10)
-    figure.supylabel(labels[1], fontsize=10)
+    figure.supylabel(labels[1], x=0.005, fontsize=10)
     return png(figure)
 
 
