@@ -1,4 +1,7 @@
+import fcntl
 import logging
+import os
+import pickle
 
 import numpy as np
 import pytest
@@ -6,11 +9,9 @@ import torch
 
 from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.simulation.head import Person, make_head
-from bids_qsm.simulation.scanner import Protocol, scan_head
+from bids_qsm.simulation.scanner import scan_head
 from bids_qsm.workflows.tools.demo import write_simulated_scan
-from tests.support import SHARED, run_app
-
-COARSE = Protocol(voxel_mm=(2.0, 2.0, 2.0), echo_times_s=(0.005, 0.012, 0.019), snr=100.0)
+from tests.support import COARSE, SHARED, run_app
 
 
 @pytest.fixture(autouse=True)
@@ -24,39 +25,68 @@ def _no_downloads(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def head():
+def once(tmp_path_factory):
+    """Makes a costly value in one of a run's processes, and hands it to the others."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def share(name, make):
+        path = folder / f"{name}.pickle"
+        with path.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not path.exists():
+                path.write_bytes(pickle.dumps(make()))
+        return pickle.loads(path.read_bytes())
+
+    return share
+
+
+@pytest.fixture(scope="session")
+def head(once):
     """Its pallidum is well above its putamen, so that tests can find it by brightness.
 
     Its sinuses bend the field mildly, so that even coarse voxels lose no deep tissue.
     """
-    head = make_head(np.random.default_rng(504), Person(nuclei_ppm={"putamen": 0.06}))
-    pallidum = np.isin(head.labels, default_atlas().find("pallidum").indices)
-    head.tissue_ppm[torch.from_numpy(pallidum)] = 0.22
-    head.outside_ppm.clamp_(max=6)
-    return head
+
+    def make():
+        head = make_head(np.random.default_rng(504), Person(nuclei_ppm={"putamen": 0.06}))
+        pallidum = np.isin(head.labels, default_atlas().find("pallidum").indices)
+        head.tissue_ppm[torch.from_numpy(pallidum)] = 0.22
+        head.outside_ppm.clamp_(max=6)
+        return head
+
+    return once("head", make)
 
 
 @pytest.fixture(scope="session")
-def scan(head):
+def scan(head, once):
     """A whole head at 2 mm. Tests must not change it."""
-    return scan_head(np.random.default_rng(502), head, COARSE)
+    return once("scan", lambda: scan_head(np.random.default_rng(502), head, COARSE))
 
 
 @pytest.fixture(scope="session")
-def dataset(scan, tmp_path_factory):
+def dataset(scan, once, tmp_path_factory):
     """`scan` as a BIDS dataset. Tests must not change it."""
-    root = tmp_path_factory.mktemp("bids")
-    write_simulated_scan(root, "01", scan)
-    return root
+
+    def make():
+        root = tmp_path_factory.mktemp("bids")
+        write_simulated_scan(root, "01", scan)
+        return root
+
+    return once("dataset", make)
 
 
 @pytest.fixture(scope="session")
-def derivatives(dataset, tmp_path_factory):
+def derivatives(dataset, once, tmp_path_factory):
     """Both levels' results for `dataset`. Tests must not change them."""
-    out = tmp_path_factory.mktemp("derivatives")
-    assert run_app(dataset, out, "--output-spaces", "MNI152NLin2009cAsym") == 0
-    assert run_app(dataset, out, level="group") == 0
-    return out
+
+    def make():
+        out = tmp_path_factory.mktemp("derivatives")
+        assert run_app(dataset, out, "--output-spaces", "MNI152NLin2009cAsym") == 0
+        assert run_app(dataset, out, level="group") == 0
+        return out
+
+    return once("derivatives", make)
 
 
 @pytest.fixture

@@ -20,16 +20,19 @@ from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.cli.app import main
 from bids_qsm.dataset.discovery import find_scans
+from bids_qsm.dataset.images import encode_image
 from bids_qsm.dataset.reading import open_scan, read_echoes
 from bids_qsm.dataset.selection import Selection
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.dipole import dipole_field
 from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.geometry import Grid
+from bids_qsm.simulation.scanner import Protocol
 from bids_qsm.simulation.shapes import cubes_and_spheres
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+COARSE = Protocol(voxel_mm=(2.0, 2.0, 2.0), echo_times_s=(0.005, 0.012, 0.019), snr=100.0)
 QUICK = ("--method", "tkd", "--atlas", "none")
 RAS = ((0, 1), (1, 1), (2, 1))
 TABLE = "index\tname\n7\tLeft-GP\n40000\tRight-GP\n"
@@ -148,7 +151,9 @@ class Stored:
                 stem = root / name.format(subject=subject, echo=echo, part=part)
                 stem.parent.mkdir(parents=True, exist_ok=True)
                 image = nib.Nifti1Image(volume, self.affine)
-                nib.save(change(image, part) if change else image, f"{stem}{extension}")
+                image = change(image, part) if change else image
+                content = encode_image(image, compressed=extension.endswith(".gz"))
+                Path(f"{stem}{extension}").write_bytes(content)
                 Path(f"{stem}.json").write_text(json.dumps({"EchoTime": time_s} | self.common))
         (root / "dataset_description.json").write_text('{"Name": "Test", "BIDSVersion": "1.10.0"}')
         return root

@@ -16,7 +16,7 @@ from bids_qsm.physics.filters import dilate, smooth
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.workflows.participant.regions import RegionPlan, analyse_regions
-from tests.support import dice, reconstruct_scan, truth_images
+from tests.support import COARSE, dice, reconstruct_scan, truth_images
 
 MARKS = {
     "caudate": 0.85,
@@ -29,9 +29,8 @@ MARKS = {
 
 def test_nuclei_smaller_than_the_atlas_and_off_their_place_are_found():
     rng = np.random.default_rng(503)
-    scan = scan_head(
-        rng, make_head(rng, Person(nuclei_volume_ratio=2 / 3, nuclei_shift_mm=1.5)), Protocol()
-    )
+    head = make_head(rng, Person(nuclei_volume_ratio=2 / 3, nuclei_shift_mm=1.5))
+    scan = scan_head(rng, head, Protocol(echo_times_s=COARSE.echo_times_s))
     result = reconstruct_scan(scan)
     labels, chi = np.asarray(result.labels.dataobj), result.chi.get_fdata()
     table = {row["region"]: row for row in result.regions if row["hemisphere"] == "both"}
@@ -46,9 +45,7 @@ def test_nuclei_smaller_than_the_atlas_and_off_their_place_are_found():
 def test_left_and_right_survive_flipped_storage(head):
     left = head.labels == template.label_index("putamen", "L")
     uneven = replace(head, tissue_ppm=head.tissue_ppm + 0.08 * left)
-    scan = scan_head(
-        np.random.default_rng(504), uneven, Protocol(voxel_mm=(2.0, 2.0, 2.0), snr=100)
-    )
+    scan = scan_head(np.random.default_rng(504), uneven, COARSE)
     plain, flipped = (
         reconstruct_scan(scan),
         reconstruct_scan(scan, order=((2, -1), (0, -1), (1, 1))),

@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.checks.catalogue import MAP_CHECKS, SCAN_CHECKS, run_checks
 from bids_qsm.checks.evidence import ScanEvidence
 from bids_qsm.dataset.record import Step
@@ -28,6 +29,22 @@ TRAIN = Protocol(
     snr=80.0,
     model_error=1.0,
 )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _one_mask_for_each_magnitude():
+    """Most faults are of the phase, and leave the magnitude and so its mask as they were."""
+    masks = {}
+
+    def remembered(magnitude):
+        key = (magnitude.data.numpy().tobytes(), magnitude.affine.tobytes())
+        if key not in masks:
+            masks[key] = extract_brain(magnitude)
+        return masks[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bids_qsm.checks.magnitude.extract_brain", remembered)
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -25,9 +25,8 @@ def assert_reads_as_clean(root, tolerance_rad=0.005):
     # One constant for all echoes is a phase offset, which changes no map.
     assert wrap(difference - difference[0, 0]).abs().max() < tolerance_rad
     assert echoes.times_s == pytest.approx(CLEAN.times_s)
-    assert echoes.magnitude[:, TISSUE].numpy() == pytest.approx(
-        CLEAN.magnitude[:, TISSUE] / CLEAN.magnitude.max(), abs=1e-3
-    )
+    expected = CLEAN.magnitude[:, TISSUE] / CLEAN.magnitude.max()
+    np.testing.assert_allclose(echoes.magnitude[:, TISSUE], expected, rtol=0, atol=1e-3)
     assert echoes.grid.b0_direction == pytest.approx((0, 0, 1))
 
 
