@@ -61,6 +61,8 @@ class SliceRow:
         self.axes = [self.figure.add_subplot(cell) for cell in grid]  # type: ignore[attr-defined]
         for panel, (axis, _) in zip(self.axes, planes, strict=True):
             panel.set_axis_off()
+            # Without a fixed height, even an empty title makes matplotlib measure every tick.
+            panel.set_title("", y=1)
             marks = "LR" if axis else "PA"
             for text, x, side in zip(marks, (0.02, 0.98), ("left", "right"), strict=True):
                 panel.text(
@@ -98,7 +100,7 @@ class SliceRow:
         if unit:
             bar = self.figure.colorbar(image, self.figure.add_axes((0.93, 0.1, 0.012, 0.72)))
             bar.ax.tick_params(colors="white", labelsize=8)
-            bar.ax.set_title(unit, color="white", fontsize=9, loc="left")
+            bar.ax.set_title(unit, color="white", fontsize=9, loc="left", y=1)
 
     def outline(self, mask: np.ndarray, colour: Any) -> None:
         """The edge of a mask."""
