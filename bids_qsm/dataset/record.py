@@ -49,6 +49,7 @@ class Step(_Sparse):
     iterations: int | None = None
     network: str | None = None
     echoes: int | None = None
+    early_echoes_skipped: int | None = None
     passes: int | None = None
     data_step: bool | None = None
     noise_to_signal: tuple[float, ...] | None = None

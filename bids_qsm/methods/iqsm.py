@@ -7,7 +7,7 @@ from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.refinement import refine
-from bids_qsm.physics.echo_fit import combine_echo_maps
+from bids_qsm.physics.echo_fit import combine_echo_maps, count_slight_echoes
 from bids_qsm.physics.total_field import TotalField
 
 
@@ -17,6 +17,8 @@ def reconstruct(
     """`lbv` is the Poisson solution that the physics estimate starts from."""
     echoes, memory_bytes = total.echoes, options.memory_bytes
     steps = lbv.steps_for(network.spec, options.regularisation * network.spec.step_damping)
+    # Slight echoes still count in the field, and the later passes explain that.
+    skipped = count_slight_echoes(echoes) if network.spec.data_step else 0
 
     def echo_map(echo: int) -> Tensor:
         estimate = steps.first(total.echo_deviation(echo) if len(echoes) > 1 else None)
@@ -25,8 +27,9 @@ def reconstruct(
         return predict(network, inputs, memory_bytes=memory_bytes)
 
     def first_pass() -> Tensor:
-        return combine_echo_maps(map(echo_map, range(len(echoes))), echoes)
+        maps = map(echo_map, range(skipped, len(echoes)))
+        return combine_echo_maps(maps, echoes.from_echo(skipped))
 
     chi, field = refine(network, steps, first_pass=first_pass, memory_bytes=memory_bytes)
-    step = passes_step(Step("iqsm", echoes=len(echoes)), network.spec, steps)
-    return Maps(chi, field, steps.mask, [*lbv.steps, step])
+    step = Step("iqsm", echoes=len(echoes), early_echoes_skipped=skipped or None)
+    return Maps(chi, field, steps.mask, [*lbv.steps, passes_step(step, network.spec, steps)])

@@ -1,5 +1,6 @@
 """Fits over echoes: the total field with its noise, R2*, and echo-wise results combined."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,9 @@ from bids_qsm.physics.unwrapping import unwrap_in_space, unwrap_towards
 # poor data and does not draw the magnitude's anatomy into the map.
 NOISE_TOLERANCE = 1.5
 MEDIAN_TO_SD = 1.4826
+# About that of a brain, from 1.5 to 7 T.
+R2STAR_PER_S_PER_T = 6.5
+SLIGHT_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,17 @@ def data_weight(noise: Tensor, mask: Tensor) -> Tensor:
     """1 for ordinary voxels, falling with the noise for poor ones."""
     tolerated = NOISE_TOLERANCE * masked_median(noise, mask)
     return (tolerated / noise.clamp(min=TINY)).clamp_(max=1) * mask
+
+
+def count_slight_echoes(echoes: Echoes) -> int:
+    """How many of the first echoes have, together, little weight in `combine_echo_maps`.
+
+    Two always remain. A brain's usual decay stands for the magnitude, so a GPU need not be asked.
+    """
+    r2star_per_s = R2STAR_PER_S_PER_T * echoes.field_strength_t
+    weights = (time_s**2 * math.exp(-r2star_per_s * time_s) for time_s in echoes.times_s)
+    sums = list(itertools.accumulate(weights))
+    return sum(so_far < SLIGHT_SHARE * sums[-1] for so_far in sums[:-2])
 
 
 def combine_echo_maps(maps: Iterator[Tensor], echoes: Echoes) -> Tensor:

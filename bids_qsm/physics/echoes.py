@@ -47,6 +47,11 @@ class Echoes:
             self, magnitude=self.magnitude[kept], phase_rad=self.phase_rad[kept], times_s=times_s
         )
 
+    def from_echo(self, first: int) -> "Echoes":
+        """This echo and the later ones."""
+        magnitude, phase_rad = self.magnitude[first:], self.phase_rad[first:]
+        return replace(self, magnitude=magnitude, phase_rad=phase_rad, times_s=self.times_s[first:])
+
     def to(self, device: torch.device) -> "Echoes":
         """The same echoes on a device."""
         return replace(

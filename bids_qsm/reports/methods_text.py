@@ -54,7 +54,8 @@ _SENTENCES = {
         "Local field and susceptibility were reconstructed by a network after iQFM and iQSM (Gao"
         " 2022), "
         + _REFINED
-        + "; the first pass ran echo by echo and was combined by a magnitude-weighted fit."
+        + "; the first pass ran echo by echo{from_echo} and was combined by a magnitude-weighted"
+        " fit."
     ),
     "xqsm": (
         "Susceptibility was reconstructed by an octave U-Net after xQSM (Gao 2021), "
@@ -138,7 +139,9 @@ def _acquisition(scan: Acquisition) -> str:
 
 
 def _step_sentence(step: Step) -> str:
+    skipped = step.early_echoes_skipped
     phrases = {
+        "from_echo": f", from echo {skipped + 1} of {step.echoes} on," if skipped else "",
         "guidance": ", guided by a registered template" if step.template_guided else "",
         "t1w": ", a rigidly aligned T1-weighted image" if step.t1w else "",
         "data_step": _DATA_STEP if step.data_step else "",

@@ -6,8 +6,20 @@ import pytest
 
 from bids_qsm import BidsQsmError, reconstruct
 from bids_qsm.cli.tools import main
+from bids_qsm.methods import iqsm
 from bids_qsm.simulation.shapes import white_noise
-from tests.support import as_images, ball, nrmse, reconstruct_scan, sphere_field, voxels
+from tests.support import (
+    Stored,
+    as_images,
+    ball,
+    nrmse,
+    only,
+    reconstruct_scan,
+    run_app,
+    sidecar,
+    sphere_field,
+    voxels,
+)
 
 SHAPE = (48, 48, 48)
 
@@ -30,6 +42,18 @@ def test_each_method_and_background_recovers_a_head(scan, method, background, ma
     valid = result.mask.get_fdata() > 0
     assert valid.sum() > 0.7 * scan.brain.sum()
     assert nrmse(result.chi.get_fdata(), scan.chi_ppm, valid) < mark
+
+
+def test_skipping_slight_echoes_is_reported_and_leaves_the_map_as_it_is(tmp_path, monkeypatch):
+    bids, outs = Stored.tiny().write(tmp_path / "bids"), [tmp_path / "fewer", tmp_path / "all"]
+    assert run_app(bids, outs[0], "--atlas", "none") == 0
+    monkeypatch.setattr(iqsm, "count_slight_echoes", lambda _: 0)
+    assert run_app(bids, outs[1], "--atlas", "none") == 0
+    fewer, every = (voxels(only(out, "*Chimap.nii.gz")) for out in outs)
+    assert 0 < nrmse(fewer, every, every != 0) < 2
+    steps = ({step["Name"]: step for step in sidecar(out)["Steps"]} for out in outs)
+    assert [one["iqsm"].get("EarlyEchoesSkipped") for one in steps] == [1, None]
+    assert "from echo 2 of 3 on" in (outs[0] / "sub-01.html").read_text()
 
 
 def invert(folder, field_ppm, method, mask=None, affine=None, options=()):

@@ -3,7 +3,13 @@ from dataclasses import replace
 import pytest
 import torch
 
-from bids_qsm.physics.echo_fit import combine_echo_maps, fit_field, fit_r2star, image_noise
+from bids_qsm.physics.echo_fit import (
+    combine_echo_maps,
+    count_slight_echoes,
+    fit_field,
+    fit_r2star,
+    image_noise,
+)
 from bids_qsm.physics.echoes import wrap
 from bids_qsm.physics.filters import interior
 from bids_qsm.physics.geometry import Grid
@@ -93,6 +99,22 @@ def test_echo_maps_combine_by_equation_4():
     assert float(combine_echo_maps(iter(values[:, None, None, None]), echoes)) == pytest.approx(
         float(expected)
     )
+
+
+@pytest.mark.parametrize(
+    ("times_ms", "tesla", "count"),
+    [
+        ((20,), 3, 0),
+        ((3, 25), 3, 0),
+        ((15, 20, 25), 3, 0),
+        ((2, 4, 30), 3, 1),
+        ((5, 10, 15, 20, 25), 3, 2),
+        ((5, 10, 15, 20, 25), 7, 1),
+    ],
+)
+def test_only_early_echoes_of_little_weight_are_slight(times_ms, tesla, count):
+    echoes = echoes_of(torch.zeros(1, 1, 1), [ms / 1000 for ms in times_ms], tesla=tesla)
+    assert count_slight_echoes(echoes) == count
 
 
 @pytest.mark.parametrize("depth_mm", [25, 9])
