@@ -2,24 +2,29 @@
 
     y = Xβ + u(person) + ε
 
-The variance of u is found by REML. Each term is then tested by t, with degrees of freedom that
-count people unless the term varies within them (between-within, Schluchter and Elashoff 1990).
+The ratio r of u's variance to ε's is found by REML (Harville 1977). With N scans, nᵢ of them of
+person i, and p terms, and with y and X transformed so that their errors are independent, r
+minimises
+
+    (N - p) log |y - Xβ|² + log det XᵀX + Σ log(1 + nᵢ r)
+
+Each term is then tested by t, with degrees of freedom that count people unless the term varies
+within them (between-within, Schluchter and Elashoff 1990).
 """
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.regression.linear_model import OLS
-from statsmodels.regression.mixed_linear_model import MixedLM
 
 from bids_qsm.regression.design import INTERCEPT, LEAST_SPARE_PEOPLE, varies_within_people
 
 CONFIDENCE = 0.95
 # The tables are rounded to a millionth of a ppm.
 LEAST_SD_PPM = 2e-6
+LARGEST_VARIANCE_RATIO = 1e12
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,30 @@ class Fit:
         return rows @ self.estimates.to_numpy(), errors * reach
 
 
-def _variance_ratio(values: pd.Series, matrix: pd.DataFrame, people: pd.Series) -> float:
-    """Between people over within them."""
-    model = MixedLM((values / values.std()).to_numpy(), matrix.to_numpy(), people.to_numpy())
-    with warnings.catch_warnings():
-        # A variance of zero is a fair result, which statsmodels warns of.
-        warnings.simplefilter("ignore")
-        return float(np.ravel(model.fit(reml=True, method="powell").cov_re_unscaled)[0])
+def _with_independent_errors(
+    values: pd.Series, matrix: pd.DataFrame, people: pd.Series
+) -> tuple[pd.Series, pd.DataFrame]:
+    """Both less the share of each person's mean that REML puts down to the person.
+
+    statsmodels' MixedLM finds the same share, but loops over people: minutes for a large study.
+    """
+    both = pd.DataFrame(np.column_stack([values, matrix]), values.index)
+    given, means = both.to_numpy(), both.groupby(people).transform("mean").to_numpy()
+    sizes = people.map(people.value_counts()).to_numpy()
+
+    def transformed(ratio: float) -> tuple[np.ndarray, np.ndarray]:
+        columns = given - (1 - (1 + sizes * ratio) ** -0.5)[:, None] * means
+        return columns[:, 0], columns[:, 1:]
+
+    def criterion(log_ratio: float) -> float:
+        y, x = transformed(ratio := np.expm1(log_ratio))
+        fit = OLS(y, x).fit()
+        log_det = np.linalg.slogdet(x.T @ x).logabsdet
+        return fit.df_resid * np.log(fit.ssr) + log_det + np.sum(np.log1p(sizes * ratio) / sizes)
+
+    best = optimize.minimize_scalar(criterion, bounds=(0, np.log1p(LARGEST_VARIANCE_RATIO)))
+    y, x = transformed(np.expm1(best.x))
+    return pd.Series(y, values.index), pd.DataFrame(x, matrix.index, matrix.columns)
 
 
 def fit_region(values_ppm: pd.Series, matrix: pd.DataFrame, people: pd.Series) -> Fit | None:
@@ -77,10 +99,6 @@ def fit_region(values_ppm: pd.Series, matrix: pd.DataFrame, people: pd.Series) -
     if freedom.min() < LEAST_SPARE_PEOPLE or np.linalg.matrix_rank(matrix) < matrix.shape[1]:
         return None
     if count < len(values):
-        # Taking this share of each person's mean away makes the errors independent.
-        sizes = people.map(people.value_counts())
-        share = 1 - (1 + sizes * _variance_ratio(values, matrix, people)) ** -0.5
-        values = values - share * values.groupby(people).transform("mean")
-        matrix = matrix - matrix.groupby(people).transform("mean").mul(share, axis=0)
+        values, matrix = _with_independent_errors(values, matrix, people)
     result = OLS(values, matrix).fit()
     return Fit(result.params, result.cov_params(), freedom, count, scans)

@@ -23,8 +23,9 @@ def model_paragraph(
 ) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     how = (
-        "a linear mixed model with a random intercept for each person, by REML, with"
-        " between-within degrees of freedom"
+        "a linear mixed model with a random intercept for each person, its variance found by REML"
+        f" (SciPy {metadata.version('scipy')}), with between-within degrees of freedom and"
+        " generalised least squares"
         if design.has_repeats
         else "ordinary least squares"
     )

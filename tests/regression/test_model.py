@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.regression.mixed_linear_model import MixedLM
 
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.regression.design import make_design
@@ -46,6 +47,19 @@ def test_two_visits_give_the_paired_t_within_people_and_that_of_their_means_betw
     effects, means = effects_of(design, values.ravel()), values.mean(1)
     tests = stats.ttest_ind(means[1::2], means[::2]), stats.ttest_rel(values[:, 1], values[:, 0])
     assert list(effects["p"]) == pytest.approx([test.pvalue for test in tests], rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("between_people_ppm", [0, 0.002, 0.02, 0.5])
+def test_uneven_visits_give_the_estimates_of_statsmodels_mixed_model(between_people_ppm):
+    rng = np.random.default_rng(6)
+    people = np.repeat(range(16), rng.integers(1, 5, 16))
+    ages = rng.uniform(20, 80, 16)[people] + rng.uniform(0, 3, len(people))
+    design, _ = design_of("group + age", people, group=np.where(people % 2, "a", "b"), age=ages)
+    values = rng.normal(0, between_people_ppm, 16)[people] + rng.normal(0, 0.005, len(people))
+    theirs = MixedLM(values, design.matrix().to_numpy(), people).fit(method="powell")
+    ours = effects_of(design, values)["estimate_ppm"]
+    assert list(ours) == pytest.approx(theirs.fe_params[1:], rel=1e-3)
 
 
 def test_planted_effects_and_an_interaction_are_found_at_their_size():
