@@ -18,7 +18,8 @@ def reconstruct(
     echoes, memory_bytes = total.echoes, options.memory_bytes
     steps = lbv.steps_for(network.spec, options.regularisation * network.spec.step_damping)
     # Slight echoes still count in the field, and the later passes explain that.
-    skipped = count_slight_echoes(echoes) if network.spec.data_step else 0
+    refined = network.spec.data_step and network.spec.passes > 1
+    skipped = count_slight_echoes(echoes) if refined else 0
 
     def echo_map(echo: int) -> Tensor:
         estimate = steps.first(total.echo_deviation(echo) if len(echoes) > 1 else None)

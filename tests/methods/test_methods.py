@@ -7,6 +7,8 @@ import pytest
 from bids_qsm import BidsQsmError, reconstruct
 from bids_qsm.cli.tools import main
 from bids_qsm.methods import iqsm
+from bids_qsm.networks.checkpoints import load_tensors, save_tensors
+from bids_qsm.release import bundled
 from bids_qsm.simulation.shapes import white_noise
 from tests.support import (
     Stored,
@@ -20,6 +22,8 @@ from tests.support import (
     sphere_field,
     voxels,
 )
+
+pytestmark = pytest.mark.usefixtures("remembered_stages")
 
 SHAPE = (48, 48, 48)
 
@@ -54,6 +58,16 @@ def test_skipping_slight_echoes_is_reported_and_leaves_the_map_as_it_is(tmp_path
     steps = ({step["Name"]: step for step in sidecar(out)["Steps"]} for out in outs)
     assert [one["iqsm"].get("EarlyEchoesSkipped") for one in steps] == [1, None]
     assert "from echo 2 of 3 on" in (outs[0] / "sub-01.html").read_text()
+
+
+def test_a_network_of_one_pass_skips_no_echo(tmp_path):
+    tensors, facts = load_tensors(bundled("models") / "iqsm.safetensors")
+    spec = facts["network"] | {"passes": 1}
+    save_tensors(weights := tmp_path / "iqsm.safetensors", tensors, {"network": spec})
+    bids, out = Stored.tiny().write(tmp_path / "bids"), tmp_path / "out"
+    assert run_app(bids, out, "--atlas", "none", "--weights", weights) == 0
+    (step,) = (step for step in sidecar(out)["Steps"] if step["Name"] == "iqsm")
+    assert "EarlyEchoesSkipped" not in step
 
 
 def invert(folder, field_ppm, method, mask=None, affine=None, options=()):
