@@ -55,6 +55,7 @@ class Mixture:
         own = [surface.voxels @ strides for surface in self.surfaces]
         flat, places = torch.cat(own).unique(return_inverse=True)
         self.members = places.split([len(voxels) for voxels in own])
+        # PyTorch's unravel_index would import SymPy, which is slow.
         voxels = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), template.SHAPE), 1))
         self._template_mm = transform_points(template.AFFINE, voxels.float())
         self.points = to_head(self._template_mm)

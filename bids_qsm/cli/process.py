@@ -48,7 +48,6 @@ def tune_process(output_dir: Path | None = None) -> Iterator[None]:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Idle threads that spin take the cores from any other job, which then waits for its own.
     # Waking one is slow, though, so they spin for just the gap between two small operations.
-    # At 20,000 spins, two runs at once take 2.6 times as long as one.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ["OMP_WAIT_POLICY"] = "passive"
         os.environ.setdefault("GOMP_SPINCOUNT", "1000")

@@ -12,16 +12,14 @@ SLAB_PLANES = 4
 _PAIRS = {2: torch.int32, 4: torch.int64}
 
 
-def _moves_in_pairs(volume: Tensor, factor: int) -> bool:
-    return factor == 2 and volume.device.type == "cpu" and not torch.is_grad_enabled()
+def _moving_type(volume: Tensor, factor: int) -> torch.dtype:
+    in_pairs = factor == 2 and volume.device.type == "cpu" and not torch.is_grad_enabled()
+    return _PAIRS[volume.dtype.itemsize] if in_pairs else volume.dtype
 
 
-def _fold_pairs(channels: list[Tensor]) -> Tensor:
-    batch, _, x, y, z = channels[0].shape
-    voxels = torch.cat(channels, 1).contiguous()
-    pairs = voxels.view(_PAIRS[voxels.dtype.itemsize]).view(batch, -1, x // 2, 2, y // 2, 2, z // 2)
-    planes = pairs.permute(0, 1, 3, 5, 2, 4, 6).reshape(batch, -1, x // 2, y // 2, z // 2)
-    return planes.movedim(1, -1).contiguous().view(voxels.dtype).movedim(-1, 1)
+def _seen_as(values: Tensor, dtype: torch.dtype) -> Tensor:
+    # Even a view as the same type would cut the gradient.
+    return values if values.dtype == dtype else values.contiguous().view(dtype)
 
 
 def in_slabs(make: Callable[[slice], Tensor], volume: Tensor) -> Tensor:
@@ -48,25 +46,22 @@ def in_slabs(make: Callable[[slice], Tensor], volume: Tensor) -> Tensor:
 
 def fold(channels: Iterable[Tensor], factor: int, dtype: torch.dtype) -> Tensor:
     """Volumes of (batch, channel, x, y, z) as one set of features, stored channels-last."""
-    volumes = [channel.to(dtype) for channel in channels]
-    if _moves_in_pairs(volumes[0], factor):
-        return _fold_pairs(volumes)
-    batch, _, *sides = volumes[0].shape
+    voxels = torch.cat([channel.to(dtype) for channel in channels], 1)
+    batch, count, *sides = voxels.shape
     x, y, z = (side // factor for side in sides)
-    cubes = torch.cat(volumes, 1).view(batch, -1, x, factor, y, factor, z, factor)
+    voxels = _seen_as(voxels, _moving_type(voxels, factor))
+    cubes = voxels.view(batch, count, x, factor, y, factor, z, -1)
     # Two copies with long inner loops are quicker than one with short ones.
     planes = cubes.permute(0, 1, 3, 5, 7, 2, 4, 6).reshape(batch, -1, x, y, z)
-    return planes.contiguous(memory_format=torch.channels_last_3d)
+    return _seen_as(planes.movedim(1, -1).contiguous(), dtype).movedim(-1, 1)
 
 
 def unfold(features: Tensor, factor: int) -> Tensor:
     """Inverse of `fold`, in float32."""
-    batch, _, x, y, z = features.shape
-    if _moves_in_pairs(features, factor):
-        cells = features.permute(0, 2, 3, 4, 1).contiguous().view(_PAIRS[features.dtype.itemsize])
-        planes = cells.movedim(-1, 1).contiguous().view(batch, -1, 2, 2, x, y, z)
-        pairs = planes.permute(0, 1, 4, 2, 5, 3, 6).contiguous()
-        return pairs.view(batch, -1, 2 * x, 2 * y, z).view(features.dtype).float()
-    cubes = features.contiguous().view(batch, -1, factor, factor, factor, x, y, z)
-    rows = cubes.permute(0, 1, 5, 2, 6, 3, 7, 4).unbind(-1)
-    return torch.stack(rows, -1).reshape(batch, -1, x * factor, y * factor, z * factor).float()
+    batch, channels, x, y, z = features.shape
+    count = channels // factor**3
+    cells = _seen_as(features.movedim(1, -1), _moving_type(features, factor))
+    planes = cells.movedim(-1, 1).contiguous().view(batch, count, factor, factor, -1, x, y, z)
+    rows = planes.permute(0, 1, 5, 2, 6, 3, 7, 4).unbind(-1)
+    voxels = torch.stack(rows, -1).reshape(batch, count, x * factor, y * factor, -1)
+    return _seen_as(voxels, features.dtype).float()

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,16 +42,17 @@ class Echoes:
 
     def without(self, echo: int) -> "Echoes":
         """All echoes but one."""
-        kept = [index for index in range(len(self)) if index != echo]
-        times_s = tuple(self.times_s[index] for index in kept)
+        return self._only([index for index in range(len(self)) if index != echo])
+
+    def from_echo(self, first: int) -> "Echoes":
+        """This echo and the later ones, without a copy."""
+        return self._only(slice(first, None))
+
+    def _only(self, kept: list[int] | slice) -> "Echoes":
+        times_s = tuple(np.asarray(self.times_s)[kept].tolist())
         return replace(
             self, magnitude=self.magnitude[kept], phase_rad=self.phase_rad[kept], times_s=times_s
         )
-
-    def from_echo(self, first: int) -> "Echoes":
-        """This echo and the later ones."""
-        magnitude, phase_rad = self.magnitude[first:], self.phase_rad[first:]
-        return replace(self, magnitude=magnitude, phase_rad=phase_rad, times_s=self.times_s[first:])
 
     def to(self, device: torch.device) -> "Echoes":
         """The same echoes on a device."""
