@@ -11,6 +11,7 @@ from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import scan_head
 from bids_qsm.workflows.tools.demo import write_simulated_scan
+from tests.remembering import STAGES, remembering
 from tests.support import COARSE, SHARED, run_app
 
 
@@ -39,6 +40,13 @@ def once(tmp_path_factory):
         return pickle.loads(path.read_bytes())
 
     return share
+
+
+@pytest.fixture
+def remembered_stages(once, monkeypatch):
+    """Not for tests of repeatability, threads or devices, nor for those that patch a stage."""
+    for name in STAGES:
+        monkeypatch.setattr(name, remembering(name, once))
 
 
 @pytest.fixture(scope="session")

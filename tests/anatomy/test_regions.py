@@ -42,6 +42,7 @@ def test_nuclei_smaller_than_the_atlas_and_off_their_place_are_found():
         assert table[name]["mean_ppm"] == pytest.approx(chi[true].mean(), rel=0.1), name
 
 
+@pytest.mark.usefixtures("remembered_stages")
 def test_left_and_right_survive_flipped_storage(head):
     left = head.labels == template.label_index("putamen", "L")
     uneven = replace(head, tissue_ppm=head.tissue_ppm + 0.08 * left)

@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy import ndimage
 
-from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.checks.catalogue import MAP_CHECKS, SCAN_CHECKS, run_checks
 from bids_qsm.checks.evidence import ScanEvidence
 from bids_qsm.dataset.record import Step
@@ -23,6 +22,8 @@ from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
 from bids_qsm.workflows.running.stages import Stages
 from tests.support import ROOT, coordinates, nrmse
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 TRAIN = Protocol(
     voxel_mm=(2.0, 2.0, 2.0),
     echo_times_s=(0.004, 0.009, 0.014, 0.019, 0.024),
@@ -31,25 +32,9 @@ TRAIN = Protocol(
 )
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _one_mask_for_each_magnitude():
-    """Most faults are of the phase, and leave the magnitude and so its mask as they were."""
-    masks = {}
-
-    def remembered(magnitude):
-        key = (magnitude.data.numpy().tobytes(), magnitude.affine.tobytes())
-        if key not in masks:
-            masks[key] = extract_brain(magnitude)
-        return masks[key]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bids_qsm.checks.magnitude.extract_brain", remembered)
-        yield
-
-
 @pytest.fixture(scope="module")
-def train(head):
-    return scan_head(np.random.default_rng(505), head, TRAIN)
+def train(head, once):
+    return once("train", lambda: scan_head(np.random.default_rng(505), head, TRAIN))
 
 
 @pytest.fixture(scope="module")

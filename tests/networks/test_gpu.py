@@ -140,6 +140,7 @@ def test_a_tilted_kernel_is_that_of_a_real_field(shape):
     torch.testing.assert_close(torch.fft.rfftn(torch.fft.irfftn(kernel, shape)).real, kernel)
 
 
+@pytest.mark.usefixtures("remembered_stages")
 def test_the_check_passes_here_and_fails_on_wrong_maps(scan, monkeypatch, capsys):
     monkeypatch.setattr(check, "make_head", lambda *_: None)
     monkeypatch.setattr(check, "scan_head", lambda *_: scan)

@@ -6,6 +6,8 @@ from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.dataset.atlases import load_atlas
 from tests.support import TABLE, dice, only, read_tsv, run_app, sidecar, voxels, write_atlas
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 
 def means(folder, atlas):
     rows = read_tsv(only(folder, f"sub-*atlas-{atlas}_*stats.tsv"))

@@ -16,6 +16,8 @@ from bids_qsm.release import bundled
 from bids_qsm.workflows.participant import field, reconstruction
 from tests.support import QUICK, Stored, edit_sidecars, only, run_app, sidecar, voxels
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 QUICK_OPTIONS = {"method": "tkd", "atlas": "none"}
 
 

@@ -7,6 +7,8 @@ import pytest
 from bids_qsm.anatomy import template
 from tests.support import clone_results, only, read_tsv, run_app, set_means, voxels
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 SUBJECTS = ("01", "02", "03", "04", "05", "06")
 
 

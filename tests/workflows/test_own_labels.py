@@ -11,6 +11,8 @@ from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.cli import tools
 from tests.support import QUICK, dice, only, read_tsv, region_rows, run_app, save, sidecar, voxels
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 FREESURFER = {"pallidum_L": 13, "pallidum_R": 52, "putamen_L": 12, "putamen_R": 51}
 MOTION = nib.affines.from_matvec(
     Rotation.from_euler("xz", (6, -4), degrees=True).as_matrix(), (3, -6, 5)

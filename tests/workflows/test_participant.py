@@ -146,6 +146,7 @@ def test_methods_live_side_by_side_and_one_echo_has_no_r2star(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["desc-brain_mask.nii.gz", "mask.nii", "space-orig_mask.nii.gz"])
+@pytest.mark.usefixtures("remembered_stages")
 def test_a_users_mask_in_another_storage_order_is_used(tmp_path, name):
     stored = Stored.tiny()
     mask = stored.magnitude[0] > 0.5

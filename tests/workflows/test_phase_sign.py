@@ -14,6 +14,8 @@ from tests.support import (
     voxels,
 )
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 
 def decided(stored, folder, *options):
     assert run_app(stored.write(folder / "bids"), folder / "out", *QUICK, *options) == 0

@@ -10,6 +10,8 @@ from bids_qsm.anatomy.template import SPACE
 from bids_qsm.cli.tools import main
 from tests.support import QUICK, Stored, only, run_app, write_atlas
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 AWKWARD = 'it\'s a "b" $(touch x), %j'
 
 

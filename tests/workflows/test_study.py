@@ -10,6 +10,8 @@ from scipy import stats
 from bids_qsm.anatomy import template
 from tests.support import clone_results, only, read_tsv, run_app, save, set_means, voxels
 
+pytestmark = pytest.mark.usefixtures("remembered_stages")
+
 MEANS_PPM = (0.101, 0.123, 0.098, 0.119, 0.104, 0.126, 0.097, 0.118)
 
 
