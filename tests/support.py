@@ -131,9 +131,9 @@ class Stored:
         )
 
     @classmethod
-    def tiny(cls):
+    def tiny(cls, shape=(33, 36, 31)):
         """A noisy ball with wrapping phase, in odd sizes; enough for a map, not for an atlas."""
-        shape, rng = (33, 36, 31), np.random.default_rng(0)
+        rng = np.random.default_rng(0)
         x, y, z = coordinates(shape)
         field_ppm = 0.03 * x + 0.02 * y + 0.001 * y * z + sphere_field(shape, 4, 0.2, (3, 1, 0))
         echoes = echoes_of(field_ppm, (0.004, 0.009, 0.016))
@@ -195,11 +195,11 @@ def set_means(out, subject, mean_ppm, pattern="*stats.tsv"):
         writer.writerows(row | {"mean_ppm": mean_ppm} for row in rows)
 
 
-def write_maps(folder, count, measured=1, gain=1):
+def write_maps(folder, count, measured=1, gain=1, side=40):
     """The first few come with a measured field and a mask."""
-    mask = ball((40, 40, 40), 18)
+    mask = ball((side,) * 3, side // 2 - 2)
     for index in range(count):
-        volumes = {"Chimap": 0.3 * cubes_and_spheres(np.random.default_rng(index), 40) * mask}
+        volumes = {"Chimap": 0.3 * cubes_and_spheres(np.random.default_rng(index), side) * mask}
         if index < measured:
             volumes |= {
                 "localfield": gain * dipole_field(volumes["Chimap"], Grid()),

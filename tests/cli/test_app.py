@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,8 @@ import pytest
 import bids_qsm
 from bids_qsm.cli import tools
 from bids_qsm.cli.parser import build_parser, settings_from
-from tests.support import QUICK, ROOT, Stored, run_app
+from bids_qsm.workflows.tools import demo
+from tests.support import COARSE, QUICK, ROOT, Stored, run_app
 
 
 def exit_code(*arguments):
@@ -100,7 +102,8 @@ def test_the_manual_covers_every_option_and_public_name():
     assert [name for name in (*options, *bids_qsm.__all__) if name not in manual] == []
 
 
-def test_the_demo_ends_with_both_reports(tmp_path, capsys):
+def test_the_demo_ends_with_both_reports(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(demo, "PROTOCOL", replace(demo.PROTOCOL, voxel_mm=COARSE.voxel_mm))
     assert tools.main(["demo", str(tmp_path), "--subjects", "1"]) == 0
     shown = capsys.readouterr().out
     for name in ("sub-01.html", "group.html"):

@@ -32,7 +32,7 @@ learning_rate = {rate}
 
 @pytest.fixture(scope="module")
 def own_data(tmp_path_factory):
-    return write_maps(tmp_path_factory.mktemp("maps"), 3)
+    return write_maps(tmp_path_factory.mktemp("maps"), 3, side=32)
 
 
 def shortened(name):
@@ -40,7 +40,8 @@ def shortened(name):
     adversarial = recipe.adversarial and replace(
         recipe.adversarial, critic_steps=1, joint_steps=1, critic_updates=1, critic_width=4
     )
-    data = replace(recipe.data, patch=32, scored_patch=recipe.data.scored_patch and 24)
+    sizes = {"patch": 32, "scored_patch": 24} if recipe.data.scored_patch else {"patch": 16}
+    data = replace(recipe.data, **sizes)
     optimisation = replace(recipe.optimisation, steps=2, batch=2)
     return replace(recipe, data=data, optimisation=optimisation, adversarial=adversarial)
 
@@ -58,7 +59,8 @@ def test_every_recipe_trains_and_its_result_loads(own_data, tmp_path, name):
         train(partner, Volumes(partner, tmp_path / "cache", own_data), tmp_path / "other", CPU)
         (tmp_path / "other" / "iqsm.safetensors").rename(folder / "iqsm.safetensors")
     options = ("--method", recipe.network.method, "--weights", folder, "--atlas", "none")
-    assert run_app(Stored.tiny().write(tmp_path / "bids"), tmp_path / "out", *options) == 0
+    bids = Stored.tiny(shape=(29, 31, 30)).write(tmp_path / "bids")
+    assert run_app(bids, tmp_path / "out", *options) == 0
     assert weights.name in sidecar(tmp_path / "out")["Weights"]["SHA256"]
 
 
