@@ -47,7 +47,8 @@ def trunk_dtype(device: torch.device, *, training: bool = False) -> torch.dtype:
         # Gradients underflow in float16.
         return torch.bfloat16 if torch.cuda.is_bf16_supported(False) else torch.float32
     native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
-    return torch.bfloat16 if native else torch.float32
+    # oneDNN's bfloat16 gradients are wrong for some shapes, so a CPU trains in float32.
+    return torch.bfloat16 if native and not training else torch.float32
 
 
 @contextlib.contextmanager

@@ -20,11 +20,6 @@ class NetworkSpec:
     learnable_kernels: int = 0
     outputs: tuple[Literal["chi", "field"], ...] = ("chi",)
 
-    @property
-    def reduction(self) -> int:
-        """How many voxels lie along the side of one cell at the coarsest level."""
-        return self.fold * 2 ** (3 if self.method == "xqsm" else len(self.widths))
-
     def __post_init__(self) -> None:
         levels = 1 if self.method == "xqsm" else 5 - self.fold
         if not 1 <= len(self.widths) <= levels or not all(2 <= w <= 1024 for w in self.widths):

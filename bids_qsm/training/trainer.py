@@ -63,9 +63,6 @@ class Trainer:
     def __init__(self, recipe: Recipe, network: Network, device: torch.device) -> None:
         self.recipe, self.network = recipe, network.to(device).train()
         self._dtype = trunk_dtype(device, training=True)
-        if device.type == "cpu" and recipe.data.patch == 2 * recipe.network.reduction:
-            # oneDNN's bfloat16 weight gradients are wrong for features two cells wide.
-            self._dtype = torch.float32
         settings = recipe.optimisation
         betas = (settings.betas[0], settings.betas[1])
         by_muon = {

@@ -5,6 +5,7 @@ import torch
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.networks.convolution import parts_of
+from bids_qsm.networks.device import CPU, trunk_dtype
 from bids_qsm.networks.inference import SMALLEST_TILE_VOXELS, predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import load_weights
@@ -65,6 +66,12 @@ def test_no_shipped_layer_is_dead_or_explodes(inputs, method):
             layer.register_forward_pre_hook(note_spread)
     predict(network, inputs.window(np.s_[:64, :64, :64]))
     assert 0.001 < min(spreads) < max(spreads) < 100
+
+
+def test_a_cpu_with_bfloat16_infers_in_it_but_trains_in_float32(monkeypatch):
+    monkeypatch.delenv("BIDS_QSM_FLOAT32", raising=False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    assert (trunk_dtype(CPU), trunk_dtype(CPU, training=True)) == (torch.bfloat16, torch.float32)
 
 
 def test_float32_agrees_with_half_precision(inputs, monkeypatch):
