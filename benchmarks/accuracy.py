@@ -22,6 +22,7 @@ from matplotlib.figure import Figure
 
 import bids_qsm
 from bids_qsm.cli import tools
+from bids_qsm.dataset.text import parse_number, read_table
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.dipole import dipole_kernel
 from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm
@@ -140,6 +141,36 @@ def phantoms(bench: Bench) -> None:
     print("NRMSE % / XSIM / deep grey matter error % (error in the bleed)\n")
     peers = ["QSMxT default", "QSMxT TV"] * with_peer
     print_table(["Case", *[f"`{method}`" for method in methods], *peers, "Coverage"], rows())
+
+
+def _nuclei_ppb(data: Path, output: Path, method: str) -> dict[tuple[str, str], float]:
+    for error in bids_qsm.run_participant(data, output, method=method).failed.values():
+        raise error
+    rows = read_table(anat(output, f"atlas-DGM_desc-{method}_stats.tsv"), ("region",))
+    means = {(row["region"], row["hemisphere"]): parse_number(row["mean_ppm"]) for row in rows}
+    return {name: 1000 * ppm for name, ppm in means.items() if ppm is not None}
+
+
+def patients(bench: Bench) -> None:
+    """Each disease, and how far it moves the table from that of the same person in health."""
+    scorer, folder = bench.script("phantom/patients.py"), bench.work / "patients"
+
+    def row(case: str, method: str) -> list[str]:
+        ill, well = (
+            _nuclei_ppb(data, folder / data.name, method)
+            for data in (bench.patient(case), bench.phantom("3t", t1w=True))
+        )
+        chi_ppm = voxels(anat(folder / bench.patient(case).name, f"desc-{method}_Chimap.nii.gz"))
+        scores = scorer.score(bench.patient(case), chi_ppm)
+        errors = [f"{name} {value:.1f}" for name, value in scores.items() if "_error_" in name]
+        moved_ppb = max(abs(ill[name] - well[name]) for name in ill.keys() & well.keys())
+        figures = (f"{value:.1f}" for value in (scores["far_nrmse"], scores["halo_ppb"], moved_ppb))
+        return [f"`{case}`", f"`{method}`", *figures, ", ".join(errors)]
+
+    header = ["Case", "Method", "Far NRMSE %", "Halo, ppb", "Nuclei moved, ppb", "Lesions' error"]
+    print_table(
+        header, itertools.starmap(row, itertools.product(scorer.DISEASES, ("iqsm", "xqsm")))
+    )
 
 
 def backgrounds(bench: Bench) -> None:
@@ -263,5 +294,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--cases", nargs="+", choices=list(PEER), default=list(PEER))
-    sections = (in_vivo, phantoms, backgrounds, linearity, slabs, inversion)
+    sections = (in_vivo, phantoms, patients, backgrounds, linearity, slabs, inversion)
     run_sections(parser, {section.__name__: section for section in sections})

@@ -30,6 +30,8 @@ class Bench:
         spec = importlib.util.spec_from_file_location(path.stem, path)
         if not path.is_file() or spec is None or spec.loader is None:
             sys.exit(f"{path}: no such file. Give the evaluation folder with --shared.")
+        # The scripts import their neighbours.
+        sys.path.append(str(path.parent))
         module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module
@@ -40,6 +42,14 @@ class Bench:
         if not (folder / "dataset_description.json").is_file():
             maker = self.script("phantom/make_phantom.py")
             maker.make_phantom(folder, maker.CASES[case], self.arguments.seed, with_t1w=t1w)
+        return folder
+
+    def patient(self, case: str) -> Path:
+        """The same for the phantom with a disease."""
+        folder = self.work / "phantoms" / f"{case}-seed{self.arguments.seed}"
+        maker = self.script("phantom/patients.py")
+        if not maker.lesion_table(folder).is_file():
+            maker.make_patient(folder, case, seed=self.arguments.seed)
         return folder
 
     def score(self, phantom: Path, chi_ppm: np.ndarray) -> dict[str, float]:

@@ -114,7 +114,7 @@ def reconstruct(
     echoes, encoding = read_echoes(images, tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
     head, echoes = isolate_head(echoes, grid.affine, brain, grid.source, chosen, crop=not raw)
-    field = fit_head_field(head, echoes, chosen, stages, keep_raw=raw)
+    field = fit_head_field(head, echoes, options, chosen, stages)
     del echoes
     maps = reconstruct_maps(head, field, options, chosen, stages, SignChoice(phase_sign))
     regions = analyse_regions(maps.images, plan, device=chosen)

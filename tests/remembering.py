@@ -13,7 +13,8 @@ import torch
 STAGES = (
     "bids_qsm.checks.magnitude.extract_brain",
     "bids_qsm.workflows.participant.head.extract_brain",
-    "bids_qsm.workflows.participant.field.estimate_total_field",
+    "bids_qsm.workflows.participant.field.fit_step_field",
+    "bids_qsm.workflows.participant.field.fit_unwrapped_field",
     "bids_qsm.workflows.participant.regions.register",
     "bids_qsm.workflows.participant.pictures.map_figures",
     "bids_qsm.workflows.participant.pictures.unexplained_figure",

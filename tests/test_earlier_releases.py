@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote still opens. The fixtures are its own files, from simulated data."""
+"""What earlier releases wrote still opens. The fixtures are their own, from simulated data."""
 
 import json
 import shutil
@@ -9,9 +9,10 @@ import pytest
 from bids_qsm.cli.tools import main
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
-from bids_qsm.physics.total_field import estimate_total_field
+from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
 from bids_qsm.release import __version__
 from bids_qsm.reports.participant import write_participant_report
+from bids_qsm.training.recipe import read_recipe
 from tests.support import (
     ROOT,
     Stored,
@@ -19,26 +20,33 @@ from tests.support import (
     clone_results,
     coordinates,
     echoes_of,
+    only,
     read_tsv,
+    region_rows,
     run_app,
     sidecar,
     sphere_field,
     write_maps,
 )
 
-RELEASE = ROOT / "tests" / "fixtures" / "release-0.1.0"
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASE = FIXTURES / "release-0.1.0"
 
 
-@pytest.mark.parametrize("method", ["iqsm", "xqsm"])
-def test_its_weights_give_the_map_that_they_gave_then(method, monkeypatch):
+@pytest.mark.parametrize("name", ["0.1.0/iqsm", "0.1.0/xqsm", "0.2.0/xqsm"])
+def test_its_weights_give_the_map_that_they_gave_then(name, monkeypatch):
+    folder = FIXTURES / f"release-{name}"
+    assert read_recipe(folder / "recipe.toml").network.method == folder.name
     monkeypatch.setenv("BIDS_QSM_FLOAT32", "1")
     shape = (32, 32, 32)
     field_ppm = sphere_field(shape, 4, 0.2, (3, 1, 0)) + 0.01 * coordinates(shape)[0]
-    total = estimate_total_field(echoes_of(field_ppm, (0.004, 0.009, 0.016)), ball(shape, 12))
-    options = prepare_method(method, None, RELEASE / method)
+    total = fit_unwrapped_field(echoes_of(field_ppm, (0.004, 0.009, 0.016)), ball(shape, 12))
+    options = prepare_method(folder.name, None, folder)
     maps = run_method(total, boundary_value_field(total), options)
-    for name, then in np.load(RELEASE / method / "sphere.npz").items():
-        np.testing.assert_allclose(getattr(maps, name)[:, 16], then, atol=2e-4 * np.abs(then).max())
+    for volume, then in np.load(folder / "sphere.npz").items():
+        np.testing.assert_allclose(
+            getattr(maps, volume)[:, 16], then, atol=2e-4 * np.abs(then).max()
+        )
 
 
 def test_its_weights_have_no_data_step_to_scale(tmp_path, capsys):
@@ -55,29 +63,37 @@ def test_its_recipe_resumes_from_its_checkpoint(tmp_path, capsys):
     assert json.loads((tmp_path / "training.json").read_text())["step"] == 2
 
 
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def old_output(tmp_path):
-    return shutil.copytree(RELEASE / "derivatives", tmp_path / "out")
+def old_output(tmp_path, release):
+    return shutil.copytree(FIXTURES / f"release-{release}" / "derivatives", tmp_path / "out")
 
 
-def test_its_results_are_reported_but_not_pooled_with_new_ones(old_output, dataset, derivatives):
+def test_its_results_are_reported_but_not_pooled_with_new_ones(
+    old_output, release, dataset, derivatives
+):
     page = write_participant_report(old_output, "01").read_text()
-    assert "bids-qsm 0.1.0" in page
-    assert "data-consistency" not in page
+    assert f"bids-qsm {release}" in page
+    assert ("data-consistency" in page) == (release != "0.1.0")
+    then = region_rows(only(old_output, "*stats.tsv"))["caudate", "both"]["mean_ppm"]
     clone_results(derivatives, old_output, "02", template_space=False)
     assert run_app(dataset, old_output, level="group") == 0
     rows = read_tsv(old_output / "group" / "atlas-DGM_desc-iqsm_summary.tsv")
     caudate = [row for row in rows if (row["region"], row["hemisphere"]) == ("caudate", "both")]
     assert {row["bids_qsm_version"]: row["n"] for row in caudate} == {
-        "0.1.0": "1",
+        release: "1",
         __version__: "1",
     }
-    assert caudate[0]["mean_ppm"] == "0.048593"
+    assert caudate[0]["mean_ppm"] == then
     assert "Mixed versions" in (old_output / "group.html").read_text()
 
 
-def test_a_rerun_redoes_its_maps_and_says_so(old_output, tmp_path):
+def test_a_rerun_redoes_its_maps_and_says_so(old_output, release, tmp_path):
     assert run_app(Stored.tiny().write(tmp_path / "bids"), old_output, "--atlas", "none") == 0
     assert sidecar(old_output)["Software"]["Version"] == __version__
     description = json.loads((old_output / "dataset_description.json").read_text())
-    assert [entry["Version"] for entry in description["GeneratedBy"]] == [__version__, "0.1.0"]
+    assert [entry["Version"] for entry in description["GeneratedBy"]] == [__version__, release]

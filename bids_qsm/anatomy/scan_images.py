@@ -9,6 +9,7 @@ from torch import Tensor
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.physics.strong_sources import strong_bodies
 
 # A lesion must not outweigh the anatomy.
 CHI_LIMITS_PPM = (-0.1, 0.3)
@@ -32,7 +33,10 @@ def knee_ppm(voxel_mm: tuple[float, ...]) -> float:
 
 @dataclass(frozen=True)
 class ScanImages:
-    """All on one grid. The map holds where it is `valid`; another tool's has no magnitude."""
+    """All on one grid. The map holds where it is `valid`; another tool's has no magnitude.
+
+    `lesions` are voxels that do not count as brain in its mean.
+    """
 
     affine: np.ndarray
     brain: Tensor
@@ -40,6 +44,7 @@ class ScanImages:
     chi_ppm: Tensor
     magnitude: Tensor | None = None
     r2star_per_s: Tensor | None = None
+    lesions: Tensor | None = None
 
     def placed(self, data: Tensor) -> Volume:
         """Values on this grid."""
@@ -60,6 +65,16 @@ class ScanImages:
     def contrast_ppm(self) -> Volume:
         """The map about its median, whatever its reference."""
         return self.placed(self.chi_ppm - self.chi_ppm[self.valid].median() * self.valid)
+
+    def strong_bodies(self) -> Tensor:
+        """Where the map has large bleeds or calcifications."""
+        return strong_bodies(self.contrast_ppm().data, self.valid, self.voxel_mm) & self.valid
+
+    @property
+    def is_tissue(self) -> np.ndarray:
+        """Which of the valid voxels, in their order, lie in no lesion."""
+        lesions = torch.zeros_like(self.valid) if self.lesions is None else self.lesions
+        return ~lesions[self.valid].numpy()
 
 
 @dataclass(frozen=True)

@@ -122,10 +122,12 @@ def _regions(
         )
     if segmentation.atlas.find(BRAIN) is None:
         left, coverage = segmentation.is_left, float(scan.valid.sum() / scan.brain.sum())
-        for side, voxels in (("L", left), ("R", None if left is None else ~left)):
+        tissue = scan.is_tissue
+        for side, is_left in (("L", True), ("R", False)):
+            voxels = None if left is None else tissue & (left == is_left)
             found = voxels is not None and voxels.any()
             yield BRAIN, side, voxels if found else None, coverage * found
-        yield BRAIN, "both", np.ones(len(segmentation.labels), bool), coverage
+        yield BRAIN, "both", tissue, coverage
 
 
 def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> list[Row]:

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from bids_qsm.checks import magnitude, phase, protocol, symptoms
+from bids_qsm.checks import large_sources, magnitude, phase, protocol, symptoms
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
 
 Evidence = TypeVar("Evidence")
@@ -46,9 +46,11 @@ SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
     Check(SCALED_ECHOES, magnitude.scaled_echoes),
 )
 MAP_CHECKS: tuple[Check[MapEvidence], ...] = (
+    Check("source-shadow", large_sources.sources_shade, serious=True, muted=True),
     Check("poor-echo-fit", symptoms.poor_echo_fit, serious=True, muted=True),
     Check("unlike-a-brain", symptoms.unlike_a_brain, serious=True, muted=True),
     Check("unexplained-field", symptoms.unexplained_field, serious=True, muted=True),
+    Check("large-source", large_sources.sources_found, muted=True),
     Check("low-coverage", symptoms.low_coverage, muted=True),
     Check("deep-loss", symptoms.deep_loss, muted=True),
     Check("no-head", protocol.unguided_mask),

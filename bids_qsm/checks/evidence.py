@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bids_qsm.dataset.record import Quality, Step
+from bids_qsm.dataset.record import LargeSource, Quality, Step
 from bids_qsm.physics.echoes import Echoes
 from bids_qsm.physics.filters import erode
 from bids_qsm.physics.geometry import decimate, interpolate_decimated, strides_for
@@ -85,6 +85,8 @@ class MapEvidence:
     quality: Quality
     lost: Tensor
     slow_ppm: float | None
+    sources: tuple[LargeSource, ...] = ()
+    sources_isolated: bool = False
 
 
 def whereabouts(place: Tensor, brain: Tensor) -> str:

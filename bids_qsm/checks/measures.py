@@ -75,8 +75,8 @@ def measure_map(
     deep = erode(functional.pad(brain, [1] * 6), grid.voxel_mm, DEEP_LOSS_MM)[1:-1, 1:-1, 1:-1]
     contrast_ppm, slow_ppm = _contrasts_ppm(chi_ppm, valid, brain, grid.voxel_mm)
     quality = Quality(
-        snr=round(min(total.snr, 1e4), 1),
-        echo_fit_residual_rad=round(total.residual_rad, 4) if count > 1 else None,
+        snr=round(min(float(total.snr), 1e4), 1),
+        echo_fit_residual_rad=round(float(total.residual_rad), 4) if count > 1 else None,
         phase_uniformity=_uniformity(total),
         tilt_deg=round(grid.tilt_deg, 1),
         coverage=round(float(valid.sum() / brain.sum()), 3),

@@ -140,6 +140,20 @@ class Quality:
 
 
 @dataclass(frozen=True)
+class LargeSource(_Sparse):
+    """A large bleed or calcification. Its mean is against the rest of the brain.
+
+    `centre_mm` is in the scan's world. A `caveat` says why it cannot be measured.
+    """
+
+    volume_ml: float
+    mean_ppm: float
+    place: str
+    centre_mm: tuple[float, ...]
+    caveat: str | None = None
+
+
+@dataclass(frozen=True)
 class Fingerprints:
     """Checksums of all that decides the map, and of all that decides the scan's other files too."""
 
@@ -174,6 +188,7 @@ class ScanRecord(MapRecord):
     phase_rad_per_stored_unit: float | None
     acquisition: Acquisition
     quality: Quality
+    large_sources: tuple[LargeSource, ...] = ()
     # The names of the atlases that are the user's labels of this person.
     own_labels: tuple[str, ...] = ()
     seconds_per_stage: dict[str, float]

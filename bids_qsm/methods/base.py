@@ -61,6 +61,16 @@ class MethodOptions:
         return self.name == "iqsm" and not self.network_weights.chi.spec.physics
 
     @property
+    def unwraps(self) -> bool:
+        """Whether the field comes by the papers' chain, or else straight from the wrapped phase."""
+        return self.name != "iqsm"
+
+    @property
+    def isolates_sources(self) -> bool:
+        """Whether strong sources are taken out first. A baseline runs as it was published."""
+        return self.name != "tkd" and (self.weights is None or self.weights.origin != "published")
+
+    @property
     def is_regularised(self) -> bool:
         """Whether `regularisation` has anything to scale."""
         networks = (weights.chi for weights in (self.weights, self.iqfm) if weights)

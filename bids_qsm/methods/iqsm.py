@@ -22,8 +22,9 @@ def reconstruct(
     skipped = count_slight_echoes(echoes) if refined else 0
 
     def echo_map(echo: int) -> Tensor:
-        estimate = steps.first(total.echo_deviation(echo) if len(echoes) > 1 else None)
-        inputs = Inputs.from_estimate(estimate, steps.unit_ppm)
+        own = (total.echo_laplacian(echo), total.echo_weight(echo)) if len(echoes) > 1 else None
+        inputs = Inputs.from_estimate(steps.first(own), steps.unit_ppm)
+        del own
         inputs = inputs.with_echo(echoes.phase_rad[echo], echoes.rad_per_ppm[echo])
         return predict(network, inputs, memory_bytes=memory_bytes)
 

@@ -3,10 +3,11 @@
 from bids_qsm.dataset.record import Step
 from bids_qsm.methods import iqsm
 from bids_qsm.methods.base import LocalField, MethodOptions
-from bids_qsm.physics import background
+from bids_qsm.physics import background, coil_phase
 from bids_qsm.physics.consistency import FieldModel
 from bids_qsm.physics.filters import interior
 from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.unwrapped_field import UnwrappedField
 
 
 def boundary_value_field(total: TotalField) -> LocalField:
@@ -15,8 +16,8 @@ def boundary_value_field(total: TotalField) -> LocalField:
     model = FieldModel(interior(total.mask), grid, high_pass=single)
     steps: tuple[Step, ...] = (Step("lbv"),)
     if single:
-        steps += (Step("high-pass", sigma_mm=background.HIGH_PASS_SIGMA_MM),)
-    local_ppm = model.remove_background(total.field_ppm)
+        steps += (Step("high-pass", sigma_mm=coil_phase.SIGMA_MM, iterations=coil_phase.ROUNDS),)
+    local_ppm = model.remove_background.solve(model.remove_background.kept(total.laplacian()))
     return LocalField(local_ppm, model.mask, total.weight, grid, steps, model, single)
 
 
@@ -30,6 +31,7 @@ def local_field(total: TotalField, lbv: LocalField, options: MethodOptions) -> L
         return LocalField(
             maps.local_ppm, maps.mask, total.weight, lbv.grid, (*lbv.steps, Step("iqfm"))
         )
+    assert isinstance(total, UnwrappedField)
     # These filters ignore harmonic fields, so the single echo's high-pass can come first.
     field_ppm = lbv.ppm if lbv.high_pass else total.field_ppm
     if options.background == "resharp":

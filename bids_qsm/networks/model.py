@@ -63,6 +63,10 @@ class Inputs:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: function(v) for k, v in values.items() if torch.is_tensor(v)})
 
+    def mirrored(self) -> "Inputs":
+        """With left and right exchanged."""
+        return self.map(lambda one: one.flip(2) if one.ndim == self.weight.ndim else one)
+
     def window(self, sides: Sequence[slice]) -> "Inputs":
         """A part of every volume. A batch's scalars stay whole."""
         x, y, z = sides

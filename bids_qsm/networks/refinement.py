@@ -19,15 +19,23 @@ def refine(
 ) -> Tensor:
     """The network's outputs after all its passes; `first_pass` makes that one in another way."""
 
-    def one_pass(estimate: Estimate) -> Tensor:
-        inputs = Inputs.from_estimate(estimate, steps.unit_ppm)
+    def inputs_of(estimate: Estimate) -> Inputs:
+        return Inputs.from_estimate(estimate, steps.unit_ppm)
+
+    def one_pass(inputs: Inputs) -> Tensor:
         return predict(network, inputs, memory_bytes=memory_bytes)
 
-    maps = first_pass() if first_pass else one_pass(steps.first())
-    for _ in range(network.spec.passes - 1):
-        estimate = steps.after(maps[0])
+    maps = first_pass() if first_pass else one_pass(inputs_of(steps.first()))
+    for number in range(1, network.spec.passes):
+        inputs = inputs_of(steps.after(maps[0]))
         del maps
-        maps = one_pass(estimate)
-        del estimate
+        # A network's errors are not symmetric, so a pass in the mirror does not repeat the last
+        # one's. Only the network sees the mirror; the physics keeps the main field's direction.
+        if network.spec.data_step and number % 2:
+            inputs = inputs.mirrored()
+            maps = one_pass(inputs).flip(1)
+        else:
+            maps = one_pass(inputs)
+        del inputs
     maps[0] = steps.finish(maps[0])
     return maps.mul_(steps.mask)

@@ -1,11 +1,11 @@
 """Removing the field of sources outside the mask, which is harmonic inside it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.filters import TINY, ball_kernel, erode, smooth
+from bids_qsm.physics.filters import ball_kernel
 from bids_qsm.physics.fourier import apply_kernel, to_image, to_kspace
 from bids_qsm.physics.poisson import ITERATIONS, PoissonSolver, conjugate_gradients, laplacian
 
@@ -14,8 +14,6 @@ RESHARP_REGULARISATION = 1e-6
 RESHARP_ITERATIONS = 40
 VSHARP_RADII_MM = (12.0, 9.0, 6.0, 4.0, 3.0, 2.0, 1.0)
 VSHARP_THRESHOLD = 0.05
-HIGH_PASS_SIGMA_MM = 16.0
-HIGH_PASS_EDGE_MM = 5.0
 
 
 class BoundaryValueFilter:
@@ -23,33 +21,31 @@ class BoundaryValueFilter:
 
     The field must be known one voxel past the mask.
 
-    With `high_pass`, the smooth part of the Laplacian goes too. That is for a single echo,
-    whose phase offset is smooth but not harmonic.
+    A `high_pass` takes more out of the Laplacian, as a single echo needs.
     """
 
-    def __init__(self, mask: Tensor, voxel_mm: Sequence[float], *, high_pass: bool = False) -> None:
+    def __init__(
+        self,
+        mask: Tensor,
+        voxel_mm: Sequence[float],
+        high_pass: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self._solver = PoissonSolver(mask, voxel_mm)
-        self._voxel_mm = voxel_mm
-        self._taper = None
-        if high_pass:
-            # A soft edge, because a sum of Laplacians is all boundary term where it ends sharply.
-            core = erode(mask, voxel_mm, HIGH_PASS_EDGE_MM).float()
-            self._taper = smooth(core, voxel_mm, HIGH_PASS_EDGE_MM / 2) ** 2 * self._solver.inside
+        self._voxel_mm, self._high_pass = voxel_mm, high_pass
 
     def source(self, field_ppm: Tensor) -> Tensor:
         """The part of a field's Laplacian that is kept."""
-        source = laplacian(field_ppm, self._voxel_mm)
-        if self._taper is not None:
-            total = smooth(self._taper, self._voxel_mm, HIGH_PASS_SIGMA_MM).clamp(min=TINY)
-            for _ in range(2):
-                source -= smooth(source * self._taper, self._voxel_mm, HIGH_PASS_SIGMA_MM) / total
-        return source
+        return self.kept(laplacian(field_ppm, self._voxel_mm))
+
+    def kept(self, source: Tensor) -> Tensor:
+        """That part of a Laplacian."""
+        return self._high_pass(source) if self._high_pass else source
 
     def __call__(self, field_ppm: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
         """The field less its harmonic part."""
         return self.solve(self.source(field_ppm), iterations=iterations)
 
-    def solve(self, source: Tensor, *, iterations: int) -> Tensor:
+    def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
         """The field that has this Laplacian in the mask, and is zero outside."""
         return self._solver.solve(source, iterations=iterations)
 

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.coarse_echoes import CoarseEchoes, fit_polynomial
-from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.unwrapping import unwrap_best_path
+from bids_qsm.physics.echoes import Echoes, wrap
+from bids_qsm.physics.integration import integrate_phase
 
-SIGMA_MM = 4.0
+COARSE_MM, SIGMA_MM = 3.0, 4.0
 THRESHOLD_RAD = 0.03
 # An echo's time lies within this share of a spacing from its place in the train.
 TIMING_TOLERANCE = 0.15
@@ -67,7 +67,7 @@ def _candidates(coarse: CoarseEchoes) -> Iterator[tuple[BipolarOffset, list[int]
         smoothed, weight = coarse.smoothed_bend(first, SIGMA_MM), coarse.weight(first)
         if smoothed.sum().real > math.cos(THRESHOLD_RAD) * smoothed.abs().sum():
             continue
-        fitted = fit_polynomial(unwrap_best_path(smoothed.angle(), coarse.mask), weight, 2)
+        fitted = fit_polynomial(integrate_phase(smoothed.angle(), coarse.mask), weight, 2)
         # Smoothing flattened the ramp at the mask's edge; what is left over needs no unwrapping.
         fitted += fit_polynomial(wrap(coarse.bend(first) - fitted), weight, 2)
         for turns in (0, -1, 1) if others else (0,):
@@ -87,3 +87,14 @@ def find_bipolar_offset(coarse: CoarseEchoes) -> BipolarOffset | None:
         if confirmed and gains.sum() > best_gain + least_gain:
             best, best_gain = candidate, float(gains.sum())
     return best
+
+
+def unipolar(echoes: Echoes, mask: Tensor) -> Echoes | None:
+    """The echoes as a unipolar readout would have given them; None if theirs was one."""
+    if len(echoes) < 3:
+        return None
+    coarse = CoarseEchoes.of(echoes, mask, COARSE_MM)
+    if (bipolar := find_bipolar_offset(coarse)) is None:
+        return None
+    added_rad = coarse.refine(bipolar.offset_rad, mask.shape)
+    return echoes.less_phase(polarity * added_rad for polarity in bipolar.polarities)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,12 +11,12 @@ from torch import Tensor
 from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.filters import largest_component, smooth
 from bids_qsm.physics.geometry import along_axis, decimate, interpolate_decimated, strides_for
-from bids_qsm.physics.unwrapping import unwrap_best_path
+from bids_qsm.physics.integration import integrate_phase
 
 
 @dataclass(frozen=True)
 class CoarseEchoes:
-    """`rad_per_s` is the frequency that the first two echoes give, unwrapped in space."""
+    """`rad_per_s` is the frequency that the first two echoes give, without its wraps."""
 
     phase_rad: Tensor
     magnitude: Tensor
@@ -26,13 +27,19 @@ class CoarseEchoes:
     voxel_mm: tuple[float, ...]
 
     @classmethod
-    def of(cls, echoes: Echoes, mask: Tensor, coarse_mm: float) -> "CoarseEchoes":
-        """From two echoes or more."""
+    def of(
+        cls,
+        echoes: Echoes,
+        mask: Tensor,
+        coarse_mm: float,
+        without_wraps: Callable[[Tensor, Tensor], Tensor] = integrate_phase,
+    ) -> "CoarseEchoes":
+        """From two echoes or more. `without_wraps` takes a wrapped phase and its mask."""
         strides, times_s = strides_for(echoes.grid.voxel_mm, coarse_mm), echoes.times_s
         voxel_mm = tuple(n * mm for n, mm in zip(strides, echoes.grid.voxel_mm, strict=True))
         phase, magnitude = decimate(echoes.phase_rad, strides), decimate(echoes.magnitude, strides)
         mask = largest_component(decimate(mask, strides))
-        rad_per_s = unwrap_best_path(phase[1] - phase[0], mask) / (times_s[1] - times_s[0])
+        rad_per_s = without_wraps(phase[1] - phase[0], mask) / (times_s[1] - times_s[0])
         return cls(phase, magnitude, times_s, mask, rad_per_s, strides, voxel_mm)
 
     @property

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.background import BoundaryValueFilter
+from bids_qsm.physics.coil_phase import CoilPhaseFilter
 from bids_qsm.physics.dipole import dipole_kernel
 from bids_qsm.physics.filters import masked_median, smooth_weighted
 from bids_qsm.physics.fourier import apply_kernel, to_image, to_kspace
@@ -62,7 +63,7 @@ class Steps(Protocol):
     unit_ppm: Tensor
 
     def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
-        """The first pass's input; from one echo alone, given its deviation and its weight."""
+        """The first pass's input; from one echo, given its `echo_laplacian` and weight."""
 
     def after(self, chi_ppm: Tensor) -> Estimate:
         """The next pass's input."""
@@ -85,8 +86,9 @@ class FieldModel:
 
     def __init__(self, mask: Tensor, grid: Grid, *, high_pass: bool = False) -> None:
         self.mask, self.grid = mask, grid
-        self.remove_background = BoundaryValueFilter(mask, grid.voxel_mm, high_pass=high_pass)
         self.kernel = dipole_kernel(mask.shape, grid, mask.device)
+        coil_filter = CoilPhaseFilter(mask, grid, self.kernel) if high_pass else None
+        self.remove_background = BoundaryValueFilter(mask, grid.voxel_mm, coil_filter)
 
     def adopt(self, local_ppm: Tensor) -> Tensor:
         """Bring a local field from elsewhere, known only inside the mask, to this model's terms."""

@@ -122,12 +122,11 @@ class DataStep:
         return torch.cat([(levels + 0.1).log(), levels.new_tensor(facts)])
 
     def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
-        """The Wiener estimate; of one echo alone, given its deviation and its weight."""
+        """The Wiener estimate; of one echo, given its `echo_laplacian` and weight."""
         field, weight = self._measured, self._weight
         empty = field.new_zeros(()).expand(field.shape)
         if echo is not None:
-            source = laplacian(echo[0], self._model.grid.voxel_mm)
-            field, weight = self._solve(source, ECHO_ITERATIONS).add_(field), echo[1]
+            field, weight = self._solve(echo[0], ECHO_ITERATIONS).add_(field), echo[1]
         inverses, conditions = (self._start, self._bold), self._conditions(first=True)
         return Estimate.of(empty, None, field, weight, self.mask, inverses, conditions)
 

@@ -1,6 +1,7 @@
 """A multi-echo gradient-echo acquisition."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +40,25 @@ class Echoes:
         return replace(
             self, magnitude=magnitude, phase_rad=phase_rad, grid=self.grid.scaled(strides)
         )
+
+    def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
+        """With one volume taken out of each echo's phase, which is wrapped again."""
+        phase_rad = torch.empty_like(self.phase_rad, dtype=torch.float32)
+        for result, phase, removed in zip(phase_rad, self.phase_rad, removed_rad, strict=True):
+            result.copy_(wrap(phase - removed))
+        return replace(self, phase_rad=phase_rad)
+
+    def less_field(self, field_ppm: Tensor) -> "Echoes":
+        """As if this field had not been there."""
+        return self.less_phase(gain * field_ppm for gain in self.rad_per_ppm)
+
+    def negated(self) -> "Echoes":
+        """As if the phase had been stored with the other sign."""
+        return replace(self, phase_rad=-self.phase_rad)
+
+    def halved(self) -> "Echoes":
+        """In half precision."""
+        return replace(self, magnitude=self.magnitude.half(), phase_rad=self.phase_rad.half())
 
     def without(self, echo: int) -> "Echoes":
         """All echoes but one."""

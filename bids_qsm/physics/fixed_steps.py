@@ -25,10 +25,10 @@ class FixedSteps:
         self.unit_ppm = typical_ppm(model.quick_map(local_ppm, weight), self.mask)
 
     def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
-        """The closed-form inversion; of one echo alone, given its deviation and its weight."""
+        """The closed-form inversion; of one echo, given its `echo_laplacian` and weight."""
         field, weight, empty = self._local, self._weight, torch.zeros_like(self._local)
         if echo is not None:
-            field = field + self._model.remove_background(echo[0], iterations=ECHO_ITERATIONS)
+            field = field + self._model.remove_background.solve(echo[0], iterations=ECHO_ITERATIONS)
             weight = echo[1]
         return Estimate.of(empty, empty, field * self.mask, weight, self.mask, self._inverses)
 

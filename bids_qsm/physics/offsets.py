@@ -6,16 +6,14 @@ This is noisy, but φ₀ is smooth nearly everywhere, and so is smoothed. Where 
 pole of the coil combination, each voxel keeps its own estimate.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.bipolar import find_bipolar_offset
 from bids_qsm.physics.coarse_echoes import CoarseEchoes
 from bids_qsm.physics.echoes import Echoes, wrap
 from bids_qsm.physics.filters import TINY, smooth
 from bids_qsm.physics.geometry import along_axis
+from bids_qsm.physics.unwrapping import unwrap_best_path
 
 COARSE_MM = 2.0
 OFFSET_SIGMA_MM = 4.0
@@ -61,21 +59,12 @@ def _coil_offset(coarse: CoarseEchoes, echoes: Echoes) -> Tensor:
     return smoothed + own_share * wrap(first - step * first_s / (second_s - first_s) - smoothed)
 
 
-def remove_offsets(echoes: Echoes, mask: Tensor) -> tuple[Echoes, bool]:
-    """Echoes whose phase is zero at TE = 0, and whether the readout was found to be bipolar.
+def remove_offsets(echoes: Echoes, mask: Tensor) -> Echoes:
+    """Echoes whose phase is zero at TE = 0.
 
     One echo cannot tell offset from field and is returned as it is.
     """
     if len(echoes) == 1:
-        return echoes, False
-    echoes = replace(echoes, phase_rad=echoes.phase_rad.clone())
-    coarse = CoarseEchoes.of(echoes, mask, COARSE_MM)
-    if bipolar := find_bipolar_offset(coarse):
-        added_rad = coarse.refine(bipolar.offset_rad, mask.shape)
-        coarse = bipolar.removed_from(coarse)
-        for phase, polarity in zip(echoes.phase_rad, bipolar.polarities, strict=True):
-            phase.sub_(added_rad, alpha=polarity)
-    offset = _coil_offset(coarse, echoes)
-    for phase in echoes.phase_rad:
-        phase.copy_(wrap(phase - offset))
-    return echoes, bipolar is not None
+        return echoes
+    coarse = CoarseEchoes.of(echoes, mask, COARSE_MM, unwrap_best_path)
+    return echoes.less_phase([_coil_offset(coarse, echoes)] * len(echoes))

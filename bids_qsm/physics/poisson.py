@@ -48,6 +48,11 @@ def conjugate_gradients(
     return solution
 
 
+def coarsening(voxel_mm: Sequence[float]) -> list[int]:
+    """Thick slices are left whole until the other axes catch up: smoothing needs cubes."""
+    return [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
+
+
 def _interpolation_matrix(size: int, factor: int, device: torch.device) -> Tensor:
     """Linear interpolation from cells `factor` times as wide, as (coarse, fine)."""
     centres = (torch.arange(-(-size // factor), device=device) + 0.5) * factor - 0.5
@@ -63,8 +68,7 @@ class _Level:
         self.coarser = None
         if max(unknown.shape) <= COARSEST_SIZE:
             return
-        # Thick slices are left whole until the other axes catch up: smoothing needs cubes.
-        factors = [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
+        factors = coarsening(voxel_mm)
         matrices = [
             _interpolation_matrix(size, factor, unknown.device)
             for size, factor in zip(unknown.shape, factors, strict=True)

@@ -14,6 +14,8 @@ from bids_qsm.physics.poisson import PoissonSolver
 SIGMA_MM = 1.5
 # Noise, vessels and bleeds make rings of residues that are shorter than this, or less deep.
 LENGTH_MM, DEPTH_MM = 30.0, 12.0
+# Those of a large clot close within the brain, or fill it: more than this many to a voxel's length.
+LARGEST_THICKNESS = 5.0
 TUBE_RADIUS_MM = 5.0
 # A pole that moves leaves a field around it that is this many times the tissue's own.
 MOVED_FIELD_RATIO, TISSUE_SIGMA_MM = 3.0, 8.0
@@ -37,11 +39,14 @@ def find_poles(
     found = (residues(signal.angle()) & brain).cpu().numpy()
     parts, _ = ndimage.label(found, np.ones((3, 3, 3)))
     deep, lines = erode(brain, voxel_mm, DEPTH_MM).cpu().numpy(), np.zeros_like(found)
+    surface = ~interior(interior(brain)).cpu().numpy()
     for number, box in enumerate(ndimage.find_objects(parts), 1):
         line = parts[box] == number
         deep_voxels = np.argwhere(line & deep[box])
-        if len(deep_voxels) and np.linalg.norm(np.ptp(deep_voxels, 0) * voxel_mm) > LENGTH_MM:
-            lines[box] |= line
+        if len(deep_voxels) and (line & surface[box]).any():
+            span = np.ptp(deep_voxels, 0)
+            is_thin = len(deep_voxels) < LARGEST_THICKNESS * np.linalg.norm(span)
+            lines[box] |= line & is_thin & (np.linalg.norm(span * voxel_mm) > LENGTH_MM)
     return dilate(torch.from_numpy(lines), voxel_mm, TUBE_RADIUS_MM) if lines.any() else None
 
 

@@ -16,7 +16,9 @@ from bids_qsm.physics.filters import (
 from bids_qsm.physics.geometry import decimate, interpolate_decimated, strides_for
 
 DARK_FRACTION = 0.35
-MAX_STEP_RAD = 1.1
+# A larger step in phase is dephasing. Over a long echo time a vessel steps by more, and noise
+# alone by more still.
+STEP_LIMITS_RAD = (1.1, 2.0)
 # Bone bends the field far more than blood does. So a dark voxel that still has some signal, and
 # whose field steps by less than this to its neighbours, is a vessel and stays.
 VESSEL_STEP_PPM = 0.15
@@ -65,8 +67,10 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     typical = smooth_weighted(decimate(first, strides), decimate(brain, strides), coarse_mm, 12.0)
     brightness = first / interpolate_decimated(typical, strides, first.shape).clamp_(min=TINY)
     step_rad, gains = _phase_step_rad(echoes, brain), [0, *echoes.rad_per_ppm[:2]]
-    vessel = (brightness > SILENT_FRACTION) & (step_rad < VESSEL_STEP_PPM * (gains[-1] - gains[-2]))
-    good = brain & ((brightness > DARK_FRACTION) | vessel) & (step_rad < MAX_STEP_RAD)
+    vessel_rad = VESSEL_STEP_PPM * (gains[-1] - gains[-2])
+    vessel = (brightness > SILENT_FRACTION) & (step_rad < vessel_rad)
+    in_phase = step_rad < min(max(vessel_rad, STEP_LIMITS_RAD[0]), STEP_LIMITS_RAD[1])
+    good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
     lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
     return largest_component(_without_rim(fill_holes(good | lesions), brain, brightness, voxel_mm))

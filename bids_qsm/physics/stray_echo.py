@@ -7,7 +7,7 @@ from bids_qsm.physics.bipolar import find_bipolar_offset
 from bids_qsm.physics.coarse_echoes import CoarseEchoes, fit_polynomial
 from bids_qsm.physics.echoes import Echoes
 from bids_qsm.physics.filters import TINY, smooth_weighted
-from bids_qsm.physics.unwrapping import unwrap_best_path
+from bids_qsm.physics.integration import integrate_phase
 
 SIGMA_MM = 6.0
 # What a tenth of the brain may exceed. Eddy currents and white matter bend real echoes by a third
@@ -21,7 +21,7 @@ FAINT_SHARE = 0.1
 
 def _triple_misfit(coarse: CoarseEchoes, first: int) -> float:
     ratio, mask = coarse.spacing_ratio(first), coarse.mask
-    bend = unwrap_best_path(coarse.smoothed_bend(first, SIGMA_MM).angle(), mask)
+    bend = integrate_phase(coarse.smoothed_bend(first, SIGMA_MM).angle(), mask)
     field = smooth_weighted(coarse.rad_per_s, coarse.weight(first), coarse.voxel_mm, SIGMA_MM)
     curved, field = ((v - fit_polynomial(v, mask.float(), 1))[mask] for v in (bend, field))
     # Uneven spacing magnifies the middle echo's error.

@@ -29,6 +29,15 @@ _SENTENCES = {
         "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007), in a mask cleared of its"
         " dark rim and of dark or dephased parts of its surface."
     ),
+    "wrapped-steps": (
+        "Phase was not unwrapped: the field's Laplacian was taken from the wrapped phase's steps"
+        " between neighbouring voxels, in a mask cleared of its dark rim and of dark or dephased"
+        " parts of its surface."
+    ),
+    "strong-sources": (
+        "Large, strong sources were estimated first by a sparse inversion; their dipole field was"
+        " taken out of the phase, and they were added back to the finished map."
+    ),
     "echo-fit": (
         "The total field was fitted over the echoes by least squares, weighted by squared"
         " magnitude."
@@ -38,8 +47,8 @@ _SENTENCES = {
         " 2014)."
     ),
     "high-pass": (
-        "As one echo leaves the coil's phase in the field, variations slower than a Gaussian of σ ="
-        " {sigma_mm:g} mm were filtered out."
+        "As one echo leaves the coil's phase in the field, slow variations were filtered out by"
+        " {rounds}a Gaussian of σ = {sigma_mm:g} mm."
     ),
     "resharp": (
         "The background field was removed by RESHARP (Sun 2014), with radius {radius_mm:g} mm and λ"
@@ -142,6 +151,7 @@ def _step_sentence(step: Step) -> str:
     skipped = step.early_echoes_skipped
     phrases = {
         "from_echo": f", from echo {skipped + 1} of {step.echoes} on," if skipped else "",
+        "rounds": f"{step.iterations} rounds of " if step.iterations else "",
         "guidance": ", guided by a registered template" if step.template_guided else "",
         "t1w": ", a rigidly aligned T1-weighted image" if step.t1w else "",
         "data_step": _DATA_STEP if step.data_step else "",
@@ -199,7 +209,8 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     )
     referenced = {
         "none": "are not referenced",
-        "brain": "are relative to the mean of the whole map",
+        "brain": "are relative to the mean of the whole map"
+        + " but for its large sources" * bool(record.large_sources),
         "csf": "are relative to the lateral ventricles",
     }
     sentences.append(

@@ -81,6 +81,7 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "viewer": _viewer(outputs, list(tables)),
         "figures": figures,
         "tables": {atlas: _region_table(path) for atlas, path in tables.items()},
+        "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),
         "methods": paragraph,

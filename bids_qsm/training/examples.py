@@ -20,7 +20,7 @@ from bids_qsm.physics.echoes import wrap
 from bids_qsm.physics.filters import centred, erode, interior, largest_component, smooth
 from bids_qsm.physics.geometry import Box, Grid
 from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.total_field import estimate_total_field
+from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.simulation.shapes import cubes_and_spheres, smooth_noise
@@ -153,13 +153,12 @@ def head_example(
         brain = erode(brain, grid.voxel_mm, rng.uniform(*TIGHT_MASK_MM))
     reliable = reliable_mask(scan.echoes, brain)
     box = Box.around(reliable, grid.voxel_mm)
-    total = estimate_total_field(scan.echoes.cropped(box), box.crop(reliable))
+    total = fit_unwrapped_field(scan.echoes.cropped(box), box.crop(reliable))
     single = len(scan.echoes) == 1
     model = FieldModel(interior(total.mask), grid, high_pass=single)
     local = model.remove_background(total.field_ppm)
     gains = np.array(total.echoes.rad_per_ppm)
     echo = int(rng.choice(len(gains), p=gains / gains.sum()))
-    deviation, echo_weight = total.echo_deviation(echo)
     example = Example.pack(
         grid,
         float(gains[echo]),
@@ -172,8 +171,8 @@ def head_example(
         white=box.crop(scan.white),
         vessels=box.crop(scan.vessels),
         weight=total.weight,
-        echo_deviation=deviation,
-        echo_weight=echo_weight,
+        echo_deviation=total.echo_deviation(echo),
+        echo_weight=total.echo_weight(echo),
         phase_rad=total.echoes.phase_rad[echo],
     )
     return replace(example, plain=plain)

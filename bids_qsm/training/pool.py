@@ -15,6 +15,7 @@ from bids_qsm.physics.consistency import Estimate, Steps
 from bids_qsm.physics.data_step import DataStep
 from bids_qsm.physics.geometry import Grid
 from bids_qsm.physics.noise_level import NoiseLevel
+from bids_qsm.physics.poisson import laplacian
 from bids_qsm.training.examples import Example
 from bids_qsm.training.measurement import measure
 from bids_qsm.training.recipe import Recipe
@@ -81,7 +82,8 @@ class Entry:
             example.volumes[name].to(device).float() for name in ("echo_deviation", "echo_weight")
         )
         echo_wise = spec.method == "iqsm"
-        entry.keep(steps.first((deviation, weight)) if echo_wise else first, spec)
+        echo = laplacian(deviation, example.grid.voxel_mm), weight
+        entry.keep(steps.first(echo) if echo_wise else first, spec)
         if echo_wise:
             entry.passes[0]["phase_rad"] = phase
         if isinstance(steps, DataStep):

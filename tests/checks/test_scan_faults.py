@@ -20,7 +20,7 @@ from bids_qsm.workflows.participant.field import fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
 from bids_qsm.workflows.running.stages import Stages
-from tests.support import ROOT, coordinates, nrmse
+from tests.support import ROOT, ball, coordinates, nrmse
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
 
@@ -60,7 +60,8 @@ def findings(echoes, brain):
 def maps_of(scan, echoes, affine=None):
     affine = scan.affine if affine is None else affine
     head, echoes = isolate_head(echoes, affine, scan.brain, "test", crop=False)
-    field, method = fit_head_field(head, echoes, CPU, Stages()), prepare_method("tkd", None, None)
+    method = prepare_method("tkd", None, None)
+    field = fit_head_field(head, echoes, method, CPU, Stages())
     return reconstruct_maps(head, field, method, CPU, Stages())
 
 
@@ -199,3 +200,11 @@ def test_a_fault_that_no_check_foresaw_still_raises_a_doubt(train):
 def test_the_manual_lists_every_check():
     manual = (ROOT / "docs" / "checks.md").read_text()
     assert [c.name for c in (*SCAN_CHECKS, *MAP_CHECKS) if f"`{c.name}`" not in manual] == []
+
+
+def test_a_clot_without_signal_is_no_pole(train):
+    centre = (train.brain.nonzero().float().mean(0) - torch.tensor(train.brain.shape) // 2).tolist()
+    clot, echoes = ball(train.brain.shape, 10, centre), only_echoes(train.echoes, 3)
+    torch.manual_seed(0)
+    echoes = replace(echoes, magnitude=torch.where(clot, 0.01, echoes.magnitude))
+    assert findings(plus_phase(echoes, 7 * torch.rand(clot.shape) * clot), train.brain) == {}

@@ -12,14 +12,16 @@ from bids_qsm.networks.weights import load_weights
 from bids_qsm.physics.consistency import FieldModel
 from bids_qsm.physics.data_step import DataStep
 from bids_qsm.physics.geometry import Grid
-from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.step_field import fit_step_field
+from bids_qsm.physics.unwrapped_field import UnwrappedField
 from tests.support import echoes_of, nrmse, threads
 
 
 @pytest.mark.parametrize(
     ("method", "background", "times_s"),
     [
-        ("iqsm", None, (0.005, 0.01)),
+        ("iqsm", None, (0.005, 0.01, 0.015)),
+        ("iqsm", None, (0.02,)),
         ("xqsm", "iqfm", (0.02,)),
         ("deepqsm", "vsharp", (0.005, 0.01)),
         ("tv", "resharp", (0.02,)),
@@ -27,11 +29,17 @@ from tests.support import echoes_of, nrmse, threads
     ],
 )
 def test_methods_stay_on_their_device_and_never_wait_for_it(method, background, times_s):
-    """A meta tensor has no values, so reading one back or mixing in a CPU tensor would raise."""
+    """A meta tensor has no values, so reading one back or mixing in a CPU tensor would raise.
+
+    iqsm starts from the echoes, and the others from the unwrapped field.
+    """
     volume = torch.empty(16, 16, 16, device="meta")
     echoes = echoes_of(torch.zeros(16, 16, 16), times_s).to(volume.device)
-    total = TotalField(echoes, volume > 0, volume, volume)
-    maps = run_method(total, boundary_value_field(total), prepare_method(method, background, None))
+    if (options := prepare_method(method, background, None)).unwraps:
+        total = UnwrappedField(echoes, volume > 0, volume, volume.sum(), volume.sum(), volume)
+    else:
+        total = fit_step_field(echoes, volume > 0)
+    maps = run_method(total, boundary_value_field(total), options)
     assert (maps.chi_ppm.device.type, maps.chi_ppm.shape) == ("meta", volume.shape)
 
 

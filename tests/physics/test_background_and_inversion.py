@@ -3,6 +3,7 @@ import torch
 
 from bids_qsm.physics import background
 from bids_qsm.physics.axial import AxialGrid
+from bids_qsm.physics.consistency import FieldModel
 from bids_qsm.physics.geometry import Grid
 from bids_qsm.physics.inversion import invert_tkd, invert_tv
 from bids_qsm.physics.poisson import PoissonSolver, laplacian
@@ -62,3 +63,15 @@ def test_tv_does_not_hang_on_where_its_iterations_stop(scan):
         invert_tv(local_ppm, mask.float(), grid, tv_weight=8e-5, iterations=n) for n in (24, 30)
     )
     assert nrmse(early, late, mask) < 7
+
+
+def test_one_echos_filter_takes_the_coils_phase_and_leaves_a_nucleus():
+    shape, grid = (80, 96, 80), Grid((2.0, 2.0, 2.0))
+    mask, (x, y, z) = ball(shape, 70, voxel_mm=grid.voxel_mm), coordinates(shape, grid.voxel_mm)
+    plain, filtered = (
+        FieldModel(mask, grid, high_pass=on).remove_background for on in (False, True)
+    )
+    coil = torch.cos(x / 35) * torch.cos(y / 45 + 1) * torch.cos(z / 40)
+    assert filtered(coil)[mask].std() < 0.05 * plain(coil)[mask].std()
+    nucleus = sphere_field(shape, 6, 0.1, voxel_mm=grid.voxel_mm)
+    assert nrmse(filtered(nucleus), plain(nucleus), ball(shape, 10)) < 15

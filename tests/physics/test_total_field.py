@@ -3,6 +3,8 @@ from dataclasses import replace
 import pytest
 import torch
 
+from bids_qsm.physics.background import BoundaryValueFilter
+from bids_qsm.physics.bipolar import unipolar
 from bids_qsm.physics.echo_fit import (
     combine_echo_maps,
     count_slight_echoes,
@@ -13,42 +15,85 @@ from bids_qsm.physics.echo_fit import (
 from bids_qsm.physics.echoes import wrap
 from bids_qsm.physics.filters import interior
 from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.integration import integrate_phase
 from bids_qsm.physics.offsets import remove_offsets
 from bids_qsm.physics.poisson import laplacian
 from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.total_field import estimate_total_field
+from bids_qsm.physics.step_field import fit_step_field
+from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
 from bids_qsm.physics.unwrapping import unwrap_best_path
-from tests.support import ball, coordinates, echoes_of
+from tests.support import ball, coordinates, echoes_of, nrmse, sphere_field
 
 SHAPE = (56, 56, 56)
 MASK = ball(SHAPE, 25)
 X, Y, Z = coordinates(SHAPE)
 FIELD = 0.04 * X + 0.001 * Y * Z
+TISSUE = sphere_field(SHAPE, 6, 0.15, (5, 2, 0))
 OFFSET = 2.0 + 0.8 * torch.sin(Y / 20) + 0.0005 * Z**2
 
 
-def test_unwrapping_adds_only_whole_turns():
+@pytest.mark.parametrize("without_wraps", [unwrap_best_path, integrate_phase])
+def test_unwrapping_adds_only_whole_turns(without_wraps):
     true = 0.7 * X + 0.01 * Y**2 - 1
-    assert (unwrap_best_path(wrap(true), MASK) - true)[MASK].abs().max() < 1e-4
+    assert (without_wraps(wrap(true), MASK) - true)[MASK].abs().max() < 1e-4
 
 
 @pytest.mark.parametrize(
     "times_s", [(0.004, 0.009), (0.005, 0.01, 0.015, 0.02), (0.0094, 0.013, 0.0215, 0.03)]
 )
 def test_field_is_found_despite_wraps_offset_and_uneven_echoes(times_s):
-    total = estimate_total_field(echoes_of(FIELD, times_s, OFFSET), MASK)
+    total = fit_unwrapped_field(echoes_of(FIELD, times_s, OFFSET), MASK)
     assert (total.field_ppm - FIELD)[MASK].abs().mean() < 1e-3
-    assert not total.bipolar
+    assert unipolar(echoes_of(FIELD, times_s, OFFSET), MASK) is None
+
+
+def local_error_percent(total, where=MASK):
+    background = BoundaryValueFilter(interior(MASK), (1, 1, 1))
+    return nrmse(background.solve(total.laplacian()), background(TISSUE), interior(MASK) & where)
+
+
+@pytest.mark.parametrize(
+    ("times_s", "offset_rad"),
+    [
+        ((0.02,), 1.0 + 0.3 * X),
+        ((0.004, 0.009), OFFSET),
+        ((0.005, 0.01, 0.015, 0.02), OFFSET + 1.2 * Z),
+        ((0.0094, 0.013, 0.0215, 0.03), OFFSET),
+    ],
+)
+def test_wrapped_steps_give_the_local_field_without_unwrapping(times_s, offset_rad):
+    total = fit_step_field(echoes_of(FIELD + TISSUE, times_s, offset_rad), MASK)
+    assert local_error_percent(total) < 3
+    assert torch.equal(total.negated().laplacian(), -total.laplacian())
+
+
+def test_noise_in_a_silent_lesion_does_not_spread():
+    echoes, lesion = echoes_of(FIELD + TISSUE, (0.005, 0.01, 0.015)), ball(SHAPE, 4, (-12, 0, 0))
+    torch.manual_seed(0)
+    noise = 0.01 * torch.randn(echoes.phase_rad.shape, dtype=torch.cfloat)
+    signal = torch.polar(echoes.magnitude * ~lesion, echoes.phase_rad) + noise
+    total = fit_step_field(replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle()), MASK)
+    assert total.weight[lesion].max() < 0.1
+    assert local_error_percent(total, ~ball(SHAPE, 6, (-12, 0, 0))) < 25
+
+
+def test_an_echos_own_error_shows_in_its_laplacian():
+    echoes = echoes_of(0.1 * FIELD, (0.005, 0.01, 0.015, 0.02))
+    echoes.phase_rad[2] += 0.005 * ball(SHAPE, 5)
+    powers = echoes.magnitude[:, 0, 0, 0] ** 2 * torch.tensor(echoes.rad_per_ppm) ** 2
+    left_ppm = 0.005 * ball(SHAPE, 5) * (1 - powers[2] / powers.sum()) / echoes.rad_per_ppm[2]
+    found = fit_step_field(echoes, MASK).echo_laplacian(2)
+    assert nrmse(found, laplacian(left_ppm, (1, 1, 1)), ball(SHAPE, 10)) < 5
 
 
 def test_a_very_large_mask_is_unwrapped_through_coarser_voxels(monkeypatch):
     monkeypatch.setattr("bids_qsm.physics.unwrapping.LARGEST_PATH_VOXELS", 0)
     echoes = replace(echoes_of(FIELD, (0.008, 0.016)), grid=Grid((0.5, 0.5, 1.0)))
-    assert (estimate_total_field(echoes, MASK).field_ppm - FIELD)[MASK].abs().max() < 0.01
+    assert (fit_unwrapped_field(echoes, MASK).field_ppm - FIELD)[MASK].abs().max() < 0.01
 
 
 def test_a_pole_in_the_coils_phase_does_not_reach_the_field():
-    total = estimate_total_field(
+    total = fit_unwrapped_field(
         echoes_of(FIELD, (0.004, 0.009, 0.014), torch.atan2(Y - 0.5, X - 0.5)), MASK
     )
     assert (total.field_ppm - FIELD)[MASK].abs().quantile(0.99) < 0.01
@@ -57,8 +102,8 @@ def test_a_pole_in_the_coils_phase_does_not_reach_the_field():
 @pytest.mark.parametrize("times_s", [(0.005, 0.012, 0.019), (0.004, 0.008, 0.012, 0.016, 0.02)])
 def test_bipolar_offset_is_found_and_removed(times_s):
     signs = torch.tensor([(-1) ** n for n in range(len(times_s))])[:, None, None, None]
-    total = estimate_total_field(echoes_of(FIELD, times_s, OFFSET + signs * (0.03 * Y + 0.2)), MASK)
-    assert total.bipolar
+    echoes = unipolar(echoes_of(FIELD, times_s, OFFSET + signs * (0.03 * Y + 0.2)), MASK)
+    total = fit_unwrapped_field(echoes, MASK)
     assert (total.field_ppm - FIELD)[MASK].std() < 1e-3
     assert total.residual_rad < 0.02
 
@@ -66,7 +111,7 @@ def test_bipolar_offset_is_found_and_removed(times_s):
 def test_an_error_in_the_first_echo_alone_is_not_called_bipolar():
     echoes = echoes_of(FIELD, (0.004, 0.008, 0.012, 0.016))
     echoes.phase_rad[0] += 0.01 * Y
-    assert not estimate_total_field(echoes, MASK).bipolar
+    assert unipolar(echoes, MASK) is None
 
 
 def test_noise_map_matches_the_fields_real_error():
@@ -75,9 +120,7 @@ def test_noise_map_matches_the_fields_real_error():
     signal = torch.polar(echoes.magnitude, echoes.phase_rad) + 0.02 * 2**0.5 * torch.randn(
         echoes.phase_rad.shape, dtype=torch.cfloat
     )
-    noisy = remove_offsets(replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle()), MASK)[
-        0
-    ]
+    noisy = remove_offsets(replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle()), MASK)
     fit = fit_field(noisy, MASK, image_noise(noisy, MASK))
     assert fit.noise_ppm[MASK].median() == pytest.approx(
         float((fit.field_ppm - FIELD)[MASK].std()), rel=0.2

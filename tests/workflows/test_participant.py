@@ -87,7 +87,8 @@ def test_the_sidecar_says_what_ran(derivatives):
     assert len(record["Sources"]) == 6
     assert len(record["Weights"]["SHA256"]["iqsm.safetensors"]) == 64
     assert [step["Name"] for step in record["Steps"]] == [
-        *("brain-mask", "phase-offset", "best-path", "echo-fit", "lbv", "iqsm", "registration")
+        *("brain-mask", "phase-offset", "wrapped-steps", "echo-fit", "lbv", "iqsm"),
+        "registration",
     ]
     assert record["SecondsPerStage"]["iqsm"] > 0
     assert record["Warnings"] == []

@@ -9,13 +9,18 @@ from bids_qsm.checks.catalogue import SCALED_ECHOES, SCAN_CHECKS, Finding, run_c
 from bids_qsm.checks.evidence import ScanEvidence
 from bids_qsm.dataset.record import Step
 from bids_qsm.errors import DataError
+from bids_qsm.methods.base import MethodOptions
+from bids_qsm.physics.bipolar import unipolar
 from bids_qsm.physics.echo_fit import fit_r2star
 from bids_qsm.physics.echoes import Echoes
 from bids_qsm.physics.filters import interior, largest_component
 from bids_qsm.physics.geometry import Box
 from bids_qsm.physics.mending import mend_echoes
 from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.total_field import TotalField, estimate_total_field
+from bids_qsm.physics.step_field import fit_step_field
+from bids_qsm.physics.strong_sources import StrongSources, find_strong_sources
+from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.running.stages import Stages
@@ -27,44 +32,57 @@ MIN_VALID_VOXELS = 500
 class HeadField:
     """All that is wanted of the echoes. `box` places the total field on the head's grid.
 
-    `raw` are the mended echoes, for a method that takes them as they are.
+    The field is that of all but the strong `sources`. `raw` are the mended echoes, for a method
+    that takes them as they are. `fitting_steps` lead from those to the field.
     """
 
     total: TotalField
+    sources: StrongSources | None
     box: Box
     r2star_per_s: Tensor | None
     raw: Echoes | None
     mending_steps: list[Step]
+    fitting_steps: list[Step]
     findings: list[Finding]
 
-    @property
-    def steps(self) -> list[Step]:
-        """From the echoes as read to the total field."""
-        several = len(self.total.echoes) > 1
-        ran = {
-            "bipolar-correction": self.total.bipolar,
-            "phase-offset": several,
-            "best-path": True,
-            "echo-fit": several,
-        }
-        return self.mending_steps + [Step(name) for name, did in ran.items() if did]
 
-
-def _total_field(head: Head, scan: ScanEvidence, findings: list[Finding]) -> tuple[TotalField, Box]:
-    echoes = scan.mending.echoes
-    reliable = reliable_mask(echoes, scan.brain)
-    poles = None if scan.poles_cancel else scan.poles
-    if poles is not None:
-        reliable = largest_component(reliable & ~scan.refine(poles).to(reliable.device))
+def _reliable(head: Head, scan: ScanEvidence, findings: list[Finding]) -> Tensor:
+    reliable = reliable_mask(scan.mending.echoes, scan.brain)
+    if scan.poles is not None and not scan.poles_cancel:
+        reliable = largest_component(reliable & ~scan.refine(scan.poles).to(reliable.device))
     if int(interior(reliable).sum()) < MIN_VALID_VOXELS:
         remedy = " ".join(finding.text for finding in findings if finding.serious) or (
             "Check that this is unfiltered gradient-echo phase, properly coil-combined, and that"
             " the mask is right."
         )
         raise DataError(head.source, "almost none of the brain has usable phase", remedy)
-    box = Box.around(reliable, echoes.grid.voxel_mm)
-    total = estimate_total_field(echoes.cropped(box), box.crop(reliable))
-    return (total if poles is None else total.around_poles()), box
+    return reliable
+
+
+def _total_field(
+    echoes: Echoes, reliable: Tensor, options: MethodOptions, *, has_poles: bool
+) -> tuple[TotalField, StrongSources | None, list[Step]]:
+    def fit(some: Echoes) -> TotalField:
+        if not options.unwraps:
+            return fit_step_field(some, reliable)
+        total = fit_unwrapped_field(some, reliable)
+        return total.around_poles() if has_poles else total
+
+    corrected, several = unipolar(echoes, reliable), len(echoes) > 1
+    echoes = corrected or echoes
+    total = fit(echoes)
+    sources = find_strong_sources(echoes, total) if options.isolates_sources else None
+    if sources is not None:
+        del total
+        total = fit(sources.removed_from(echoes))
+    ran = {
+        "bipolar-correction": corrected is not None,
+        "strong-sources": sources is not None,
+        "phase-offset": several,
+        "best-path" if options.unwraps else "wrapped-steps": True,
+        "echo-fit": several,
+    }
+    return total, sources, [Step(name) for name, did in ran.items() if did]
 
 
 def _mending_steps(scan: ScanEvidence) -> list[Step]:
@@ -76,7 +94,7 @@ def _mending_steps(scan: ScanEvidence) -> list[Step]:
 
 
 def fit_head_field(
-    head: Head, echoes: Echoes, device: torch.device, stages: Stages, *, keep_raw: bool = False
+    head: Head, echoes: Echoes, options: MethodOptions, device: torch.device, stages: Stages
 ) -> HeadField:
     """Falls back to the CPU if the GPU's memory does not suffice."""
 
@@ -89,8 +107,12 @@ def fit_head_field(
             has_r2star = len(mended) > 1 and all(f.name != SCALED_ECHOES for f in findings)
             r2star = fit_r2star(mended, brain).cpu() if has_r2star else None
         with stages("total field"):
-            total, box = _total_field(head, scan, findings)
-        raw = mended if keep_raw else None
-        return HeadField(total, box, r2star, raw, _mending_steps(scan), findings)
+            reliable = _reliable(head, scan, findings)
+            box = Box.around(reliable, mended.grid.voxel_mm)
+            total, sources, steps = _total_field(
+                mended.cropped(box), box.crop(reliable), options, has_poles=not scan.poles_cancel
+            )
+        raw = mended if options.takes_raw_phase else None
+        return HeadField(total, sources, box, r2star, raw, _mending_steps(scan), steps, findings)
 
     return compute_on(device, fit_on, stages.name)[0]

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.checks.catalogue import MAP_CHECKS, Finding, run_checks
+from bids_qsm.checks.large_sources import describe_sources
 from bids_qsm.checks.measures import measure_map, unexplained_field
-from bids_qsm.dataset.record import PhaseSign, Quality, Step
+from bids_qsm.dataset.record import LargeSource, PhaseSign, Quality, Step
 from bids_qsm.errors import DataError
 from bids_qsm.methods import published
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, settled
@@ -16,6 +17,7 @@ from bids_qsm.methods.catalogue import run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.strong_sources import StrongSources
 from bids_qsm.physics.total_field import TotalField
 from bids_qsm.workflows.participant.field import HeadField
 from bids_qsm.workflows.participant.head import Head
@@ -36,6 +38,7 @@ class Reconstruction:
     steps: list[Step]
     phase_sign: PhaseSign
     quality: Quality
+    large_sources: tuple[LargeSource, ...]
     findings: list[Finding]
     method_warnings: list[str]
     computation: Computation = field(default_factory=lambda: Computation(CPU, []))
@@ -64,7 +67,20 @@ def _invert(
         return replace(maps, steps=[*fitted.mending_steps, *maps.steps])
     boxed = run_method(total, lbv, options)
     chi, local, valid = map(fitted.box.restore, (boxed.chi_ppm, boxed.local_ppm, boxed.mask))
-    return Maps(chi, local, valid, [*fitted.steps, *boxed.steps], boxed.warnings)
+    return Maps(
+        chi,
+        local,
+        valid,
+        [*fitted.mending_steps, *fitted.fitting_steps, *boxed.steps],
+        boxed.warnings,
+    )
+
+
+def _with_sources(maps: Maps, sources: StrongSources, box: Box) -> Maps:
+    chi, field = (
+        box.restore(volume) * maps.mask for volume in (sources.chi_ppm, sources.field_ppm)
+    )
+    return replace(maps, chi_ppm=maps.chi_ppm + chi, local_ppm=maps.local_ppm + field)
 
 
 def _require_finite(maps: Maps, source: str) -> None:
@@ -109,15 +125,23 @@ def reconstruct_maps(
             unexplained_ppm, share = _unexplained(maps, lbv, box)
             brain, chi, valid = head.brain.to(chosen), maps.chi_ppm, maps.mask
             result = measure_map(total, brain, head.mask_step, chi, valid, share, head.scale)
+            if (strong := fitted.sources) is not None:
+                maps = _with_sources(
+                    maps, (strong.negated() if sign < 0 else strong).to(chosen), box
+                )
+            volumes = valid.cpu(), maps.chi_ppm.cpu(), head.first_magnitude, fitted.r2star_per_s
+            images = ScanImages(head.affine, head.brain, *volumes)
+            sources = describe_sources(images)
+            result = replace(result, sources=sources, sources_isolated=strong is not None)
             findings = run_checks(MAP_CHECKS, result, fitted.findings + sign_findings)
-        magnitude, r2star = head.first_magnitude, fitted.r2star_per_s
         return Reconstruction(
-            ScanImages(head.affine, head.brain, valid.cpu(), chi.cpu(), magnitude, r2star),
+            images,
             maps.local_ppm.cpu(),
             unexplained_ppm,
             head.steps + settled(maps.steps),
             sign_record,
             result.quality,
+            sources,
             findings,
             maps.warnings,
         )

@@ -17,6 +17,7 @@ from bids_qsm.dataset.anchors import read_t1w
 from bids_qsm.dataset.record import Reference
 from bids_qsm.errors import BidsQsmError, UsageError
 from bids_qsm.networks.device import CPU
+from bids_qsm.physics.filters import dilate
 from bids_qsm.workflows.participant.alignment import Aligner, OwnLabels
 from bids_qsm.workflows.running.fallback import compute_on
 
@@ -25,6 +26,8 @@ PARTIAL_COVERAGE = 0.8
 # Of the user's labelled voxels in view, at least this share must lie within reach of the brain.
 LEAST_SHARE_IN_BRAIN, BRAIN_REACH_MM = 0.75, 4.0
 MAX_NAMED = 12
+# Partial volume and ringing carry a large source this far into the tissue.
+LESION_RIM_MM = 2.0
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ def _reference(
             f"The reference region {name} was not found in this scan, so the map is referenced to"
             " the brain's mean."
         )
-    return BRAIN, float(values.mean())
+    return BRAIN, float(values[images.is_tissue].mean())
 
 
 def _table_warnings(table: RegionTable) -> list[str]:
@@ -172,6 +175,7 @@ def analyse_regions(
     device: torch.device = CPU,
 ) -> RegionResult:
     """A failed registration gives a warning and empty rows, and never costs the map."""
+    images = replace(images, lesions=dilate(images.strong_bodies(), images.voxel_mm, LESION_RIM_MM))
     aligner = Aligner(
         lambda: CoarseScan.of(
             images.placed(images.brain), images.brightness(), images.contrast_ppm()

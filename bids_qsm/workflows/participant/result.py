@@ -92,6 +92,7 @@ class ScanResult:
             phase_rad_per_stored_unit=self.encoding.rad_per_stored_unit,
             acquisition=self._acquisition(),
             quality=self._quality(),
+            large_sources=self.maps.large_sources,
             own_labels=tuple(labels.atlas.name for labels in self.inputs.labels),
             seconds_per_stage=seconds,
             fingerprints=fingerprints,

@@ -45,7 +45,7 @@ def process_scan(scan: Scan, run: Run) -> Generator[None, None, bool]:
     with stages("brain mask"):
         brain = inputs.given_brain(echoes)
         head, echoes = isolate_head(echoes, grid.affine, brain, grid.source, device, crop=not raw)
-    field = fit_head_field(head, echoes, device, stages, keep_raw=raw)
+    field = fit_head_field(head, echoes, run.method, device, stages)
     magnitude = combined_magnitude(echoes) if settings.swi else None
     del echoes
     maps = reconstruct_maps(head, field, run.method, device, stages, sign)

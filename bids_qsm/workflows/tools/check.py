@@ -63,7 +63,7 @@ def _reconstruct(
     stages = Stages("the test scan")
     head, echoes = isolate_head(scan.echoes, scan.affine, scan.brain, stages.name, crop=False)
     options = prepare_method(method, None, None, network_memory_bytes(mem_gb))
-    field = fit_head_field(head, echoes, device, stages)
+    field = fit_head_field(head, echoes, options, device, stages)
     result = reconstruct_maps(head, field, options, device, stages)
     if result.computation.fell_back:
         raise DataError(

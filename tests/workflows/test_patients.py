@@ -1,0 +1,99 @@
+"""A large bleed must neither shade the brain nor move its reference, and must be named."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+from bids_qsm.anatomy import template
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.checks.large_sources import describe_sources
+from bids_qsm.physics.filters import dilate
+from bids_qsm.simulation.head import BLEED_LABEL
+from bids_qsm.simulation.scanner import scan_head
+from bids_qsm.workflows.tools.demo import write_simulated_scan
+from tests.support import (
+    COARSE,
+    QUICK,
+    Stored,
+    ball,
+    nrmse,
+    only,
+    region_rows,
+    run_app,
+    sidecar,
+    voxels,
+)
+
+CLOT_PPM, RADIUS_MM = 1.2, 16
+
+
+@pytest.fixture(scope="module")
+def patient(head, once):
+    def make():
+        ill, clot = copy.deepcopy(head), ball(template.SHAPE, RADIUS_MM, (-30, -22, 20))
+        ill.tissue_ppm[clot], ill.r2star_per_s[clot], ill.labels[clot] = CLOT_PPM, 120, BLEED_LABEL
+        return scan_head(np.random.default_rng(502), ill, COARSE)
+
+    return once("patient", make)
+
+
+def far_error_percent(out, patient):
+    chi_ppm = voxels(only(out, "*_Chimap.nii.gz"))
+    far = ~dilate(patient.labels == BLEED_LABEL, (2, 2, 2), 10.0).numpy() & (chi_ppm != 0)
+    return nrmse(chi_ppm, patient.chi_ppm, far)
+
+
+def test_a_haematoma_leaves_the_nuclei_as_they_were(patient, scan, derivatives, tmp_path):
+    write_simulated_scan(tmp_path / "bids", "01", patient)
+    out = tmp_path / "out"
+    assert run_app(tmp_path / "bids", out) == 0
+    ill, well = (region_rows(only(f / "sub-01", "*DGM*stats.tsv")) for f in (out, derivatives))
+    for row, cells in well.items():
+        assert float(ill[row]["mean_ppm"]) == pytest.approx(float(cells["mean_ppm"]), abs=0.008)
+    assert float(ill["brain", "both"]["mean_ppm"]) == 0
+    healthy_ppm = voxels(derivatives / "sub-01/anat/sub-01_desc-iqsm_Chimap.nii.gz")
+    assert far_error_percent(out, patient) < nrmse(healthy_ppm, scan.chi_ppm, healthy_ppm != 0) + 6
+
+    record, clot = sidecar(out), patient.labels == BLEED_LABEL
+    (source,) = record["LargeSources"]
+    assert source["VolumeML"] == pytest.approx(8 * int(clot.sum()) / 1000, rel=0.15)
+    assert source["MeanPPM"] == pytest.approx(float(patient.chi_ppm[clot].mean()), rel=0.08)
+    assert "left" in source["Place"]
+    assert (record["SeriousDoubts"], "Caveat" in source) == ([], False)
+    page = (out / "sub-01.html").read_text()
+    assert f"<td>{source['VolumeML']}</td>" in page
+    assert "No warnings" not in page
+    assert sidecar(derivatives)["LargeSources"] == []
+
+
+def test_the_unwrapping_chain_mends_it_too_with_either_sign(patient, tmp_path):
+    stored = Stored.of(patient)
+    stored.phase *= -1
+    bids, options = stored.write(tmp_path / "bids"), ("--atlas", "none", "--method")
+    assert run_app(bids, tmp_path / "xqsm", *options, "xqsm") == 0
+    assert sidecar(tmp_path / "xqsm")["LargeSources"][0]["MeanPPM"] > 1
+    assert run_app(bids, tmp_path / "tkd", *QUICK) == 0
+    assert sidecar(tmp_path / "tkd")["SeriousDoubts"] == ["source-shadow"]
+    mended, plain = (far_error_percent(tmp_path / name, patient) for name in ("xqsm", "tkd"))
+    assert mended < 0.6 * plain
+
+
+def test_iqsm_searches_no_path(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_qsm.physics.unwrapping.unwrap_phase", None)
+    assert run_app(Stored.tiny().write(tmp_path / "bids"), tmp_path / "out", "--atlas", "none") == 0
+    assert "not unwrapped" in (tmp_path / "out" / "sub-01.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("x_mm", "chi_ppm", "signal", "caveat"),
+    [(0, -0.8, 0.5, None), (0, 1.5, 0.01, "no signal"), (-26, 1.5, 0.5, "edge")],
+)
+def test_a_source_that_cannot_be_measured_says_so(x_mm, chi_ppm, signal, caveat):
+    brain = ball((64, 64, 64), 28)
+    body = ball(brain.shape, 8, (x_mm, 0, 0)) & brain
+    volumes = chi_ppm * body, torch.where(body, signal, 1.0)
+    (source,) = describe_sources(ScanImages(np.eye(4), brain, brain, *volumes))
+    assert source.mean_ppm == pytest.approx(chi_ppm, rel=0.2)
+    assert caveat in source.caveat if caveat else source.caveat is None
