@@ -22,11 +22,11 @@ from matplotlib.figure import Figure
 
 import bids_qsm
 from bids_qsm.cli import tools
-from bids_qsm.dataset.text import parse_number, read_table
+from bids_qsm.dataset.text.tables import parse_number, read_table
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
-from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_kernel
 from bids_qsm.settings import BACKGROUNDS, METHODS
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 

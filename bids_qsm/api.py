@@ -9,21 +9,21 @@ from typing import Any
 import nibabel as nib
 from torch import Tensor
 
-from bids_qsm.dataset import sidecars
-from bids_qsm.dataset.atlases import load_atlas
 from bids_qsm.dataset.images import check_image
-from bids_qsm.dataset.masks import read_mask
-from bids_qsm.dataset.reading import read_echoes, require_one_grid
+from bids_qsm.dataset.labels.atlases import load_atlas
+from bids_qsm.dataset.labels.masks import read_mask
+from bids_qsm.dataset.scans import sidecars
+from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
 from bids_qsm.errors import UsageError
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device
 from bids_qsm.settings import DEFAULT_ATLAS, DEFAULT_METHOD, Settings
+from bids_qsm.workflows.maps.measurement import RegionPlan, analyse_regions
 from bids_qsm.workflows.participant.field import fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.level import RunSummary, run_participant_level
 from bids_qsm.workflows.participant.phase_sign import SignChoice
 from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
-from bids_qsm.workflows.participant.regions import RegionPlan, analyse_regions
 from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from bids_qsm.anatomy.template import DATA_FILES, data_path
-from bids_qsm.dataset.atlases import load_atlas
+from bids_qsm.dataset.labels.atlases import load_atlas
 from bids_qsm.errors import BidsQsmError
 
 DEFAULT_ATLASES = ("MASSP20", "HOSPA")

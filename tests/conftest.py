@@ -20,7 +20,7 @@ def _no_downloads(monkeypatch):
     def offline(name, variant):
         raise ConnectionError(name)
 
-    monkeypatch.setattr("bids_qsm.dataset.templateflow.fetch_from_templateflow", offline)
+    monkeypatch.setattr("bids_qsm.dataset.labels.templateflow.fetch_from_templateflow", offline)
     yield
     logging.getLogger("bids_qsm").setLevel(logging.NOTSET)
 

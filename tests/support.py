@@ -19,14 +19,14 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.cli.app import main
-from bids_qsm.dataset.discovery import find_scans
 from bids_qsm.dataset.images import encode_image
-from bids_qsm.dataset.reading import open_scan, read_echoes
-from bids_qsm.dataset.selection import Selection
+from bids_qsm.dataset.scans.discovery import find_scans
+from bids_qsm.dataset.scans.reading import open_scan, read_echoes
+from bids_qsm.dataset.scans.selection import Selection
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.echoes import Echoes, wrap
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.simulation.scanner import Protocol
 from bids_qsm.simulation.shapes import cubes_and_spheres
 

@@ -9,7 +9,7 @@ import pytest
 from bids_qsm.cli.tools import main
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
-from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.release import __version__
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.training.recipe import read_recipe

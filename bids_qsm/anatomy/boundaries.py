@@ -19,7 +19,7 @@ from torch import Tensor
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.surfaces import LARGEST_STEP_MM, Shape, Surface
 from bids_qsm.anatomy.volume import Volume, transform_points
-from bids_qsm.physics.filters import smooth
+from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.physics.workers import for_each
 
 # The edges start soft, to reach a boundary that is some way off, and then sharpen.

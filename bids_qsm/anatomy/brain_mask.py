@@ -10,7 +10,7 @@ from bids_qsm.anatomy.affine import AffineFit
 from bids_qsm.anatomy.placement import height_above_template_mm, implausibility, place_template
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.filters import TINY, dilate, erode, fill_holes, largest_component
+from bids_qsm.physics.grids.filters import TINY, dilate, erode, fill_holes, largest_component
 
 BIAS_SIGMA_MM = 16.0
 # Brightness relative to the local tissue: parenchyma lies within the first pair, and fluid too

@@ -20,8 +20,8 @@ from bids_qsm.anatomy.affine import predict_linearly
 from bids_qsm.anatomy.placement import detail, tissue_design
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume, sample_together, transform_points
-from bids_qsm.physics.filters import smooth
-from bids_qsm.physics.geometry import interpolate_decimated
+from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.grids.geometry import interpolate_decimated
 from bids_qsm.physics.workers import for_each
 
 # Blur of the images, reach of a step, the number of steps, and every how many voxels are used.

@@ -10,8 +10,8 @@ from torch.nn import functional
 from bids_qsm.anatomy.placement import detail, implausibility, place_template
 from bids_qsm.anatomy.priors import WORKING_MM, load_priors
 from bids_qsm.anatomy.volume import Volume, transform_points
-from bids_qsm.physics.filters import TINY, erode, smooth_weighted
-from bids_qsm.physics.geometry import strides_for
+from bids_qsm.physics.grids.filters import TINY, erode, smooth_weighted
+from bids_qsm.physics.grids.geometry import strides_for
 
 BLOCK_MM = 12.0
 # Blocks vote, so that a calcification, however strong, counts only for the few that it touches.

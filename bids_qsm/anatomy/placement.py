@@ -13,8 +13,8 @@ from torch import Tensor
 from bids_qsm.anatomy.affine import AffineFit, Term, fit_affine
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume, transform_points
-from bids_qsm.physics.filters import TINY, smooth
-from bids_qsm.physics.geometry import decimate, extents
+from bids_qsm.physics.grids.filters import TINY, smooth
+from bids_qsm.physics.grids.geometry import decimate, extents
 from bids_qsm.physics.workers import for_each
 
 TEMPLATE_CENTRE_MM = np.array([0.0, -22.0, 9.0])

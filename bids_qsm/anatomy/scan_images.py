@@ -9,7 +9,7 @@ from torch import Tensor
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.strong_sources import strong_bodies
+from bids_qsm.physics.inversion.strong_sources import strong_bodies
 
 # A lesion must not outweigh the anatomy.
 CHI_LIMITS_PPM = (-0.1, 0.3)

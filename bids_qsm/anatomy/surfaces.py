@@ -20,7 +20,7 @@ from torch import Tensor
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.priors import signed_distance_mm
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.filters import apply_along_axes
+from bids_qsm.physics.grids.filters import apply_along_axes
 from bids_qsm.physics.workers import for_each
 
 PALLIDUM = ("pallidum_external", "pallidum_internal")

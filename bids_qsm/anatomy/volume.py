@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.physics.filters import apply_along_axes, smooth_weighted
-from bids_qsm.physics.geometry import along_axis, strides_for
+from bids_qsm.physics.grids.filters import apply_along_axes, smooth_weighted
+from bids_qsm.physics.grids.geometry import along_axis, strides_for
 
 # A product with rows of three is slow, so this many points share a row.
 POINTS_PER_ROW, LEAST_POINTS_FOR_ROWS = 8, 8000

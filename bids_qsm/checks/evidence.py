@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bids_qsm.dataset.record import LargeSource, Quality, Step
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.filters import erode
-from bids_qsm.physics.geometry import decimate, interpolate_decimated, strides_for
-from bids_qsm.physics.mending import CORE_DEPTH_MM, Mending
-from bids_qsm.physics.poles import find_poles, poles_move
+from bids_qsm.dataset.derivatives.record import LargeSource, Quality, Step
+from bids_qsm.physics.grids.filters import erode
+from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
+from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.physics.phase.mending import CORE_DEPTH_MM, Mending
+from bids_qsm.physics.phase.poles import find_poles, poles_move
 
 COARSE_MM = 2.0
 _DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))

@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.checks.evidence import Fault, MapEvidence, whereabouts
-from bids_qsm.dataset.record import LargeSource
-from bids_qsm.physics.filters import erode
-from bids_qsm.physics.reliability import SILENT_FRACTION
+from bids_qsm.dataset.derivatives.record import LargeSource
+from bids_qsm.physics.grids.filters import erode
+from bids_qsm.physics.phase.reliability import SILENT_FRACTION
 
 # Smaller parts are veins beside a source. Nor does one cast a shadow or move the reference.
 LEAST_ML = 0.3

@@ -8,7 +8,7 @@ import torch
 from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.checks.evidence import Fault, ScanEvidence, whereabouts
-from bids_qsm.physics.filters import TINY, dilate, smooth_weighted
+from bids_qsm.physics.grids.filters import TINY, dilate, smooth_weighted
 
 LEAST_CORE_VOXELS = 200
 # Signal only decays: neither a hundredth of the brain may gain this much, nor its median stray so

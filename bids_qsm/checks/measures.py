@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.checks.evidence import COARSE_MM, MapEvidence
-from bids_qsm.dataset.record import Quality, Step
-from bids_qsm.physics.echo_fit import MEDIAN_TO_SD
-from bids_qsm.physics.filters import TINY, erode, masked_mean, masked_median, smooth_weighted
-from bids_qsm.physics.fourier import apply_kernel
-from bids_qsm.physics.geometry import decimate, slab_thickness_mm, strides_for
-from bids_qsm.physics.mending import CORE_DEPTH_MM
-from bids_qsm.physics.total_field import TotalField
+from bids_qsm.dataset.derivatives.record import Quality, Step
+from bids_qsm.physics.grids.filters import TINY, erode, masked_mean, masked_median, smooth_weighted
+from bids_qsm.physics.grids.fourier import apply_kernel
+from bids_qsm.physics.grids.geometry import decimate, slab_thickness_mm, strides_for
+from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
+from bids_qsm.physics.phase.mending import CORE_DEPTH_MM
+from bids_qsm.physics.phase.total_field import TotalField
 
 # What an ordinary sinus costs lies nearer the surface than this.
 DEEP_LOSS_MM = 12.0

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from bids_qsm.checks.evidence import Fault, ScanEvidence, whereabouts
-from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.filters import smooth
-from bids_qsm.physics.slice_offsets import echo_steps, jitter_rad
+from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.physics.phase.slice_offsets import echo_steps, jitter_rad
 
 LEAST_CORE_VOXELS = 2000
 # A shimmed head's slow field is twice this or more, and the coils' phase adds to it. The limit on

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import pydicom
 
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
-from bids_qsm.dataset.text import read_json
+from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import BidsQsmError, OutputError
 
 logger = logging.getLogger(__name__)

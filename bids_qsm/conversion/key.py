@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bids_qsm.conversion.exports import Visit
 from bids_qsm.dataset.names import labelled_folders
-from bids_qsm.dataset.text import format_table, read_table
+from bids_qsm.dataset.text.tables import format_table, read_table
 from bids_qsm.errors import DataError
 from bids_qsm.files import write_atomically
 

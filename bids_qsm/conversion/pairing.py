@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_qsm.conversion.series import Image, Series
 from bids_qsm.conversion.sorting import why_passed_over
-from bids_qsm.dataset.sidecars import vendor_phase_sign
+from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
 
 PARTNERS = {"phase": "mag", "real": "imag"}
 PART_NAMES = {"mag": "magnitude", "phase": "phase", "real": "real part", "imag": "imaginary part"}

@@ -13,7 +13,7 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from bids_qsm.conversion.exports import Export, Visit, sidecar_of
-from bids_qsm.dataset.text import parse_number, read_json
+from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import BidsQsmError
 
 UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)

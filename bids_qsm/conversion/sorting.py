@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from bids_qsm.conversion.series import Image, Series
-from bids_qsm.dataset.sidecars import LONGEST_ECHO_S, is_filtered
+from bids_qsm.dataset.scans.sidecars import LONGEST_ECHO_S, is_filtered
 
 LEAST_T1W_SLICES = 40
 _NAMES = ("SeriesDescription", "ProtocolName")

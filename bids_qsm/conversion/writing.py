@@ -15,8 +15,8 @@ import numpy as np
 
 from bids_qsm.conversion.exports import Visit, digest
 from bids_qsm.conversion.series import Image
-from bids_qsm.dataset.derivatives import APP_NAME, BIDS_VERSION, to_json
-from bids_qsm.dataset.text import format_table, read_json, read_table
+from bids_qsm.dataset.derivatives.outputs import APP_NAME, BIDS_VERSION, to_json
+from bids_qsm.dataset.text.tables import format_table, read_json, read_table
 from bids_qsm.files import write_atomically
 from bids_qsm.release import __version__
 

@@ -14,7 +14,7 @@ from nibabel import orientations
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
-from bids_qsm.dataset.text import require_file
+from bids_qsm.dataset.text.tables import require_file
 from bids_qsm.errors import DataError
 
 MAX_VOXELS = 500_000_000

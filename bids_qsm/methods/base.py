@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from bids_qsm.dataset.record import Step, WeightsUsed
+from bids_qsm.dataset.derivatives.record import Step, WeightsUsed
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.weights import Weights
-from bids_qsm.physics.consistency import FieldModel, Steps
-from bids_qsm.physics.data_step import DataStep
-from bids_qsm.physics.fixed_steps import FixedSteps
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.consistency import FieldModel, Steps
+from bids_qsm.physics.inversion.data_step import DataStep
+from bids_qsm.physics.inversion.fixed_steps import FixedSteps
 
 # A step whose numbers are still on the device is a function, so that nothing waits for them.
 PendingStep = Step | Callable[[], Step]

@@ -8,7 +8,7 @@ from bids_qsm.methods import classical, iqsm, learned
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions
 from bids_qsm.methods.local_field import local_field
 from bids_qsm.networks.weights import load_weights
-from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.phase.total_field import TotalField
 
 _CLASSICAL = {"tv": classical.invert_tv, "tkd": classical.invert_tkd}
 

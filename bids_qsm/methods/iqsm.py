@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.refinement import refine
-from bids_qsm.physics.echo_fit import combine_echo_maps, count_slight_echoes
-from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.phase.echo_fit import combine_echo_maps, count_slight_echoes
+from bids_qsm.physics.phase.total_field import TotalField
 
 
 def reconstruct(

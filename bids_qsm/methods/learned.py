@@ -4,11 +4,11 @@ import math
 
 from torch import Tensor
 
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods import published
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.refinement import refine
-from bids_qsm.physics.filters import interior
+from bids_qsm.physics.grids.filters import interior
 
 # tanh(10χ) is within 1.5% of its limit here, so training barely told larger values apart.
 QSMGAN_RANGE_PPM = 0.25

@@ -1,13 +1,13 @@
 """The local field by each --background."""
 
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods import iqsm
 from bids_qsm.methods.base import LocalField, MethodOptions
-from bids_qsm.physics import background, coil_phase
-from bids_qsm.physics.consistency import FieldModel
-from bids_qsm.physics.filters import interior
-from bids_qsm.physics.total_field import TotalField
-from bids_qsm.physics.unwrapped_field import UnwrappedField
+from bids_qsm.physics.grids.filters import interior
+from bids_qsm.physics.inversion import background, coil_phase
+from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.physics.phase.unwrapped_field import UnwrappedField
 
 
 def boundary_value_field(total: TotalField) -> LocalField:

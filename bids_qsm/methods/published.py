@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods.base import LocalField, Maps
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import Weights
-from bids_qsm.physics.axial import AxialGrid
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.echo_fit import combine_echo_maps
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.filters import erode
-from bids_qsm.physics.geometry import SIZE_MULTIPLE
+from bids_qsm.physics.grids.axial import AxialGrid
+from bids_qsm.physics.grids.filters import erode
+from bids_qsm.physics.grids.geometry import SIZE_MULTIPLE
+from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.phase.echo_fit import combine_echo_maps
+from bids_qsm.physics.phase.echoes import Echoes
 
 EROSION_MM = 3.0
 

@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.filters import smooth_weighted
+from bids_qsm.physics.grids.filters import smooth_weighted
+from bids_qsm.physics.phase.echoes import Echoes
 
 # Contrast wider than this is taken out of the map, so that it darkens veins more than nuclei.
 DETAIL_SIGMA_MM = 4.0

@@ -18,7 +18,7 @@ from bids_qsm.networks.convolution import only_within
 from bids_qsm.networks.device import trunk_dtype
 from bids_qsm.networks.gpu import is_out_of_memory
 from bids_qsm.networks.model import Inputs, Network
-from bids_qsm.physics.geometry import SIZE_MULTIPLE
+from bids_qsm.physics.grids.geometry import SIZE_MULTIPLE
 
 logger = logging.getLogger(__name__)
 

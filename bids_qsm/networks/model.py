@@ -13,9 +13,9 @@ from bids_qsm.networks.lot import LotLayer
 from bids_qsm.networks.octave import OctaveUNet
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.unet import UNet
-from bids_qsm.physics.consistency import Estimate
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
-from bids_qsm.physics.data_step import CONDITIONS
+from bids_qsm.physics.inversion.consistency import Estimate
+from bids_qsm.physics.inversion.data_step import CONDITIONS
 
 # A field is about this many times smaller than the susceptibility that causes it.
 FIELD_GAIN = 4.0

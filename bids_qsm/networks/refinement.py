@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
-from bids_qsm.physics.consistency import Estimate, Steps
+from bids_qsm.physics.inversion.consistency import Estimate, Steps
 
 
 def refine(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bids_qsm.dataset.text import NOT_AVAILABLE, parse_number
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.regression.formula import Formula
 

@@ -8,7 +8,7 @@ import numpy as np
 from bids_qsm.anatomy.atlas import split_side
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import Segmentation
-from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
 
 ZOOM_MARGIN_MM = 6.0

@@ -1,7 +1,7 @@
 """A methods paragraph, written from the sidecar's record of what ran."""
 
 from bids_qsm.anatomy.credits import credit_for
-from bids_qsm.dataset.record import Acquisition, ScanRecord, Step
+from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Step
 from bids_qsm.reports.references import REFERENCES
 
 _REFINED = "which refined a regularised k-space inversion (passes: {passes}{data_step})"

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from bids_qsm.dataset.text import format_cell
+from bids_qsm.dataset.text.tables import format_cell
 from bids_qsm.release import __version__
 
 

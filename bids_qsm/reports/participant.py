@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from bids_qsm.dataset.derivatives import ScanOutputs, list_failures, list_results
-from bids_qsm.dataset.record import ScanRecord
-from bids_qsm.dataset.text import parse_number, read_table
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
+from bids_qsm.dataset.derivatives.record import ScanRecord
+from bids_qsm.dataset.text.tables import parse_number, read_table
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
 from bids_qsm.reports.methods_text import methods_paragraph

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.physics.geometry import extents
+from bids_qsm.physics.grids.geometry import extents
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
 
 FIELD_LIMITS_PPM = (-0.04, 0.04)

@@ -15,7 +15,7 @@ from PIL import Image
 from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.physics.geometry import Box, decimate
+from bids_qsm.physics.grids.geometry import Box, decimate
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.pages import data_uri

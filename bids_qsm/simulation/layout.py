@@ -16,7 +16,7 @@ from bids_qsm.anatomy.priors import signed_distance_mm
 from bids_qsm.anatomy.volume import Volume, grid_points
 from bids_qsm.dataset.images import open_image
 from bids_qsm.errors import DataError
-from bids_qsm.physics.filters import fill_holes
+from bids_qsm.physics.grids.filters import fill_holes
 from bids_qsm.simulation.tissue import blurred, noise
 
 # FreeSurfer's numbers, left then right.

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.filters import smooth
-from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_image, to_kspace
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm, to_image, to_kspace
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_kernel
 from bids_qsm.simulation.shapes import smooth_noise
 
 # Typical sizes, in ppm.

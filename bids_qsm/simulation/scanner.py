@@ -12,9 +12,9 @@ from torch.nn import functional
 
 from bids_qsm.anatomy import template
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.geometry import Grid, along_axis
+from bids_qsm.physics.grids.geometry import Grid, along_axis
+from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
 from bids_qsm.simulation.tissue import Head

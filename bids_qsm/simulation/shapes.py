@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.physics.filters import apply_along_axes
-from bids_qsm.physics.geometry import along_axis
+from bids_qsm.physics.grids.filters import apply_along_axes
+from bids_qsm.physics.grids.geometry import along_axis
 
 
 def white_noise(rng: np.random.Generator, shape: Sequence[int]) -> Tensor:

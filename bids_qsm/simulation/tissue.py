@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy import template
-from bids_qsm.physics.filters import smooth
+from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.simulation.shapes import smooth_noise
 
 ONE_MM = (1.0, 1.0, 1.0)

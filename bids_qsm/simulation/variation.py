@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.filters import smooth_weighted
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.filters import smooth_weighted
+from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
 
 # Real maps are flat on this scale: dark tracts surround bright nuclei. Without this, a network

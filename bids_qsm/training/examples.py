@@ -13,14 +13,14 @@ from safetensors.torch import save
 from torch import Tensor
 
 from bids_qsm.files import write_atomically
-from bids_qsm.physics.consistency import FieldModel
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.filters import centred, erode, interior, largest_component, smooth
-from bids_qsm.physics.geometry import Box, Grid
-from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.grids.filters import centred, erode, interior, largest_component, smooth
+from bids_qsm.physics.grids.geometry import Box, Grid
+from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.physics.phase.reliability import reliable_mask
+from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.simulation.shapes import cubes_and_spheres, smooth_noise

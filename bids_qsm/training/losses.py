@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from bids_qsm.networks.critic import PatchCritic
 from bids_qsm.networks.model import FIELD_GAIN, TANH_PER_PPM
-from bids_qsm.physics.filters import smooth
+from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.training.patches import Batch
 from bids_qsm.training.recipe import Recipe
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from bids_qsm.methods.base import LocalField
-from bids_qsm.physics.consistency import FieldModel
-from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.filters import centred, erode, masked_mean, smooth_weighted
-from bids_qsm.physics.fourier import apply_kernel
+from bids_qsm.physics.grids.filters import centred, erode, masked_mean, smooth_weighted
+from bids_qsm.physics.grids.fourier import apply_kernel
+from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.inversion.dipole import dipole_kernel
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
 from bids_qsm.simulation.variation import unresolved_ppm, varied_ppm

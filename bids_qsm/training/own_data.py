@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.masks import read_mask
+from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
 from bids_qsm.errors import DataError, MissingInputError
 from bids_qsm.files import sha256_of
-from bids_qsm.physics.filters import fill_holes, masked_median
-from bids_qsm.physics.geometry import Box, Grid
+from bids_qsm.physics.grids.filters import fill_holes, masked_median
+from bids_qsm.physics.grids.geometry import Box, Grid
 from bids_qsm.training.examples import Example, map_example
 
 MAX_TYPICAL_PPM = 0.5

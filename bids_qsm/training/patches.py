@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.networks.model import Inputs
-from bids_qsm.physics.data_step import regularisation, step_filter
-from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.geometry import Box, Grid
+from bids_qsm.physics.grids.geometry import Box, Grid
+from bids_qsm.physics.inversion.data_step import regularisation, step_filter
+from bids_qsm.physics.inversion.dipole import dipole_kernel
 from bids_qsm.training.examples import map_example
 from bids_qsm.training.measurement import measure, noise_layer_ppm
 from bids_qsm.training.pool import Entry

@@ -11,11 +11,11 @@ from bids_qsm.methods.base import LocalField
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.spec import NetworkSpec
-from bids_qsm.physics.consistency import Estimate, Steps
-from bids_qsm.physics.data_step import DataStep
-from bids_qsm.physics.geometry import Grid
-from bids_qsm.physics.noise_level import NoiseLevel
-from bids_qsm.physics.poisson import laplacian
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.poisson import laplacian
+from bids_qsm.physics.inversion.consistency import Estimate, Steps
+from bids_qsm.physics.inversion.data_step import DataStep
+from bids_qsm.physics.inversion.noise_level import NoiseLevel
 from bids_qsm.training.examples import Example
 from bids_qsm.training.measurement import measure
 from bids_qsm.training.recipe import Recipe

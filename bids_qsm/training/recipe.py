@@ -7,7 +7,7 @@ from typing import Literal
 
 from bids_qsm.errors import MissingInputError, UsageError
 from bids_qsm.networks.spec import NetworkSpec
-from bids_qsm.physics.geometry import SIZE_MULTIPLE
+from bids_qsm.physics.grids.geometry import SIZE_MULTIPLE
 from bids_qsm.records import from_table
 
 

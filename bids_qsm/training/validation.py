@@ -8,7 +8,7 @@ import torch
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.refinement import refine
-from bids_qsm.physics.filters import centred
+from bids_qsm.physics.grids.filters import centred
 from bids_qsm.training.examples import Example
 from bids_qsm.training.measurement import measure
 from bids_qsm.training.pool import first_inputs

@@ -4,7 +4,7 @@ import torch
 
 from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.filters import dilate
+from bids_qsm.physics.grids.filters import dilate
 from tests.support import ball, coordinates, dice
 
 

@@ -12,10 +12,10 @@ from bids_qsm.anatomy.registration import RegistrationError, register
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import measure, segment
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.filters import dilate, smooth
+from bids_qsm.physics.grids.filters import dilate, smooth
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
-from bids_qsm.workflows.participant.regions import RegionPlan, analyse_regions
+from bids_qsm.workflows.maps.measurement import RegionPlan, analyse_regions
 from tests.support import COARSE, dice, reconstruct_scan, truth_images
 
 MARKS = {

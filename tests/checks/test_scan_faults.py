@@ -9,12 +9,12 @@ from scipy import ndimage
 
 from bids_qsm.checks.catalogue import MAP_CHECKS, SCAN_CHECKS, run_checks
 from bids_qsm.checks.evidence import ScanEvidence
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import CPU
-from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.filters import erode, smooth
-from bids_qsm.physics.mending import mend_echoes
+from bids_qsm.physics.grids.filters import erode, smooth
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.physics.phase.mending import mend_echoes
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.workflows.participant.field import fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head

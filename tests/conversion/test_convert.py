@@ -11,8 +11,8 @@ import pytest
 from bids_qsm.cli.tools import main
 from bids_qsm.conversion.pairing import find_acquisitions
 from bids_qsm.conversion.series import Image, Series
-from bids_qsm.dataset.discovery import find_scans
-from bids_qsm.dataset.selection import Selection
+from bids_qsm.dataset.scans.discovery import find_scans
+from bids_qsm.dataset.scans.selection import Selection
 from tests.conversion_support import write_scan, write_series
 from tests.support import read_dataset, read_tsv, run_app, validator_errors
 

@@ -4,9 +4,9 @@ import shutil
 import pytest
 
 from bids_qsm import BidsQsmError
-from bids_qsm.dataset import sidecars
-from bids_qsm.dataset.discovery import find_scans
-from bids_qsm.dataset.selection import Selection, read_selection
+from bids_qsm.dataset.scans import sidecars
+from bids_qsm.dataset.scans.discovery import find_scans
+from bids_qsm.dataset.scans.selection import Selection, read_selection
 from tests.support import edit_sidecars, the_scan
 
 TIMES_S = [0.004, 0.009]

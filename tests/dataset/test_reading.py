@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from bids_qsm import BidsQsmError
 from bids_qsm.dataset.images import open_image
-from bids_qsm.physics.echoes import wrap
+from bids_qsm.physics.phase.echoes import wrap
 from tests.support import Stored, edit_sidecars, only, read_dataset
 
 CLEAN = Stored.tiny()

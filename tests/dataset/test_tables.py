@@ -1,8 +1,8 @@
 import pytest
 
 from bids_qsm import BidsQsmError
-from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.text import format_table, read_json, read_table
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import format_table, read_json, read_table
 
 PLAIN = "participant_id\tage\tsite\nsub-01\t34\tZürich\nsub-02\tn/a\t007\n"
 

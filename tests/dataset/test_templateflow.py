@@ -10,10 +10,10 @@ import pytest
 
 from bids_qsm import BidsQsmError
 from bids_qsm.anatomy.template import SPACE
-from bids_qsm.dataset import templateflow
-from bids_qsm.dataset.atlases import load_atlas
-from bids_qsm.dataset.record import parse_record
-from bids_qsm.dataset.templateflow import fetch_from_templateflow
+from bids_qsm.dataset.derivatives.record import parse_record
+from bids_qsm.dataset.labels import templateflow
+from bids_qsm.dataset.labels.atlases import load_atlas
+from bids_qsm.dataset.labels.templateflow import fetch_from_templateflow
 from bids_qsm.reports.methods_text import methods_paragraph
 from containers.keep_atlases import fetch_atlases
 from tests.support import ROOT, sidecar

@@ -9,11 +9,11 @@ from bids_qsm.networks.device import CPU, trunk_dtype
 from bids_qsm.networks.inference import SMALLEST_TILE_VOXELS, predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import load_weights
-from bids_qsm.physics.consistency import FieldModel
-from bids_qsm.physics.data_step import DataStep
-from bids_qsm.physics.geometry import Grid
-from bids_qsm.physics.step_field import fit_step_field
-from bids_qsm.physics.unwrapped_field import UnwrappedField
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.inversion.data_step import DataStep
+from bids_qsm.physics.phase.step_field import fit_step_field
+from bids_qsm.physics.phase.unwrapped_field import UnwrappedField
 from tests.support import echoes_of, nrmse, threads
 
 

@@ -11,8 +11,8 @@ from bids_qsm import BidsQsmError
 from bids_qsm.cli.tools import main
 from bids_qsm.networks import gpu
 from bids_qsm.networks.device import CPU, choose_device
-from bids_qsm.physics.dipole import dipole_field, dipole_kernel
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_field, dipole_kernel
 from bids_qsm.settings import METHODS
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.tools import check, invert
@@ -150,7 +150,7 @@ def test_the_check_passes_here_and_fails_on_wrong_maps(scan, monkeypatch, capsys
     for text in ("PyTorch", "GPU", "Threads", "Memory", "qsmgan weights", "TemplateFlow", "works"):
         assert text in shown
     monkeypatch.setattr(
-        "bids_qsm.physics.consistency.dipole_kernel",
+        "bids_qsm.physics.inversion.consistency.dipole_kernel",
         lambda s, _, d: 3 * dipole_kernel(s, TILTED, d),
     )
     assert main(["check"]) == 65

@@ -12,7 +12,7 @@ from bids_qsm.networks import checkpoints
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs
 from bids_qsm.networks.weights import load_weights
-from bids_qsm.physics.echoes import wrap
+from bids_qsm.physics.phase.echoes import wrap
 from bids_qsm.release import bundled
 from bids_qsm.training.recipe import read_recipe
 from tests.support import Stored, ball, echoes_of, nrmse, only, run_app, sidecar, voxels

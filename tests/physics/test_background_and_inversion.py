@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from bids_qsm.physics import background
-from bids_qsm.physics.axial import AxialGrid
-from bids_qsm.physics.consistency import FieldModel
-from bids_qsm.physics.geometry import Grid
-from bids_qsm.physics.inversion import invert_tkd, invert_tv
-from bids_qsm.physics.poisson import PoissonSolver, laplacian
+from bids_qsm.physics.grids.axial import AxialGrid
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.poisson import PoissonSolver, laplacian
+from bids_qsm.physics.inversion import background
+from bids_qsm.physics.inversion.classical import invert_tkd, invert_tv
+from bids_qsm.physics.inversion.consistency import FieldModel
 from tests.support import ball, coordinates, nrmse, sphere_field
 
 SHAPE = (64, 64, 64)

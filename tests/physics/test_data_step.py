@@ -3,14 +3,14 @@ import pytest
 import torch
 from scipy import ndimage
 
-from bids_qsm.physics.consistency import FieldModel
-from bids_qsm.physics.data_step import DataStep
-from bids_qsm.physics.dipole import dipole_field, dipole_kernel
-from bids_qsm.physics.filters import smooth
-from bids_qsm.physics.fourier import apply_kernel
-from bids_qsm.physics.geometry import Box, Grid
-from bids_qsm.physics.inversion import tv_weight_for
-from bids_qsm.physics.noise_level import OFF_CONE_SHARES, measure_noise
+from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.grids.fourier import apply_kernel
+from bids_qsm.physics.grids.geometry import Box, Grid
+from bids_qsm.physics.inversion.classical import tv_weight_for
+from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.inversion.data_step import DataStep
+from bids_qsm.physics.inversion.dipole import dipole_field, dipole_kernel
+from bids_qsm.physics.inversion.noise_level import OFF_CONE_SHARES, measure_noise
 from bids_qsm.simulation.shapes import smooth_noise, white_noise
 from tests.support import ball, coordinates, nrmse, sphere_field
 

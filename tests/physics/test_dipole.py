@@ -4,11 +4,11 @@ import qsm_forward
 import torch
 from scipy.spatial.transform import Rotation
 
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.echo_fit import fit_field, image_noise
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.filters import smooth
-from bids_qsm.physics.geometry import Box, Grid, slab_thickness_mm
+from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.grids.geometry import Box, Grid, slab_thickness_mm
+from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.phase.echo_fit import fit_field, image_noise
+from bids_qsm.physics.phase.echoes import Echoes
 from tests.support import ball, coordinates, nrmse, sphere_field
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from bids_qsm.physics.filters import apply_along_axes, dilate, erode, resample, smooth
+from bids_qsm.physics.grids.filters import apply_along_axes, dilate, erode, resample, smooth
 
 SHAPE = (41, 60, 33)
 VOXELS_MM = [(1, 1, 1), (0.7, 0.9, 2.5)]

@@ -3,25 +3,25 @@ from dataclasses import replace
 import pytest
 import torch
 
-from bids_qsm.physics.background import BoundaryValueFilter
-from bids_qsm.physics.bipolar import unipolar
-from bids_qsm.physics.echo_fit import (
+from bids_qsm.physics.grids.filters import interior
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.integration import integrate_phase
+from bids_qsm.physics.grids.poisson import laplacian
+from bids_qsm.physics.inversion.background import BoundaryValueFilter
+from bids_qsm.physics.phase.bipolar import unipolar
+from bids_qsm.physics.phase.echo_fit import (
     combine_echo_maps,
     count_slight_echoes,
     fit_field,
     fit_r2star,
     image_noise,
 )
-from bids_qsm.physics.echoes import wrap
-from bids_qsm.physics.filters import interior
-from bids_qsm.physics.geometry import Grid
-from bids_qsm.physics.integration import integrate_phase
-from bids_qsm.physics.offsets import remove_offsets
-from bids_qsm.physics.poisson import laplacian
-from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.step_field import fit_step_field
-from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
-from bids_qsm.physics.unwrapping import unwrap_best_path
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.physics.phase.offsets import remove_offsets
+from bids_qsm.physics.phase.reliability import reliable_mask
+from bids_qsm.physics.phase.step_field import fit_step_field
+from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.phase.unwrapping import unwrap_best_path
 from tests.support import ball, coordinates, echoes_of, nrmse, sphere_field
 
 SHAPE = (56, 56, 56)
@@ -87,7 +87,7 @@ def test_an_echos_own_error_shows_in_its_laplacian():
 
 
 def test_a_very_large_mask_is_unwrapped_through_coarser_voxels(monkeypatch):
-    monkeypatch.setattr("bids_qsm.physics.unwrapping.LARGEST_PATH_VOXELS", 0)
+    monkeypatch.setattr("bids_qsm.physics.phase.unwrapping.LARGEST_PATH_VOXELS", 0)
     echoes = replace(echoes_of(FIELD, (0.008, 0.016)), grid=Grid((0.5, 0.5, 1.0)))
     assert (fit_unwrapped_field(echoes, MASK).field_ppm - FIELD)[MASK].abs().max() < 0.01
 

@@ -12,8 +12,8 @@ from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import segment
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.record import Step, WeightsUsed, parse_record
-from bids_qsm.physics.geometry import Box
+from bids_qsm.dataset.derivatives.record import Step, WeightsUsed, parse_record
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.methods_text import methods_paragraph
 from tests.support import clone_results, only, run_app, sidecar, voxels

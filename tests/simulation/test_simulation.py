@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from bids_qsm import BidsQsmError
 from bids_qsm.anatomy import template
-from bids_qsm.physics.dipole import dipole_kernel
-from bids_qsm.physics.filters import erode, smooth
-from bids_qsm.physics.fourier import apply_kernel, frequencies_per_mm, to_kspace
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.filters import erode, smooth
+from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm, to_kspace
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_kernel
 from bids_qsm.simulation.head import BLEED_LABEL, CALCIFICATION_LABEL, Person, make_head
 from bids_qsm.simulation.layout import person_layout
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm

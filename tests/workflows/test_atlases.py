@@ -3,7 +3,7 @@ import pytest
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import default_atlas
-from bids_qsm.dataset.atlases import load_atlas
+from bids_qsm.dataset.labels.atlases import load_atlas
 from tests.support import TABLE, dice, only, read_tsv, run_app, sidecar, voxels, write_atlas
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")

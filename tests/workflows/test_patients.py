@@ -9,7 +9,7 @@ import torch
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.checks.large_sources import describe_sources
-from bids_qsm.physics.filters import dilate
+from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.simulation.head import BLEED_LABEL
 from bids_qsm.simulation.scanner import scan_head
 from bids_qsm.workflows.tools.demo import write_simulated_scan
@@ -81,7 +81,7 @@ def test_the_unwrapping_chain_mends_it_too_with_either_sign(patient, tmp_path):
 
 
 def test_iqsm_searches_no_path(tmp_path, monkeypatch):
-    monkeypatch.setattr("bids_qsm.physics.unwrapping.unwrap_phase", None)
+    monkeypatch.setattr("bids_qsm.physics.phase.unwrapping.unwrap_phase", None)
     assert run_app(Stored.tiny().write(tmp_path / "bids"), tmp_path / "out", "--atlas", "none") == 0
     assert "not unwrapped" in (tmp_path / "out" / "sub-01.html").read_text()
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_qsm.physics.echoes import wrap
+from bids_qsm.physics.phase.echoes import wrap
 from tests.support import (
     QUICK,
     Stored,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from bids_qsm.physics.dipole import dipole_field
-from bids_qsm.physics.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.inversion.dipole import dipole_field
 from tests.support import QUICK, Stored, ball, coordinates, echoes_of, only, run_app, voxels
 
 SHAPE = (48, 48, 48)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_qsm.dataset.derivatives import ScanOutputs, list_failures, list_results
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
+from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.names import labelled_folders
-from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.record import ScanRecord
+from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.settings import Settings
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bids_qsm.dataset.atlases import atlas_label
-from bids_qsm.dataset.derivatives import locked, prepare_output
-from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.text import read_json
+from bids_qsm.dataset.derivatives.outputs import locked, prepare_output
+from bids_qsm.dataset.labels.atlases import atlas_label
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.files import write_atomically
 from bids_qsm.reports.group_figures import region_figures, thumbnail

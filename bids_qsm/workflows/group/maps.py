@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_qsm.anatomy import template
-from bids_qsm.dataset.derivatives import to_json
+from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.images import encode_image, new_image, open_image
 from bids_qsm.errors import DataError
 from bids_qsm.files import write_atomically

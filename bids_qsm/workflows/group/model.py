@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from bids_qsm.dataset.derivatives import to_json
-from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.text import NOT_AVAILABLE, format_table
+from bids_qsm.dataset.derivatives.outputs import to_json
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, format_table
 from bids_qsm.errors import DataError
 from bids_qsm.files import write_atomically
 from bids_qsm.regression.design import Design, make_design

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from bids_qsm.anatomy.statistics import COLUMNS
-from bids_qsm.dataset.derivatives import to_json
+from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.names import join_entities
-from bids_qsm.dataset.phenotypes import Phenotypes
-from bids_qsm.dataset.text import format_table, read_table
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import format_table, read_table
 from bids_qsm.files import write_atomically
 from bids_qsm.workflows.group.cohort import Result
-from bids_qsm.workflows.participant.files import COLUMN_DESCRIPTIONS
+from bids_qsm.workflows.maps.files import COLUMN_DESCRIPTIONS
 
 Table = tuple[list[str], list[dict[str, Any]]]
 

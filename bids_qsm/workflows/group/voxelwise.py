@@ -9,7 +9,7 @@ import torch
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.derivatives import to_json
+from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.images import encode_image, new_image
 from bids_qsm.files import write_atomically
 from bids_qsm.regression.design import LEAST_SPARE_PEOPLE, Design, varies_within_people

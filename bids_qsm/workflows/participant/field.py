@@ -7,20 +7,20 @@ from torch import Tensor
 
 from bids_qsm.checks.catalogue import SCALED_ECHOES, SCAN_CHECKS, Finding, run_checks
 from bids_qsm.checks.evidence import ScanEvidence
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
 from bids_qsm.methods.base import MethodOptions
-from bids_qsm.physics.bipolar import unipolar
-from bids_qsm.physics.echo_fit import fit_r2star
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.filters import interior, largest_component
-from bids_qsm.physics.geometry import Box
-from bids_qsm.physics.mending import mend_echoes
-from bids_qsm.physics.reliability import reliable_mask
-from bids_qsm.physics.step_field import fit_step_field
-from bids_qsm.physics.strong_sources import StrongSources, find_strong_sources
-from bids_qsm.physics.total_field import TotalField
-from bids_qsm.physics.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.grids.filters import interior, largest_component
+from bids_qsm.physics.grids.geometry import Box
+from bids_qsm.physics.inversion.strong_sources import StrongSources, find_strong_sources
+from bids_qsm.physics.phase.bipolar import unipolar
+from bids_qsm.physics.phase.echo_fit import fit_r2star
+from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.physics.phase.mending import mend_echoes
+from bids_qsm.physics.phase.reliability import reliable_mask
+from bids_qsm.physics.phase.step_field import fit_step_field
+from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.running.stages import Stages

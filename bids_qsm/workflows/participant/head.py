@@ -8,11 +8,11 @@ from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.record import Step
+from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
 from bids_qsm.networks.device import CPU
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.physics.geometry import Box, scale_to_head
+from bids_qsm.physics.grids.geometry import Box, scale_to_head
+from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.workflows.running.fallback import compute_on
 
 # The skull stays in view, for the report and for aligning a T1w.

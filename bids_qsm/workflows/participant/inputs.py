@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.atlases import is_atlas_file, require_other_grid
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.reading import Encoding, open_scan, read_echoes
-from bids_qsm.dataset.scans import Scan
-from bids_qsm.physics.echoes import Echoes
-from bids_qsm.workflows.participant.alignment import Origin, OwnLabels, bring_mask
+from bids_qsm.dataset.labels.atlases import is_atlas_file, require_other_grid
+from bids_qsm.dataset.scans.reading import Encoding, open_scan, read_echoes
+from bids_qsm.dataset.scans.scan import Scan
+from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.workflows.maps.alignment import Origin, OwnLabels, bring_mask
 from bids_qsm.workflows.participant.run import Run, label_files
 from bids_qsm.workflows.running.resources import require_memory
 

@@ -3,11 +3,11 @@
 import logging
 from dataclasses import dataclass, field
 
-from bids_qsm.dataset.atlases import load_atlas
-from bids_qsm.dataset.derivatives import locked, prepare_output, require_separate
-from bids_qsm.dataset.discovery import Findings, Refusal, check_dataset, find_scans
-from bids_qsm.dataset.scans import Scan
-from bids_qsm.dataset.selection import read_selection
+from bids_qsm.dataset.derivatives.outputs import locked, prepare_output, require_separate
+from bids_qsm.dataset.labels.atlases import load_atlas
+from bids_qsm.dataset.scans.discovery import Findings, Refusal, check_dataset, find_scans
+from bids_qsm.dataset.scans.scan import Scan
+from bids_qsm.dataset.scans.selection import read_selection
 from bids_qsm.errors import BidsQsmError, DataError, MissingInputError, OutputError, UsageError
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device, use_threads
@@ -15,7 +15,7 @@ from bids_qsm.physics.workers import prepare_when_idle
 from bids_qsm.reports.drawing import load_matplotlib
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.settings import DEFAULT_METHOD, Settings
-from bids_qsm.workflows.participant.regions import RegionPlan
+from bids_qsm.workflows.maps.measurement import RegionPlan
 from bids_qsm.workflows.participant.run import Run, label_files
 from bids_qsm.workflows.participant.scan import process_scan
 from bids_qsm.workflows.running.log_file import logging_to

@@ -7,9 +7,9 @@ import numpy as np
 from bids_qsm.anatomy.phase_sign import weigh_sign
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.checks.catalogue import Finding
-from bids_qsm.dataset.record import PhaseSign
+from bids_qsm.dataset.derivatives.record import PhaseSign
 from bids_qsm.methods.base import LocalField
-from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.workflows.participant.head import Head
 
 SIGN_NAMES = {1: "positive", -1: "negative"}

@@ -9,16 +9,16 @@ from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.checks.catalogue import MAP_CHECKS, Finding, run_checks
 from bids_qsm.checks.large_sources import describe_sources
 from bids_qsm.checks.measures import measure_map, unexplained_field
-from bids_qsm.dataset.record import LargeSource, PhaseSign, Quality, Step
+from bids_qsm.dataset.derivatives.record import LargeSource, PhaseSign, Quality, Step
 from bids_qsm.errors import DataError
 from bids_qsm.methods import published
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, settled
 from bids_qsm.methods.catalogue import run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.networks.device import CPU
-from bids_qsm.physics.geometry import Box
-from bids_qsm.physics.strong_sources import StrongSources
-from bids_qsm.physics.total_field import TotalField
+from bids_qsm.physics.grids.geometry import Box
+from bids_qsm.physics.inversion.strong_sources import StrongSources
+from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.workflows.participant.field import HeadField
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.participant.phase_sign import SignChoice, settle_sign

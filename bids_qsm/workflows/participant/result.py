@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_qsm.dataset.reading import Encoding
-from bids_qsm.dataset.record import Acquisition, Fingerprints, Quality, ScanRecord, Step
+from bids_qsm.dataset.derivatives.record import Acquisition, Fingerprints, Quality, ScanRecord, Step
+from bids_qsm.dataset.scans.reading import Encoding
 from bids_qsm.methods.swi import Swi
-from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.grids.geometry import Box
+from bids_qsm.workflows.maps.measurement import RegionResult
 from bids_qsm.workflows.participant.inputs import ScanInputs
 from bids_qsm.workflows.participant.reconstruction import Reconstruction
-from bids_qsm.workflows.participant.regions import RegionResult
 from bids_qsm.workflows.participant.run import Run
 
 

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import torch
 
-from bids_qsm.dataset.atlases import atlas_label
-from bids_qsm.dataset.derivatives import ScanOutputs
-from bids_qsm.dataset.masks import find_mask
-from bids_qsm.dataset.own_labels import LabelFile, find_labels
-from bids_qsm.dataset.record import Fingerprints, as_content
-from bids_qsm.dataset.scans import Scan
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.derivatives.record import Fingerprints, as_content
+from bids_qsm.dataset.labels.atlases import atlas_label
+from bids_qsm.dataset.labels.masks import find_mask
+from bids_qsm.dataset.labels.own_labels import LabelFile, find_labels
+from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.files import sha256_of
 from bids_qsm.methods.base import MethodOptions
 from bids_qsm.release import __version__
 from bids_qsm.settings import DEFAULT_METHOD, Settings
-from bids_qsm.workflows.participant.regions import RegionPlan
+from bids_qsm.workflows.maps.measurement import RegionPlan
 
 
 def label_files(settings: Settings, scan: Scan) -> list[LabelFile]:

@@ -3,17 +3,17 @@
 import logging
 from collections.abc import Generator
 
-from bids_qsm.dataset.scans import Scan
-from bids_qsm.dataset.sidecars import vendor_phase_sign
+from bids_qsm.dataset.scans.scan import Scan
+from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
+from bids_qsm.workflows.maps.files import encode_files
+from bids_qsm.workflows.maps.measurement import analyse_regions
+from bids_qsm.workflows.maps.pictures import draw_pictures
 from bids_qsm.workflows.participant.field import fit_head_field
-from bids_qsm.workflows.participant.files import encode_files
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.inputs import open_inputs
 from bids_qsm.workflows.participant.phase_sign import SignChoice
-from bids_qsm.workflows.participant.pictures import draw_pictures
 from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
-from bids_qsm.workflows.participant.regions import analyse_regions
 from bids_qsm.workflows.participant.result import ScanResult
 from bids_qsm.workflows.participant.run import Run, fingerprints
 from bids_qsm.workflows.running.resources import has_room_to_read_ahead

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import torch
 
-from bids_qsm.dataset.record import Software
+from bids_qsm.dataset.derivatives.record import Software
 from bids_qsm.networks.device import CPU, true_float32
 from bids_qsm.networks.gpu import is_out_of_memory
 from bids_qsm.networks.inference import PassRecord, recording_passes

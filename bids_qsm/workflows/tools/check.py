@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.template import load_template
-from bids_qsm.dataset.templateflow import cached_atlases, templateflow_home
+from bids_qsm.dataset.labels.templateflow import cached_atlases, templateflow_home
 from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import CPU, trunk_dtype

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_qsm.dataset.derivatives import BIDS_VERSION, to_json
+from bids_qsm.dataset.derivatives.outputs import BIDS_VERSION, to_json
 from bids_qsm.dataset.images import encode_image, new_image
-from bids_qsm.dataset.text import format_table, read_json
+from bids_qsm.dataset.text.tables import format_table, read_json
 from bids_qsm.errors import OutputError
 from bids_qsm.files import write_atomically
 from bids_qsm.settings import SPACES, Settings

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from bids_qsm.checks.protocol import slab_fault
-from bids_qsm.dataset.derivatives import to_json
+from bids_qsm.dataset.derivatives.outputs import to_json
+from bids_qsm.dataset.derivatives.record import MapRecord, Reference, Step, as_content
 from bids_qsm.dataset.images import encode_image, open_image
-from bids_qsm.dataset.masks import read_mask
+from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
-from bids_qsm.dataset.record import MapRecord, Reference, Step, as_content
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.methods.base import LocalField, MethodOptions, settled
 from bids_qsm.methods.catalogue import invert_local_field
-from bids_qsm.physics.filters import masked_mean, masked_median
-from bids_qsm.physics.geometry import Box, Grid, scale_to_head, slab_thickness_mm
+from bids_qsm.physics.grids.filters import masked_mean, masked_median
+from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head, slab_thickness_mm
 from bids_qsm.workflows.running.fallback import compute_on
 
 logger = logging.getLogger(__name__)

@@ -11,24 +11,24 @@ from torch import Tensor
 from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.atlases import is_atlas_file, load_atlas, require_other_grid
-from bids_qsm.dataset.derivatives import to_json
+from bids_qsm.dataset.derivatives.outputs import to_json
+from bids_qsm.dataset.derivatives.record import Software, as_content
 from bids_qsm.dataset.images import Image, encode_image, open_image
-from bids_qsm.dataset.label_files import stem_of
-from bids_qsm.dataset.masks import read_mask
+from bids_qsm.dataset.labels.atlases import is_atlas_file, load_atlas, require_other_grid
+from bids_qsm.dataset.labels.label_files import stem_of
+from bids_qsm.dataset.labels.masks import read_mask
+from bids_qsm.dataset.labels.own_labels import LabelFile, find_labels
 from bids_qsm.dataset.names import loose_entities
-from bids_qsm.dataset.own_labels import LabelFile, find_labels
-from bids_qsm.dataset.record import Software, as_content
 from bids_qsm.errors import DataError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
-from bids_qsm.physics.echo_fit import MEDIAN_TO_SD
-from bids_qsm.physics.filters import fill_holes
-from bids_qsm.physics.geometry import Box
+from bids_qsm.physics.grids.filters import fill_holes
+from bids_qsm.physics.grids.geometry import Box
+from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.reports.label_figure import LabelImage
-from bids_qsm.workflows.participant.alignment import Origin, OwnLabels, bring_mask
-from bids_qsm.workflows.participant.files import COLUMN_DESCRIPTIONS, table_texts
+from bids_qsm.workflows.maps.alignment import Origin, OwnLabels, bring_mask
+from bids_qsm.workflows.maps.files import COLUMN_DESCRIPTIONS, table_texts
+from bids_qsm.workflows.maps.measurement import RegionPlan, analyse_regions
 from bids_qsm.workflows.participant.head import VIEW_MARGIN_MM
-from bids_qsm.workflows.participant.regions import RegionPlan, analyse_regions
 
 logger = logging.getLogger(__name__)
 

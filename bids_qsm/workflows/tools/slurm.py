@@ -10,9 +10,9 @@ import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_qsm.dataset.atlases import is_atlas_file, templateflow_name
-from bids_qsm.dataset.derivatives import prepare_output
-from bids_qsm.dataset.templateflow import templateflow_home
+from bids_qsm.dataset.derivatives.outputs import prepare_output
+from bids_qsm.dataset.labels.atlases import is_atlas_file, templateflow_name
+from bids_qsm.dataset.labels.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.settings import GROUP_OPTIONS, Settings

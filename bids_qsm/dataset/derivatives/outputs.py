@@ -1,0 +1,246 @@
+"""The output folder: its names, and the order of writing that makes a result whole or absent."""
+
+import contextlib
+import fcntl
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bids_qsm.dataset.derivatives.record import (
+    APP_NAME,
+    LaterFormatError,
+    ScanRecord,
+    as_content,
+    parse_record,
+)
+from bids_qsm.dataset.names import BidsFile, join_entities, labelled_folders, list_files
+from bids_qsm.dataset.text.tables import read_json
+from bids_qsm.errors import BidsQsmError, OutputError, UsageError
+from bids_qsm.files import PARTIAL_SUFFIX, write_atomically
+from bids_qsm.release import __version__
+
+BIDS_VERSION = "1.11.0"
+# What BIDS has no name for yet.
+IGNORED = (
+    "*.html",
+    "logs",
+    "logs/",
+    "figures",
+    "figures/",
+    "group",
+    "group/",
+    "*_localfield.*",
+    "*_stats.*",
+    "*_swi.*",
+    "*_minIP.*",
+)
+
+
+def to_json(content: Any) -> str:
+    """Indented JSON, with a final newline."""
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
+
+
+def require_separate(output_dir: Path, bids_dir: Path) -> None:
+    """The input dataset is never written to, except under its derivatives folder."""
+    output, raw = output_dir.resolve(), bids_dir.resolve()
+    if output.is_relative_to(raw) and output.relative_to(raw).parts[:1] != ("derivatives",):
+        raise UsageError(
+            output_dir,
+            "this is part of the input dataset",
+            f"Write elsewhere, such as {bids_dir / 'derivatives' / APP_NAME}.",
+        )
+
+
+def prepare_output(output_dir: Path, bids_dir: Path) -> None:
+    """Create the dataset's top-level files; a folder that holds another dataset is refused."""
+    require_separate(output_dir, bids_dir)
+    path = output_dir / "dataset_description.json"
+    existing = read_json(path) if path.is_file() else {}
+    if existing and APP_NAME not in json.dumps(existing.get("GeneratedBy")):
+        raise OutputError(
+            output_dir,
+            "this folder holds another dataset",
+            "Choose an empty folder, or one that bids-qsm made.",
+        )
+    description = {
+        "Name": "Quantitative susceptibility maps",
+        "BIDSVersion": BIDS_VERSION,
+        "DatasetType": "derivative",
+        "DatasetLinks": {"raw": bids_dir.as_uri()},
+    }
+    # Earlier releases stay listed, since some of their results may remain.
+    makers, this = existing.get("GeneratedBy", []), {"Name": APP_NAME, "Version": __version__}
+    if isinstance(makers, list) and not any(
+        isinstance(maker, dict) and this.items() <= maker.items() for maker in makers
+    ):
+        makers = [this, *makers]
+    write_atomically(path, to_json(description | existing | {"GeneratedBy": makers}))
+    ignore = output_dir / ".bidsignore"
+    lines = ignore.read_bytes().splitlines() if ignore.exists() else []
+    if lacking := [line for line in map(str.encode, IGNORED) if line not in lines]:
+        write_atomically(ignore, b"\n".join([*lines, *lacking, b""]))
+
+
+@contextlib.contextmanager
+def locked(output_dir: Path, name: str) -> Iterator[None]:
+    """Wait for other processes that work on the same thing. The lock dies with its process."""
+    path = output_dir / "logs" / "locks" / name
+    with contextlib.ExitStack() as stack:
+        # Some cluster file systems have no locks; writes are atomic without them.
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield
+
+
+@dataclass(frozen=True)
+class ScanOutputs:
+    """One scan's files by one method. The map's sidecar is written last and lists the rest."""
+
+    root: Path
+    entities: dict[str, str]
+    method: str
+
+    @property
+    def name(self) -> str:
+        """The scan's name."""
+        return join_entities(self.entities)
+
+    @property
+    def folder(self) -> Path:
+        """Its anat folder."""
+        return self.root.joinpath(
+            *[f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities],
+            "anat",
+        )
+
+    def path(self, ending: str, *, desc: str | None = None, **entities: str) -> Path:
+        """<scan>_[entities_]desc-<method>_<ending>."""
+        return (
+            self.folder
+            / f"{join_entities(self.entities | entities | {'desc': desc or self.method})}_{ending}"
+        )
+
+    def figure(self, name: str, extension: str = ".jpg", **entities: str) -> Path:
+        """Where a report's figure is kept."""
+        return (
+            self.root
+            / f"sub-{self.entities['sub']}"
+            / "figures"
+            / self.path(name + extension, **entities).name
+        )
+
+    @property
+    def record_path(self) -> Path:
+        """The map's sidecar."""
+        return self.path("Chimap.json")
+
+    @property
+    def failure_path(self) -> Path:
+        """Holds the reason while the last attempt at this scan stands as failed."""
+        return self.root / "logs" / "failed" / self.path("error.json").name
+
+    def record(self) -> ScanRecord | None:
+        """The map's sidecar, if it is readable and all that it lists is there."""
+        try:
+            record = parse_record(read_json(self.record_path), self.record_path)
+            whole = record.outputs and all((self.root / n).stat().st_size for n in record.outputs)
+        except LaterFormatError:
+            raise
+        except (BidsQsmError, OSError, TypeError):
+            return None
+        return record if whole else None
+
+    def reusable_record(self) -> ScanRecord | None:
+        """For a rerun, to which a later release's result is one more to redo."""
+        with contextlib.suppress(LaterFormatError):
+            return self.record()
+        return None
+
+    def tables(self, record: ScanRecord) -> dict[str, Path]:
+        """The region tables that a record lists, by atlas."""
+        files = (BidsFile.parse(self.root / n) for n in record.outputs if n.endswith("_stats.tsv"))
+        return {file.entities["atlas"]: file.path for file in files if file}
+
+    def _own_files(self) -> list[Path]:
+        """Whatever is named for this scan and method, from any atlas, space or interrupted run."""
+        found = []
+        for folder in (self.folder, self.figure("any").parent):
+            for path in folder.glob(f"{self.name}_*desc-{self.method}_*"):
+                extra = path.name.removeprefix(f"{self.name}_").split("_")[:-2]
+                if all(pair.startswith(("atlas-", "space-")) for pair in extra):
+                    found.append(path)
+            found += folder.glob(f".{self.name}_desc-*{PARTIAL_SUFFIX}")
+            found += [
+                p
+                for key in ("atlas", "space")
+                for p in folder.glob(f".{self.name}_{key}-*{PARTIAL_SUFFIX}")
+            ]
+        return found
+
+    def publish(self, files: dict[Path, bytes | str], record: ScanRecord) -> None:
+        """Replace the earlier result. Tables of other atlases stay if the map is unchanged."""
+        earlier, kept = self.reusable_record(), set()
+        if earlier and earlier.fingerprints.map == record.fingerprints.map:
+            kept = {self.root / name for name in earlier.outputs}
+            own_labels = dict.fromkeys(earlier.own_labels + record.own_labels)
+            record = replace(record, own_labels=tuple(own_labels))
+        try:
+            self.record_path.unlink(missing_ok=True)
+            for path in set(self._own_files()) - kept - set(files):
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise OutputError(
+                self.folder, f"cannot be written ({error.strerror})", "Check its permissions."
+            ) from error
+        for path, content in files.items():
+            write_atomically(path, content)
+        # Top-level files are not listed, so that a subject's folder can be moved on its own.
+        own = [path for path in kept | set(files) if path.parent != self.root]
+        outputs = tuple(sorted(path.relative_to(self.root).as_posix() for path in own))
+        write_atomically(self.record_path, to_json(as_content(replace(record, outputs=outputs))))
+
+    def set_failure(self, error: BidsQsmError | None) -> None:
+        """Note a failure for the reports, or clear it. A full disk must not hide that error."""
+        with contextlib.suppress(OutputError, OSError):
+            if error is None:
+                self.failure_path.unlink(missing_ok=True)
+            else:
+                write_atomically(self.failure_path, to_json({"Error": str(error)}))
+
+
+def _outputs_of(root: Path, file: BidsFile) -> ScanOutputs:
+    return ScanOutputs(
+        root, {k: v for k, v in file.entities.items() if k != "desc"}, file.entities["desc"]
+    )
+
+
+def list_results(root: Path, subject: str) -> list[ScanOutputs]:
+    """Every scan and method of a subject that has a map's sidecar."""
+    folder = root / f"sub-{subject}"
+    files = [
+        f
+        for parent in (folder, *labelled_folders(folder, "ses").values())
+        for f in list_files(parent / "anat", (".json",))
+    ]
+    return [
+        _outputs_of(root, f)
+        for f in files
+        if f.suffix == "Chimap" and {"sub", "desc"} <= set(f.entities) and "space" not in f.entities
+    ]
+
+
+def list_failures(root: Path, subject: str = "*") -> list[tuple[ScanOutputs, str]]:
+    """The scans whose last attempt failed, and why."""
+    failures = []
+    for file in filter(
+        None,
+        map(BidsFile.parse, sorted((root / "logs" / "failed").glob(f"sub-{subject}_*_error.json"))),
+    ):
+        # Another process may have mended it meanwhile.
+        with contextlib.suppress(BidsQsmError):
+            failures.append((_outputs_of(root, file), str(read_json(file.path).get("Error"))))
+    return failures

@@ -1,0 +1,1 @@
+"""Atlases, and the user's masks and labels."""

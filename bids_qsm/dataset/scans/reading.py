@@ -1,0 +1,107 @@
+"""Reading a scan. Past this point phase is in radians and the axes are in RAS order."""
+
+import functools
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from bids_qsm.dataset.images import Image, open_image
+from bids_qsm.dataset.scans.phase_encoding import stored_turn, undo_slice_alternation
+from bids_qsm.dataset.scans.scan import Scan
+from bids_qsm.errors import DataError
+from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What was done to the stored values."""
+
+    rad_per_stored_unit: float | None
+    slices_alternated: bool
+    warnings: tuple[str, ...]
+
+
+def require_one_grid(images: list[dict[str, Image]]) -> None:
+    """The grid that most files share is taken as right, so that the error names the odd one."""
+    every = [image for parts in images for image in parts.values()]
+    usual = max(every, key=lambda image: sum(map(image.same_grid, every[:12])))
+    for image in every:
+        image.require_grid_of(usual)
+
+
+def open_scan(scan: Scan) -> list[dict[str, Image]]:
+    """Every echo's images by part, with all headers checked and all grids compared."""
+    images = [{part: open_image(path) for part, path in echo.parts.items()} for echo in scan.echoes]
+    require_one_grid(images)
+    return images
+
+
+def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray) -> None:
+    places = {"mag": magnitude, "phase": phase}
+    volumes = {part: image.read(places.get(part)) for part, image in parts.items()}
+    finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
+    if not finite.all():
+        for volume in volumes.values():
+            volume[~finite] = 0
+    if "phase" not in volumes:
+        if min(volumes["real"].min(), volumes["imag"].min()) >= 0:
+            cause = "the real and imaginary parts are never negative"
+            remedy = "Convert them again so that the header keeps the scanner's intercept."
+            raise DataError(parts["real"].source, cause, remedy)
+        np.arctan2(volumes["imag"], volumes["real"], out=phase)
+    if "mag" not in volumes:
+        np.hypot(volumes["real"], volumes["imag"], out=magnitude)
+    if magnitude.max() <= 0 or magnitude.min() < -0.5 * magnitude.max():
+        source = parts.get("mag", next(iter(parts.values()))).source
+        cause = "this magnitude image is empty, or as negative as a phase image"
+        raise DataError(
+            source, cause, "Check that magnitude and phase are not swapped, and convert it again."
+        )
+    np.maximum(magnitude, 0, out=magnitude)
+
+
+def _warnings(reference: Image) -> tuple[str, ...]:
+    header = reference.nifti.header
+    if int(header["qform_code"]) and int(header["sform_code"]):
+        tilts = [
+            Grid.from_affine(form).b0_direction for form in (header.get_qform(), header.get_sform())
+        ]
+        if abs(np.dot(tilts[0], tilts[1])) < math.cos(math.radians(2)):
+            return (
+                (
+                    "The qform and the sform disagree on the main field's direction; the sform was"
+                    " used."
+                ),
+            )
+    return ()
+
+
+def read_echoes(
+    images: list[dict[str, Image]],
+    times_s: tuple[float, ...],
+    field_strength_t: float,
+    *,
+    units: object = None,
+) -> tuple[Echoes, Encoding]:
+    """Read, scale and mend the images of one scan. The phase keeps its stored sign."""
+    reference = next(iter(images[0].values()))
+    stored_magnitude, stored_phase = np.empty((2, len(images), *reference.shape), np.float32)
+    with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
+        list(pool.map(_read_echo, images, stored_magnitude, stored_phase))
+    magnitude, phase = torch.from_numpy(stored_magnitude), torch.from_numpy(stored_phase)
+    magnitude /= magnitude.max()
+    scale = None
+    if "phase" in images[0]:
+        sources = [parts["phase"].source for parts in images]
+        scale = 2 * math.pi / stored_turn(stored_phase, stored_magnitude, sources, units)
+        phase *= scale
+    alternated = False
+    for angle, size in zip(phase, magnitude, strict=True):
+        alternated |= undo_slice_alternation(angle, size)
+        angle.copy_(wrap(angle))
+    echoes = Echoes(magnitude, phase, times_s, field_strength_t, Grid.from_affine(reference.affine))
+    return echoes, Encoding(scale, alternated, _warnings(reference))

@@ -1,0 +1,146 @@
+"""One scan's files, paired by echo and checked against their sidecars."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_qsm.dataset.names import BidsFile, join_entities
+from bids_qsm.dataset.scans import sidecars
+from bids_qsm.errors import DataError
+
+MAX_ECHOES = 64
+GRE_SUFFIXES = ("MEGRE", "GRE", "T2starw", "swi", "SWI")
+ECHO_TIME_TOLERANCE_S = 2e-5
+# An echo's files by part: mag, phase, real or imag.
+Parts = dict[str, BidsFile]
+
+
+@dataclass(frozen=True)
+class EchoFiles:
+    """`parts` holds mag and phase, or real and imag with or without mag."""
+
+    time_s: float
+    parts: dict[str, Path]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Everything known about a scan before any image is opened."""
+
+    entities: dict[str, str]
+    echoes: tuple[EchoFiles, ...]
+    field_strength_t: float
+    metadata: dict[str, Any]
+    warnings: tuple[str, ...] = ()
+    t1ws: tuple[Path, ...] = ()
+
+    @property
+    def t1w(self) -> Path | None:
+        """The nearest of the subject's T1-weighted images."""
+        return next(iter(self.t1ws), None)
+
+    @property
+    def name(self) -> str:
+        """The start of its outputs' names."""
+        return join_entities(self.entities)
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every image, with the first phase (or real part) first: its grid is the outputs'."""
+        return [path for echo in self.echoes for path in echo.parts.values()]
+
+
+def has_phase(parts: Parts) -> bool:
+    """Whether phase is stored, or follows from real and imaginary parts."""
+    return "phase" in parts or {"real", "imag"} <= set(parts)
+
+
+def _phase_source(echoes: list[Parts], metadata: sidecars.Sidecars) -> tuple[str, ...]:
+    """Stored phase, unless real and imaginary parts cover more echoes or the phase is filtered."""
+    stored = [parts["phase"] for parts in echoes if "phase" in parts]
+    filtered = [file for file in stored if sidecars.is_filtered(metadata.of(file))]
+    complex_count = sum({"real", "imag"} <= set(parts) for parts in echoes)
+    if complex_count > (0 if filtered else len(stored)):
+        return ("real", "imag")
+    if filtered:
+        cause = "this phase was high-pass filtered on the scanner, which removes what QSM measures"
+        raise DataError(
+            filtered[0].path,
+            cause,
+            "Export the unfiltered phase, or the real and imaginary images.",
+        )
+    return ("phase",)
+
+
+def _echo_files(
+    parts: Parts, source: tuple[str, ...], metadata: sidecars.Sidecars, warnings: list[str]
+) -> EchoFiles:
+    used = {part: parts[part] for part in (*source, "mag") if part in parts}
+    first = used[source[0]].path
+    if list(used) == ["phase"]:
+        raise DataError(
+            first, "this phase has no magnitude image", "Add the part-mag file of the same echo."
+        )
+    times = [sidecars.echo_time_s(file.path, metadata.of(file), warnings) for file in used.values()]
+    known = [time_s for time_s in times if time_s is not None]
+    if not known:
+        raise DataError(
+            first, "no sidecar gives its EchoTime", "Add EchoTime, in seconds, to its JSON sidecar."
+        )
+    if max(known) - min(known) > max(ECHO_TIME_TOLERANCE_S, 0.01 * known[0]):
+        cause = f"the parts of this echo differ in EchoTime ({min(known):g} and {max(known):g} s)"
+        raise DataError(first, cause, "Check that their echo numbers match.")
+    return EchoFiles(known[0], {part: file.path for part, file in used.items()})
+
+
+def assemble_scan(
+    entities: dict[str, str],
+    echoes: list[Parts],
+    metadata: sidecars.Sidecars,
+    *,
+    field_strength_t: float | None,
+    warnings: list[str],
+) -> Scan:
+    """Choose the files to use, and order the echoes by time."""
+    source = _phase_source(echoes, metadata)
+    usable = [parts for parts in echoes if set(source) <= set(parts)]
+    first = usable[0][source[0]]
+    if len(usable) > MAX_ECHOES:
+        cause = f"the scan has {len(usable)} echoes, and the limit is {MAX_ECHOES}"
+        raise DataError(first.path, cause, "Select some with --bids-filter-file.")
+    if len(usable) < len(echoes):
+        warnings.append(
+            f"Only {len(usable)} of {len(echoes)} echoes have phase; the others were left out."
+        )
+    files = sorted(
+        (_echo_files(parts, source, metadata, warnings) for parts in usable), key=lambda e: e.time_s
+    )
+    for earlier, later in itertools.pairwise(files):
+        if later.time_s - earlier.time_s < ECHO_TIME_TOLERANCE_S:
+            cause = (
+                f"its EchoTime of {later.time_s:g} s is also that of"
+                f" {earlier.parts[source[0]].name}"
+            )
+            raise DataError(
+                later.parts[source[0]], cause, "Give each echo its own EchoTime in its sidecar."
+            )
+
+    described = [
+        file for parts in usable for part, file in parts.items() if part in ("mag", *source)
+    ]
+    merged: dict[str, Any] = {}
+    for file in [*described, first]:
+        merged |= metadata.of(file)
+    tesla = sidecars.field_strength_t(first.path, merged, field_strength_t, warnings)
+    merged["Units"] = metadata.of(first).get("Units")
+    if str(merged.get("MRAcquisitionType", "")).strip().upper() == "2D":
+        warnings.append(
+            "This is a 2D acquisition: gaps and phase steps between slices can bias the map."
+        )
+    if first.suffix not in GRE_SUFFIXES:
+        warnings.append(
+            f"The suffix {first.suffix} does not say that this is a plain gradient echo; check that"
+            " it is."
+        )
+    return Scan(entities, tuple(files), tesla, merged, tuple(dict.fromkeys(warnings)))

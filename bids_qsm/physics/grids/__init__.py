@@ -1,0 +1,1 @@
+"""Volumes and their grids: geometry, filters, Fourier transforms and Poisson solvers."""

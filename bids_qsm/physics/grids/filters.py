@@ -1,0 +1,198 @@
+"""Smoothing and morphology, sized in millimetres."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from bids_qsm.physics.grids.fourier import to_kspace
+from bids_qsm.physics.grids.geometry import along_axis
+
+TINY = 1e-12
+GAUSSIAN_REACH_SIGMAS = 4
+BAND_ROWS = 24
+# A blur that is this wide can be sampled with no loss beyond a part in 10,000.
+SIGMA_PER_STRIDE = 1.5
+
+
+def apply_along_axes(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """A separable linear map, given as one (input, output) matrix an axis."""
+    for matrix in matrices:
+        # Contracting the first axis moves it last, so three rounds restore the order.
+        volume = torch.tensordot(volume, matrix, dims=([0], [0]))
+    return volume
+
+
+@functools.lru_cache(maxsize=256)
+def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
+    reach = int(GAUSSIAN_REACH_SIGMAS * sigma_voxels)
+    index = torch.arange(size, device=device)
+    distance = (index[:, None] - index).abs()
+    weights = torch.exp(-0.5 * (distance.clamp(max=reach) / sigma_voxels) ** 2) * (
+        distance <= reach
+    )
+    return weights / float(np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_voxels) ** 2).sum())
+
+
+def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, reach: int) -> Tensor:
+    """The result has that axis first. Only the matrix's band is multiplied, a block at a time."""
+    count, size = matrix.shape
+    lines = volume.reshape(-1, size).T
+    result = volume.new_empty(count, lines.shape[1])
+    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * reach < size else count
+    for first in range(0, count, rows):
+        block = slice(first, first + rows)
+        near = slice(max(int(stride * first) - reach, 0), math.ceil(stride * block.stop) + reach)
+        torch.mm(matrix[block, near], lines[near], out=result[block])
+    return result.view(count, *volume.shape[:-1])
+
+
+def resample(volume: Tensor, matrices: Sequence[Tensor], strides: Sequence[float]) -> Tensor:
+    """One (output, input) matrix an axis. An output reads the inputs that it covers, ± 1."""
+    for matrix, stride in zip(matrices[::-1], strides[::-1], strict=True):
+        volume = _map_last_axis(volume, matrix, stride, reach=1)
+    return volume
+
+
+@functools.lru_cache(maxsize=256)
+def _half_blur(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
+    """(voxel, sample). Times its transpose it is the blur, since the variances of Gaussians add."""
+    stride, half = int(sigma_voxels / SIGMA_PER_STRIDE), sigma_voxels / math.sqrt(2)
+    reach = GAUSSIAN_REACH_SIGMAS * half
+    # The samples lie evenly about the centre, so that a mirrored volume gives a mirrored result.
+    count = math.ceil((size + 2 * reach) / stride)
+    samples = stride * (torch.arange(count, device=device) - (count - 1) / 2)
+    distance = (torch.arange(size, device=device)[:, None] - (size - 1) / 2 - samples).abs()
+    weights = torch.exp(-0.5 * (distance.clamp(max=reach) / half) ** 2) * (distance <= reach)
+    return weights * math.sqrt(stride / (2 * math.pi * half**2))
+
+
+def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor:
+    """Gaussian blur with zeros past the faces."""
+    if volume.is_complex():
+        return torch.complex(*(smooth(p, voxel_mm, sigma_mm) for p in (volume.real, volume.imag)))
+    if sigma_mm >= 2 * SIGMA_PER_STRIDE * max(voxel_mm):
+        sides = zip(volume.shape, voxel_mm, strict=True)
+        halves = [_half_blur(size, sigma_mm / mm, volume.device) for size, mm in sides]
+        return apply_along_axes(apply_along_axes(volume, halves), [half.T for half in halves])
+    for mm in reversed(voxel_mm):
+        matrix = _gaussian_matrix(volume.shape[-1], sigma_mm / mm, volume.device)
+        volume = _map_last_axis(volume, matrix, 1, int(GAUSSIAN_REACH_SIGMAS * (sigma_mm / mm)))
+    return volume
+
+
+def smooth_weighted(
+    volume: Tensor, weight: Tensor, voxel_mm: Sequence[float], sigma_mm: float
+) -> Tensor:
+    """Gaussian-weighted local mean of the voxels that carry weight."""
+    total = smooth(weight.float(), voxel_mm, sigma_mm)
+    return smooth(volume * weight, voxel_mm, sigma_mm).div_(total.clamp_(min=TINY))
+
+
+def ball_kernel(
+    shape: Sequence[int], voxel_mm: Sequence[float], radius_mm: float, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Spectrum of the mean over a ball (at least one voxel's reach), and the ball's voxel count."""
+    squared = torch.zeros((), device=device)
+    for axis, (size, mm) in enumerate(zip(shape, voxel_mm, strict=True)):
+        steps = torch.fft.fftfreq(size, 1 / size, device=device)
+        squared = squared + along_axis(steps * mm / max(radius_mm, mm), axis) ** 2
+    ball = (squared <= 1.001).float()
+    count = ball.sum()
+    return to_kspace(ball / count).real, count
+
+
+def _ball_columns(voxel_mm: Sequence[float], radius_mm: float) -> list[list[tuple[int, int]]]:
+    """A ball as columns along the last axis: for each half height, where such columns stand."""
+    reach_x, reach_y, reach_z = (max(radius_mm / mm, 1) for mm in voxel_mm)
+    columns: list[list[tuple[int, int]]] = [[] for _ in range(int(reach_z * 1.001) + 1)]
+    for x, y in itertools.product(*(range(-int(n) - 1, int(n) + 2) for n in (reach_x, reach_y))):
+        if (left := 1.001 - (x / reach_x) ** 2 - (y / reach_y) ** 2) >= 0:
+            columns[int(reach_z * math.sqrt(left))].append((x, y))
+    return columns
+
+
+def _overlap(shift: int) -> slice:
+    return slice(max(shift, 0), shift if shift < 0 else None)
+
+
+def dilate(mask: Tensor, voxel_mm: Sequence[float], radius_mm: float) -> Tensor:
+    """Grow a mask by a ball of at least one voxel's reach.
+
+    Shifted copies join the result from the tallest column down, and it grows a voxel in between.
+    """
+    source = mask.bool().contiguous().view(torch.uint8)
+    grown = torch.zeros_like(source)
+    for places in reversed(_ball_columns(voxel_mm, radius_mm)):
+        before = grown.clone()
+        grown[..., 1:].bitwise_or_(before[..., :-1])
+        grown[..., :-1].bitwise_or_(before[..., 1:])
+        for x, y in places:
+            grown[_overlap(x), _overlap(y)].bitwise_or_(source[_overlap(-x), _overlap(-y)])
+    return grown.view(torch.bool)
+
+
+def erode(mask: Tensor, voxel_mm: Sequence[float], radius_mm: float) -> Tensor:
+    """Shrink a mask by a ball. The volume's faces are no edge: a slab keeps its thickness."""
+    return ~dilate(~mask, voxel_mm, radius_mm)
+
+
+def interior(mask: Tensor) -> Tensor:
+    """The voxels whose six neighbours are all in the mask."""
+    padded = functional.pad(mask, [1] * 6)
+    inner = mask.clone()
+    for axis in range(3):
+        for shift in (0, 2):
+            starts = [shift if a == axis else 1 for a in range(3)]
+            inner &= padded[tuple(slice(s, s + n) for s, n in zip(starts, mask.shape, strict=True))]
+    return inner
+
+
+def largest_component(mask: Tensor) -> Tensor:
+    """The largest face-connected part; empty for an empty mask."""
+    labels, count = ndimage.label(mask.cpu().numpy())
+    if count < 2:
+        return mask
+    largest = 1 + np.bincount(labels.ravel())[1:].argmax()
+    return torch.from_numpy(labels == largest).to(mask.device)
+
+
+def fill_holes(mask: Tensor) -> Tensor:
+    """Add whatever the mask encloses."""
+    labels, _ = ndimage.label(np.pad(~mask.cpu().numpy(), 1, constant_values=True))
+    return torch.from_numpy(labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]).to(mask.device)
+
+
+def masked_mean(volume: Tensor, mask: Tensor) -> Tensor:
+    """Mean over a mask, left on the device."""
+    return (volume * mask).sum() / mask.sum().clamp(min=TINY)
+
+
+def _even_sample(volume: Tensor, mask: Tensor) -> Tensor:
+    """About 100,000 voxels, with NaN for those outside the mask."""
+    step = max(1, round((volume.numel() / 100_000) ** (1 / 3)))
+    sample = (slice(None, None, step),) * 3
+    return torch.where(mask[sample], volume[sample], torch.nan)
+
+
+def masked_median(volume: Tensor, mask: Tensor) -> Tensor:
+    """Median over an even sample of a mask, left on the device."""
+    return _even_sample(volume, mask).nanmedian().nan_to_num()
+
+
+def centred(volume: Tensor, mask: Tensor) -> Tensor:
+    """About its mean in the mask, which no field can tell, and zero outside."""
+    return (volume - masked_mean(volume, mask)) * mask
+
+
+def masked_quantile(volume: Tensor, mask: Tensor, share: float) -> Tensor:
+    """The value that this share of an even sample lies below, left on the device."""
+    values = _even_sample(volume, mask).flatten().sort().values
+    place = (share * (values.isfinite().sum() - 1)).long().clamp(min=0)
+    return values.gather(0, place[None])[0].nan_to_num()

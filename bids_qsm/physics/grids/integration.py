@@ -1,0 +1,117 @@
+"""Steps between neighbouring voxels, and the volume that comes nearest to having them.
+
+Steps along an axis have one entry fewer on that axis than the volume.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, masked_mean
+from bids_qsm.physics.grids.poisson import (
+    COARSEST_SIZE,
+    COARSEST_SWEEPS,
+    JACOBI_DAMPING,
+    coarsening,
+    conjugate_gradients,
+)
+from bids_qsm.physics.phase.echoes import wrap
+
+ITERATIONS = 10
+
+
+def ends(volume: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Views of the voxels at which the steps along an axis start, and of those where they end."""
+    length = volume.shape[axis] - 1
+    return volume.narrow(axis, 0, length), volume.narrow(axis, 1, length)
+
+
+def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) -> Tensor:
+    """Add to each voxel the step that leaves it less the one that reaches it, in place."""
+    start, end = ends(total, axis)
+    start.add_(steps, alpha=scale)
+    end.sub_(steps, alpha=scale)
+    return total
+
+
+def _block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
+    for axis, factor in enumerate(factors):
+        if factor > 1:
+            even, odd = (volume[(slice(None),) * axis + (slice(n, None, 2),)] for n in (0, 1))
+            volume = even.clone()
+            volume.narrow(axis, 0, odd.shape[axis]).add_(odd)
+    return volume
+
+
+class _Level:
+    """The weighted Laplacian on one grid, and through `coarser` on blocks of its voxels."""
+
+    def __init__(self, weights: Sequence[Tensor], voxel_mm: Sequence[float]) -> None:
+        self.weights, self.coarser = weights, None
+        diagonal = weights[0].new_zeros(weights[1].shape[0], *weights[0].shape[1:])
+        for axis, weight in enumerate(weights):
+            for side in ends(diagonal, axis):
+                side.add_(weight)
+        self.jacobi = torch.where(diagonal > TINY, -JACOBI_DAMPING / diagonal, 0)
+        if max(diagonal.shape) <= COARSEST_SIZE:
+            return
+        self.factors = coarsening(voxel_mm)
+        between = []
+        for axis, (weight, factor) in enumerate(zip(weights, self.factors, strict=True)):
+            crossing = weight[(slice(None),) * axis + (slice(factor - 1, None, factor),)]
+            across = [1 if other == axis else n for other, n in enumerate(self.factors)]
+            between.append(_block_sums(crossing, across) / factor)
+        coarse_mm = [mm * factor for mm, factor in zip(voxel_mm, self.factors, strict=True)]
+        self.coarser = _Level(between, coarse_mm)
+
+    def apply(self, volume: Tensor) -> Tensor:
+        result = torch.zeros_like(volume)
+        for axis, weight in enumerate(self.weights):
+            add_divergence(result, volume.diff(dim=axis).mul_(weight), axis)
+        return result
+
+    def _relax(self, solution: Tensor, source: Tensor) -> None:
+        solution.addcmul_(self.apply(solution).sub_(source), self.jacobi, value=-1)
+
+    def cycle(self, source: Tensor) -> Tensor:
+        solution = source * self.jacobi
+        if self.coarser is None:
+            for _ in range(COARSEST_SWEEPS):
+                self._relax(solution, source)
+            return solution
+        change = self.coarser.cycle(_block_sums(self.apply(solution).sub_(source), self.factors))
+        for axis, factor in enumerate(self.factors):
+            change = change.repeat_interleave(factor, axis).narrow(axis, 0, source.shape[axis])
+        self._relax(solution.sub_(change), source)
+        return solution
+
+
+def integrate(
+    steps: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    voxel_mm: Sequence[float],
+    *,
+    iterations: int = ITERATIONS,
+) -> Tensor:
+    """The volume x, up to a constant, with the least Σ weight · (step of x - step)² / mm²."""
+    finest = _Level([w / mm**2 for w, mm in zip(weights, voxel_mm, strict=True)], voxel_mm)
+    source = torch.zeros_like(finest.jacobi)
+    for axis, (step, weight) in enumerate(zip(steps, finest.weights, strict=True)):
+        add_divergence(source, step * weight, axis)
+    return conjugate_gradients(finest.apply, source, iterations, finest.cycle)
+
+
+def integrate_phase(phase_rad: Tensor, mask: Tensor) -> Tensor:
+    """A smooth phase without its wraps, from its steps and with no path. Its mean is within ±π."""
+    steps = [wrap(phase_rad.diff(dim=axis)) for axis in range(3)]
+    # A step near half a turn may as well have gone the other way.
+    weights = [
+        (step / 2).cos().square() * torch.logical_and(*ends(mask, axis))
+        for axis, step in enumerate(steps)
+    ]
+    level = integrate(steps, weights, (1, 1, 1))
+    level += torch.polar(mask.float(), phase_rad - level).sum().angle()
+    level += wrap(phase_rad - level)
+    mean = masked_mean(level, mask)
+    return (level - mean + wrap(mean)) * mask

@@ -1,0 +1,111 @@
+"""Poisson's equation inside a mask, by multigrid-preconditioned conjugate gradients."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import resample
+
+ITERATIONS = 5
+JACOBI_DAMPING = 0.85
+COARSEST_SIZE = 8
+COARSEST_SWEEPS = 12
+
+
+def laplacian(volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
+    """Seven-point Laplacian per mm², with zeros past the faces."""
+    result = volume * (-2 * sum(mm**-2 for mm in voxel_mm))
+    for axis, mm in enumerate(voxel_mm):
+        length = volume.shape[axis] - 1
+        result.narrow(axis, 1, length).add_(volume.narrow(axis, 0, length), alpha=mm**-2)
+        result.narrow(axis, 0, length).add_(volume.narrow(axis, 1, length), alpha=mm**-2)
+    return result
+
+
+def conjugate_gradients(
+    operator: Callable[[Tensor], Tensor],
+    target: Tensor,
+    iterations: int,
+    preconditioner: Callable[[Tensor], Tensor] = torch.clone,
+) -> Tensor:
+    """Solve operator(x) = target. The count is fixed, so a GPU never waits for the host."""
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return torch.dot(a.flatten(), b.flatten())
+
+    solution, residual = torch.zeros_like(target), target.clone()
+    direction, previous = torch.zeros_like(target), torch.ones((), device=target.device)
+    for _ in range(iterations):
+        preconditioned = preconditioner(residual)
+        current = dot(residual, preconditioned)
+        direction = preconditioned.addcmul_(direction, (current / previous).nan_to_num(0, 0, 0))
+        image = operator(direction)
+        step = (current / dot(direction, image)).nan_to_num(0, 0, 0)
+        solution.addcmul_(direction, step)
+        residual.addcmul_(image, step, value=-1)
+        previous = current
+    return solution
+
+
+def coarsening(voxel_mm: Sequence[float]) -> list[int]:
+    """Thick slices are left whole until the other axes catch up: smoothing needs cubes."""
+    return [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
+
+
+def _interpolation_matrix(size: int, factor: int, device: torch.device) -> Tensor:
+    """Linear interpolation from cells `factor` times as wide, as (coarse, fine)."""
+    centres = (torch.arange(-(-size // factor), device=device) + 0.5) * factor - 0.5
+    return (1 - (centres[:, None] - torch.arange(size, device=device)).abs() / factor).clamp(min=0)
+
+
+class _Level:
+    """One grid of the multigrid hierarchy, and through `coarser` the rest."""
+
+    def __init__(self, unknown: Tensor, voxel_mm: Sequence[float]) -> None:
+        self.unknown, self.voxel_mm = unknown, voxel_mm
+        self.jacobi = unknown * (-JACOBI_DAMPING / (2 * sum(mm**-2 for mm in voxel_mm)))
+        self.coarser = None
+        if max(unknown.shape) <= COARSEST_SIZE:
+            return
+        factors = coarsening(voxel_mm)
+        matrices = [
+            _interpolation_matrix(size, factor, unknown.device)
+            for size, factor in zip(unknown.shape, factors, strict=True)
+        ]
+        self._up = [matrix.T for matrix in matrices], [1 / factor for factor in factors]
+        self._down = [matrix / n for matrix, n in zip(matrices, factors, strict=True)], factors
+        coarse_mm = [mm * factor for mm, factor in zip(voxel_mm, factors, strict=True)]
+        self.coarser = _Level((resample(unknown, *self._down) > 0.7).float(), coarse_mm)
+
+    def apply(self, volume: Tensor) -> Tensor:
+        return laplacian(volume, self.voxel_mm).mul_(self.unknown)
+
+    def _relax(self, solution: Tensor, source: Tensor) -> None:
+        solution.addcmul_(laplacian(solution, self.voxel_mm).sub_(source), self.jacobi, value=-1)
+
+    def cycle(self, source: Tensor) -> Tensor:
+        solution = source * self.jacobi
+        if self.coarser is None:
+            for _ in range(COARSEST_SWEEPS):
+                self._relax(solution, source)
+            return solution
+        excess = resample(self.apply(solution).sub_(source), *self._down)
+        correction = self.coarser.cycle(excess.mul_(self.coarser.unknown))
+        solution.addcmul_(resample(correction, *self._up), self.unknown, value=-1)
+        self._relax(solution, source)
+        return solution
+
+
+class PoissonSolver:
+    """Solves ∇²x = source inside a mask, with x = 0 outside it."""
+
+    def __init__(self, mask: Tensor, voxel_mm: Sequence[float]) -> None:
+        self.voxel_mm = voxel_mm
+        self.inside = mask.float()
+        self._finest = _Level(self.inside, voxel_mm)
+
+    def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
+        """The solution; `source` counts only inside the boundary."""
+        finest = self._finest
+        return conjugate_gradients(finest.apply, source * self.inside, iterations, finest.cycle)

@@ -1,0 +1,86 @@
+"""Removing the field of sources outside the mask, which is harmonic inside it."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import ball_kernel
+from bids_qsm.physics.grids.fourier import apply_kernel, to_image, to_kspace
+from bids_qsm.physics.grids.poisson import ITERATIONS, PoissonSolver, conjugate_gradients, laplacian
+
+RESHARP_RADIUS_MM = 1.5
+RESHARP_REGULARISATION = 1e-6
+RESHARP_ITERATIONS = 40
+VSHARP_RADII_MM = (12.0, 9.0, 6.0, 4.0, 3.0, 2.0, 1.0)
+VSHARP_THRESHOLD = 0.05
+
+
+class BoundaryValueFilter:
+    """LBV (Zhou et al. 2014): keep a field's Laplacian, and take it as zero outside the mask.
+
+    The field must be known one voxel past the mask.
+
+    A `high_pass` takes more out of the Laplacian, as a single echo needs.
+    """
+
+    def __init__(
+        self,
+        mask: Tensor,
+        voxel_mm: Sequence[float],
+        high_pass: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self._solver = PoissonSolver(mask, voxel_mm)
+        self._voxel_mm, self._high_pass = voxel_mm, high_pass
+
+    def source(self, field_ppm: Tensor) -> Tensor:
+        """The part of a field's Laplacian that is kept."""
+        return self.kept(laplacian(field_ppm, self._voxel_mm))
+
+    def kept(self, source: Tensor) -> Tensor:
+        """That part of a Laplacian."""
+        return self._high_pass(source) if self._high_pass else source
+
+    def __call__(self, field_ppm: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
+        """The field less its harmonic part."""
+        return self.solve(self.source(field_ppm), iterations=iterations)
+
+    def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
+        """The field that has this Laplacian in the mask, and is zero outside."""
+        return self._solver.solve(source, iterations=iterations)
+
+
+def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, count: Tensor, shape: torch.Size) -> Tensor:
+    return to_image(mask_spectrum * kernel, shape) > 1 - 0.5 / count
+
+
+def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """RESHARP (Sun and Wilman 2014): min ‖M(δ-ρ)*(x - field)‖² + λ‖x‖². Also returns M."""
+    mean, count = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
+    valid = _ball_fits(to_kspace(mask.float()), mean, count, mask.shape)
+    difference = 1 - mean
+
+    def normal(volume: Tensor) -> Tensor:
+        return apply_kernel(apply_kernel(volume, difference).mul_(valid), difference)
+
+    approximate_inverse = 1 / (difference**2 + 1e-4)
+    local = conjugate_gradients(
+        lambda volume: normal(volume).add_(volume, alpha=RESHARP_REGULARISATION),
+        normal(field_ppm),
+        RESHARP_ITERATIONS,
+        lambda volume: apply_kernel(volume, approximate_inverse),
+    )
+    return local * valid, valid
+
+
+def vsharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """V-SHARP (Wu et al. 2012): the largest ball that fits, then deconvolution by the largest."""
+    spectrum, mask_spectrum = to_kspace(field_ppm), to_kspace(mask.float())
+    filtered, valid = torch.zeros_like(field_ppm), torch.zeros_like(mask)
+    for radius_mm in VSHARP_RADII_MM[::-1]:
+        mean, count = ball_kernel(mask.shape, voxel_mm, radius_mm, mask.device)
+        fits = _ball_fits(mask_spectrum, mean, count, mask.shape)
+        filtered = torch.where(fits, to_image(spectrum * (1 - mean), mask.shape), filtered)
+        valid |= fits
+    inverse = torch.where((1 - mean).abs() > VSHARP_THRESHOLD, 1 / (1 - mean), 0)
+    return apply_kernel(filtered, inverse) * valid, valid

@@ -1,0 +1,34 @@
+"""The field of a susceptibility distribution."""
+
+from collections.abc import Sequence
+
+import scipy.fft
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
+from bids_qsm.physics.grids.geometry import Grid, along_axis
+
+
+def dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device | None = None) -> Tensor:
+    """D(k) = 1/3 - (k·b)²/k² on the half spectrum, and 0 at k = 0 (Salomir et al. 2003)."""
+    squared = along = at_nyquist = torch.zeros((), device=device)
+    frequencies = frequencies_per_mm(shape, grid.voxel_mm, device)
+    for axis, (k, b, size) in enumerate(zip(frequencies, grid.b0_direction, shape, strict=True)):
+        # The Nyquist frequency has no sign, so its products with the others average to zero. Else
+        # the kernel of a tilted scan would not be Hermitian, and FFT libraries would disagree.
+        nyquist = along_axis(2 * torch.arange(k.numel(), device=device) == size, axis)
+        squared, along = squared + k**2, along + b * k * ~nyquist
+        at_nyquist = at_nyquist + (b * k * nyquist) ** 2
+    kernel = 1 / 3 - along.square_().add_(at_nyquist).div_(squared.clamp_(min=1e-12))
+    kernel[0, 0, 0] = 0
+    return kernel
+
+
+def dipole_field(chi_ppm: Tensor, grid: Grid, *, padding: float = 0.5) -> Tensor:
+    """Field in ppm. Each axis is lengthened by the fraction `padding` against wrap-around."""
+    extra = [scipy.fft.next_fast_len(round(n * (1 + padding)), True) - n for n in chi_ppm.shape]
+    padded = functional.pad(chi_ppm, [n for e in extra[::-1] for n in (0, e)])
+    field = apply_kernel(padded, dipole_kernel(padded.shape, grid, padded.device))
+    return field[: chi_ppm.shape[0], : chi_ppm.shape[1], : chi_ppm.shape[2]]

@@ -1,0 +1,134 @@
+"""Fits over echoes: the total field with its noise, R2*, and echo-wise results combined."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, interior, masked_median
+from bids_qsm.physics.grids.geometry import decimate
+from bids_qsm.physics.grids.poisson import laplacian
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+from bids_qsm.physics.phase.unwrapping import unwrap_in_space, unwrap_towards
+
+# Voxels up to this much noisier than the median keep full weight, so that the weight marks
+# poor data and does not draw the magnitude's anatomy into the map.
+NOISE_TOLERANCE = 1.5
+MEDIAN_TO_SD = 1.4826
+# About that of a brain, from 1.5 to 7 T.
+R2STAR_PER_S_PER_T = 6.5
+SLIGHT_SHARE = 1 / 8
+
+
+@dataclass(frozen=True)
+class FieldFit:
+    """The total field, its standard error and the root-mean-square misfit of the echoes."""
+
+    field_ppm: Tensor
+    noise_ppm: Tensor
+    residual_rad: Tensor
+
+
+def image_noise(echoes: Echoes, mask: Tensor) -> Tensor:
+    """Noise SD in magnitude units, from the roughness of the first echo."""
+    roughness = laplacian(echoes.magnitude[0], (1, 1, 1)).abs_() / math.sqrt(42)
+    return (MEDIAN_TO_SD * masked_median(roughness, interior(mask))).clamp(min=TINY)
+
+
+def _first_field_ppm(echoes: Echoes, mask: Tensor) -> Tensor:
+    """One spatial unwrapping, of the first echo or the first difference, whichever is shorter."""
+    gains, phase = echoes.rad_per_ppm, echoes.phase_rad
+    gain, wrapped = gains[0], phase[0]
+    if len(echoes) > 1 and gains[1] - gains[0] < 0.9 * gains[0]:
+        gain, wrapped = gains[1] - gains[0], phase[1] - phase[0]
+    field = unwrap_in_space(wrapped, mask, echoes.grid.voxel_mm) / gain
+    # Unwrapping leaves a whole number of turns open; unevenly spaced echoes settle it.
+    sample = [decimate(x, (4, 4, 4)) for x in (phase, field, mask)]
+    shifts = [turns * 2 * math.pi / gain for turns in (0, -1, 1)]
+    agreement = [
+        sum(
+            ((p - g * (sample[1] + shift)).cos() * sample[2]).sum()
+            for p, g in zip(sample[0], gains, strict=True)
+        )
+        for shift in shifts
+    ]
+    best = max(range(3), key=lambda index: float(agreement[index]) * (0.98 if index else 1))
+    return field + shifts[best]
+
+
+def fit_field(echoes: Echoes, mask: Tensor, noise: Tensor) -> FieldFit:
+    """Least squares through the origin, weighted by squared magnitude, of offset-free phase.
+
+        f = Σ mₑ² gₑ φₑ / Σ mₑ² gₑ²,   with gₑ = γ B₀ tₑ
+
+    Each echo is unwrapped in time, towards the fit of the echoes before it. `noise` is the images'.
+    """
+    field = _first_field_ppm(echoes, mask)
+    moment, precision = torch.zeros_like(field), torch.zeros_like(field)
+    images = list(zip(echoes.magnitude, echoes.phase_rad, echoes.rad_per_ppm, strict=True))
+    for magnitude, phase, gain in images:
+        weight = magnitude**2
+        moment.addcmul_(weight, unwrap_towards(phase, field * gain), value=gain)
+        precision.add_(weight, alpha=gain**2)
+        field = torch.where(precision > 0, moment / precision, field)
+
+    misfit, power = moment.zero_(), torch.zeros_like(field)
+    for magnitude, phase, gain in images:
+        misfit += wrap(torch.sub(phase, field, alpha=gain)).mul_(magnitude).square_()
+        power.addcmul_(magnitude, magnitude)
+    # Echoes that disagree (partial volume, flow) make a voxel noisier than thermal noise alone.
+    variance = (misfit / (2 * max(len(echoes) - 1, 1))).clamp_(min=noise**2)
+    return FieldFit(
+        field.mul_(mask),
+        variance.div_(precision.clamp_(min=TINY)).sqrt_().mul_(mask),
+        misfit.div_(power.clamp_(min=TINY)).sqrt_().mul_(mask),
+    )
+
+
+def data_weight(noise: Tensor, mask: Tensor) -> Tensor:
+    """1 for ordinary voxels, falling with the noise for poor ones."""
+    tolerated = NOISE_TOLERANCE * masked_median(noise, mask)
+    return (tolerated / noise.clamp(min=TINY)).clamp_(max=1) * mask
+
+
+def count_slight_echoes(echoes: Echoes) -> int:
+    """How many of the first echoes have, together, little weight in `combine_echo_maps`.
+
+    Two always remain. A brain's usual decay stands for the magnitude, so a GPU need not be asked.
+    """
+    r2star_per_s = R2STAR_PER_S_PER_T * echoes.field_strength_t
+    weights = (time_s**2 * math.exp(-r2star_per_s * time_s) for time_s in echoes.times_s)
+    sums = list(itertools.accumulate(weights))
+    return sum(so_far < SLIGHT_SHARE * sums[-1] for so_far in sums[:-2])
+
+
+def combine_echo_maps(maps: Iterator[Tensor], echoes: Echoes) -> Tensor:
+    """x = (EᵀME)⁻¹EᵀMY, Eq. 4 of Gao et al. 2022: the mean weighted by magnitude times TE²."""
+    total, weights = None, torch.zeros_like(echoes.magnitude[0], dtype=torch.float32)
+    for magnitude, time_s in zip(echoes.magnitude, echoes.times_s, strict=True):
+        volume = next(maps)
+        weight = (magnitude.float() + TINY).mul_((time_s / echoes.times_s[-1]) ** 2)
+        total = weight * volume if total is None else total.addcmul_(weight, volume)
+        weights += weight
+        # The next map needs their room.
+        del volume, weight
+    assert total is not None
+    return total.div_(weights)
+
+
+def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
+    """R2* in 1/s: log magnitude against echo time, weighted by squared magnitude."""
+    first = echoes.magnitude[0].clamp(min=TINY)
+    sums = torch.zeros(5, *mask.shape, device=mask.device)
+    for magnitude, time_s in zip(echoes.magnitude, echoes.times_s, strict=True):
+        ratio = (magnitude / first).clamp_(1e-3, 1e3)
+        weight, delay_s = ratio**2, time_s - echoes.times_s[0]
+        weighted_log = weight * ratio.log()
+        terms = (weight, weight, weight, weighted_log, weighted_log)
+        for total, term, power in zip(sums, terms, (0, 1, 2, 0, 1), strict=True):
+            total.add_(term, alpha=delay_s**power)
+    w, wt, wtt, wy, wty = sums
+    return ((wt * wy - w * wty) / (w * wtt - wt**2).clamp_(min=TINY)).clamp_(min=0) * mask

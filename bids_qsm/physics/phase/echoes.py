@@ -1,0 +1,86 @@
+"""A multi-echo gradient-echo acquisition."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
+from bids_qsm.physics.grids.geometry import Box, Grid, decimate
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """Images of shape (echo, x, y, z), by rising echo time. Phase grows with the field."""
+
+    magnitude: Tensor
+    phase_rad: Tensor
+    times_s: tuple[float, ...]
+    field_strength_t: float
+    grid: Grid
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+    @property
+    def rad_per_ppm(self) -> list[float]:
+        """Phase that one ppm of field gives at each echo."""
+        return [2 * math.pi * GAMMA_MHZ_PER_T * self.field_strength_t * t for t in self.times_s]
+
+    def cropped(self, box: Box) -> "Echoes":
+        """The same echoes inside a box."""
+        return replace(self, magnitude=box.crop(self.magnitude), phase_rad=box.crop(self.phase_rad))
+
+    def decimated(self, strides: tuple[int, ...]) -> "Echoes":
+        """Every n-th voxel."""
+        magnitude, phase_rad = (decimate(x, strides) for x in (self.magnitude, self.phase_rad))
+        return replace(
+            self, magnitude=magnitude, phase_rad=phase_rad, grid=self.grid.scaled(strides)
+        )
+
+    def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
+        """With one volume taken out of each echo's phase, which is wrapped again."""
+        phase_rad = torch.empty_like(self.phase_rad, dtype=torch.float32)
+        for result, phase, removed in zip(phase_rad, self.phase_rad, removed_rad, strict=True):
+            result.copy_(wrap(phase - removed))
+        return replace(self, phase_rad=phase_rad)
+
+    def less_field(self, field_ppm: Tensor) -> "Echoes":
+        """As if this field had not been there."""
+        return self.less_phase(gain * field_ppm for gain in self.rad_per_ppm)
+
+    def negated(self) -> "Echoes":
+        """As if the phase had been stored with the other sign."""
+        return replace(self, phase_rad=-self.phase_rad)
+
+    def halved(self) -> "Echoes":
+        """In half precision."""
+        return replace(self, magnitude=self.magnitude.half(), phase_rad=self.phase_rad.half())
+
+    def without(self, echo: int) -> "Echoes":
+        """All echoes but one."""
+        return self._only([index for index in range(len(self)) if index != echo])
+
+    def from_echo(self, first: int) -> "Echoes":
+        """This echo and the later ones, without a copy."""
+        return self._only(slice(first, None))
+
+    def _only(self, kept: list[int] | slice) -> "Echoes":
+        times_s = tuple(np.asarray(self.times_s)[kept].tolist())
+        return replace(
+            self, magnitude=self.magnitude[kept], phase_rad=self.phase_rad[kept], times_s=times_s
+        )
+
+    def to(self, device: torch.device) -> "Echoes":
+        """The same echoes on a device."""
+        return replace(
+            self, magnitude=self.magnitude.to(device), phase_rad=self.phase_rad.to(device)
+        )
+
+
+def wrap(phase_rad: Tensor) -> Tensor:
+    """Bring phase into [-π, π]."""
+    return torch.add(phase_rad, (phase_rad / (2 * math.pi)).round_(), alpha=-2 * math.pi)

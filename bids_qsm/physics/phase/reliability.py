@@ -1,0 +1,76 @@
+"""Where in the brain the phase can be trusted."""
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import (
+    TINY,
+    dilate,
+    erode,
+    fill_holes,
+    interior,
+    largest_component,
+    smooth_weighted,
+)
+from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+
+DARK_FRACTION = 0.35
+# A larger step in phase is dephasing. Over a long echo time a vessel steps by more, and noise
+# alone by more still.
+STEP_LIMITS_RAD = (1.1, 2.0)
+# Bone bends the field far more than blood does. So a dark voxel that still has some signal, and
+# whose field steps by less than this to its neighbours, is a vessel and stays.
+VESSEL_STEP_PPM = 0.15
+SILENT_FRACTION = 0.08
+# The outermost voxels share their signal with bone and air, unless they are as bright as the
+# tissue within over a stretch of the surface: there the mask ends in tissue.
+RIM_MM = 1.5
+INTACT_RIM_FRACTION = 0.85
+RIM_STRETCH_MM = 4.0
+# A cavity whose mouth is narrower than twice this is a lesion, not the brain's edge.
+CAVITY_RADIUS_MM = 7.0
+# Poor voxels this near the surface are bone, and one sliver of it spoils the field for centimetres.
+SKULL_DEPTH_MM = 4.5
+
+
+def _phase_step_rad(echoes: Echoes, brain: Tensor) -> Tensor:
+    """Local mean of the largest step to a neighbour, in the phase that will be unwrapped."""
+    phase = echoes.phase_rad[0] if len(echoes) == 1 else echoes.phase_rad[1] - echoes.phase_rad[0]
+    largest = torch.zeros_like(phase)
+    for axis in range(3):
+        step = wrap(phase.diff(dim=axis)).abs_()
+        for start in (0, 1):
+            side = largest.narrow(axis, start, step.shape[axis])
+            side.copy_(side.maximum(step))
+    return smooth_weighted(largest, interior(brain), (1, 1, 1), 0.8)
+
+
+def _without_rim(
+    body: Tensor, brain: Tensor, brightness: Tensor, voxel_mm: tuple[float, ...]
+) -> Tensor:
+    outermost = brain & ~interior(brain)
+    rim_brightness = smooth_weighted(brightness, outermost, voxel_mm, RIM_STRETCH_MM)
+    harmless = ~brain & (rim_brightness > INTACT_RIM_FRACTION)
+    return erode(body | harmless, voxel_mm, RIM_MM) & body
+
+
+def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
+    """The brain less its rim and the parts of its surface that are dark or dephased.
+
+    Enclosed parts stay in, however poor their phase, so that a bleed is never cut out.
+    """
+    voxel_mm = echoes.grid.voxel_mm
+    first = echoes.magnitude[0]
+    strides = strides_for(voxel_mm, 4.0)
+    coarse_mm = [n * mm for n, mm in zip(strides, voxel_mm, strict=True)]
+    typical = smooth_weighted(decimate(first, strides), decimate(brain, strides), coarse_mm, 12.0)
+    brightness = first / interpolate_decimated(typical, strides, first.shape).clamp_(min=TINY)
+    step_rad, gains = _phase_step_rad(echoes, brain), [0, *echoes.rad_per_ppm[:2]]
+    vessel_rad = VESSEL_STEP_PPM * (gains[-1] - gains[-2])
+    vessel = (brightness > SILENT_FRACTION) & (step_rad < vessel_rad)
+    in_phase = step_rad < min(max(vessel_rad, STEP_LIMITS_RAD[0]), STEP_LIMITS_RAD[1])
+    good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
+    grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
+    lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
+    return largest_component(_without_rim(fill_holes(good | lesions), brain, brightness, voxel_mm))

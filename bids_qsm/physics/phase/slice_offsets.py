@@ -1,0 +1,43 @@
+"""Phase that jumps from slice to slice, as where each slice of a 2D scan has its own offset."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+
+IN_PLANE_STRIDE = 2
+# The SD of a step less the mean of its two neighbours, for independent offsets of unit SD.
+ROUGHNESS_GAIN = math.sqrt(5)
+
+
+def _in_slices(volume: Tensor, axis: int) -> Tensor:
+    return volume.movedim(axis, 0)[:, ::IN_PLANE_STRIDE, ::IN_PLANE_STRIDE]
+
+
+def _mean_steps(steps_rad: Tensor, magnitude: Tensor, mask: Tensor, axis: int) -> Tensor:
+    size = _in_slices(magnitude, axis) * _in_slices(mask, axis)
+    return torch.polar(size[1:] * size[:-1], steps_rad).sum((1, 2))
+
+
+def echo_steps(echoes: Echoes, mask: Tensor, axis: int, echo: int) -> Tensor:
+    """One echo's mean step from each slice to the next, as complex numbers whose size is weight."""
+    steps_rad = _in_slices(echoes.phase_rad[echo], axis).diff(dim=0)
+    return _mean_steps(steps_rad, echoes.magnitude[echo], mask, axis)
+
+
+def offset_steps(echoes: Echoes, mask: Tensor, axis: int) -> Tensor:
+    """The same at TE = 0, from the first two echoes."""
+    first, second = (_in_slices(phase, axis).diff(dim=0) for phase in echoes.phase_rad[:2])
+    lever = echoes.times_s[0] / (echoes.times_s[1] - echoes.times_s[0])
+    return _mean_steps(first - lever * wrap(second - first), echoes.magnitude[1], mask, axis)
+
+
+def jitter_rad(steps: Tensor) -> float:
+    """The SD of the slices' own offsets. What changes smoothly across slices does not count."""
+    bends = wrap(steps.angle().diff())
+    weight = steps.abs().unfold(0, 3, 1).amin(1) ** 2
+    mean_square = (weight * (bends.diff() / 2) ** 2).sum() / weight.sum().clamp(min=TINY)
+    return float(mean_square.sqrt()) / ROUGHNESS_GAIN

@@ -1,0 +1,176 @@
+"""The total field's steps between neighbouring voxels, straight from the wrapped phase.
+
+Background removal needs only the field's Laplacian, which is the divergence of those steps. So, as
+in the LoT layer of Gao et al. 2022, nothing is unwrapped in space. For each pair of neighbours,
+
+    dₑ = o + gₑ s   (mod 2π),   with gₑ = γ B₀ tₑ,
+
+where dₑ is echo e's step in phase, o the step of the coil's offset and s that of the field.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
+from bids_qsm.physics.grids.integration import add_divergence, ends, integrate
+from bids_qsm.physics.phase.echo_fit import data_weight, image_noise
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+from bids_qsm.physics.phase.offsets import OFFSET_SIGMA_MM
+from bids_qsm.physics.phase.total_field import TotalField
+
+# Below this many SDs of the noise a magnitude may be noise alone, and its phase says nothing. In a
+# very noisy scan the limit stays under this share of the typical magnitude.
+NOISE_FLOOR_SDS, LARGEST_FLOOR_SHARE = 3.0, 0.3
+# In simulated data without noise, rounding errors must not pass for poor voxels.
+HIGHEST_SNR = 500.0
+# Steps of at least this share of the typical precision count alike in the offset.
+OFFSET_FULL_SHARE = 0.5
+# A poor step may be wrong by a turn, so it is trusted far less than its noise alone would say.
+TRUST_POWER, SILENT_TRUST, MENDING_ITERATIONS = 4, 1e-3, 5
+
+
+@dataclass(frozen=True)
+class StepField(TotalField):
+    """The field's and the offset's steps, as (axis, x, y, z), at the voxel that they leave."""
+
+    steps_ppm: Tensor
+    offset_steps_rad: Tensor
+
+    def _divergence(self, steps: Iterator[Tensor]) -> Tensor:
+        total = torch.zeros_like(self.weight)
+        for axis, (step, mm) in enumerate(zip(steps, self.echoes.grid.voxel_mm, strict=True)):
+            add_divergence(total, step, axis, mm**-2)
+        return total
+
+    def laplacian(self) -> Tensor:
+        """The steps' divergence."""
+        return self._divergence(_along(self.steps_ppm, axis) for axis in range(3))
+
+    def echo_laplacian(self, echo: int) -> Tensor:
+        """The divergence of what the fit leaves of one echo's steps."""
+        gain, weight = self.echoes.rad_per_ppm[echo], self.signal_weight(echo)
+        phase_rad = self.echoes.phase_rad[echo].float()
+
+        def deviation_ppm(axis: int) -> Tensor:
+            left = phase_rad.diff(dim=axis).sub_(_along(self.offset_steps_rad, axis))
+            left = wrap(left.sub_(_along(self.steps_ppm, axis), alpha=gain))
+            return left.mul_(torch.minimum(*ends(weight, axis))).div_(gain)
+
+        return self._divergence(map(deviation_ppm, range(3)))
+
+    def negated(self) -> Self:
+        """As if the phase had been stored with the other sign."""
+        steps, offsets = -self.steps_ppm, -self.offset_steps_rad
+        echoes = self.echoes.negated()
+        return replace(self, echoes=echoes, steps_ppm=steps, offset_steps_rad=offsets)
+
+
+def _along(stacked: Tensor, axis: int) -> Tensor:
+    return ends(stacked[axis], axis)[0]
+
+
+def _step_precision(magnitude: Tensor, axis: int, floor: Tensor) -> Tensor:
+    """m₁²m₂² / (m₁² + m₂²): the inverse variance of a step in phase, for noise of unit SD."""
+    variance = magnitude.square().sub_(floor.square()).clamp_(min=0).reciprocal_()
+    return torch.add(*ends(variance, axis)).reciprocal_()
+
+
+def _offset_steps_rad(echoes: Echoes, inside: Tensor, axis: int) -> Tensor:
+    """As `offsets` finds the offset itself: from the first two echoes, and smoothed."""
+    first, second = (phase.diff(dim=axis) for phase in echoes.phase_rad[:2])
+    first_s, second_s, *_ = echoes.times_s
+    measured = wrap(first).sub_(wrap(second.sub_(first)), alpha=first_s / (second_s - first_s))
+    weight = _step_precision(echoes.magnitude[1], axis, first.new_zeros(())).mul_(inside)
+    weight.div_(OFFSET_FULL_SHARE * masked_median(weight, inside) + TINY).clamp_(max=1)
+
+    def blurred(volume: Tensor) -> Tensor:
+        return smooth(volume, echoes.grid.voxel_mm, OFFSET_SIGMA_MM)
+
+    total = blurred(weight).clamp_(min=TINY)
+    offset = torch.atan2(*(blurred(part(measured).mul_(weight)) for part in (torch.sin, torch.cos)))
+    # Smoothing what is left over, twice more, undoes the first round's bias at the mask's edge.
+    for _ in range(2):
+        offset.addcdiv_(blurred((measured - offset).sin_().mul_(weight)), total)
+    return offset
+
+
+def _fit_steps(
+    echoes: Echoes, offset_rad: Tensor, axis: int, floor: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Least squares, echo by echo: the steps, where any echo had signal, and the weighted misfit.
+
+    Each echo's step is wrapped towards the fit of the echoes before it.
+    """
+    gains, phases = echoes.rad_per_ppm, echoes.phase_rad
+    if len(echoes) > 1 and gains[1] - gains[0] < 0.9 * gains[0]:
+        step = wrap((phases[1] - phases[0]).diff(dim=axis)).div_(gains[1] - gains[0])
+    else:
+        step = torch.zeros_like(offset_rad)
+    precision, misfit = torch.full_like(step, TINY), torch.zeros_like(step)
+    for magnitude, phase, gain in zip(echoes.magnitude, phases, gains, strict=True):
+        weight = _step_precision(magnitude, axis, floor)
+        surprise = wrap(phase.diff(dim=axis).sub_(offset_rad).sub_(step, alpha=gain))
+        after = torch.add(precision, weight, alpha=gain**2)
+        pull = weight.mul_(surprise).div_(after)
+        step.add_(pull, alpha=gain)
+        misfit.addcmul_(pull.mul_(surprise), precision)
+        precision = after
+    return step, precision > 2 * TINY, misfit
+
+
+def _mend(steps: Sequence[Tensor], trusts: Sequence[Tensor], voxel_mm: Sequence[float]) -> None:
+    """Replace poor steps by those of the field that best fits the good ones around them.
+
+    A step that is wrong by a turn would otherwise act as a source, and reach for centimetres.
+    """
+    field_ppm = integrate(steps, trusts, voxel_mm, iterations=MENDING_ITERATIONS)
+    for axis, (step, trust) in enumerate(zip(steps, trusts, strict=True)):
+        step.lerp_(field_ppm.diff(dim=axis), 1 - trust)
+
+
+def _weight_and_residual(
+    echoes: Echoes, misfit: Tensor, noise: Tensor, mask: Tensor
+) -> tuple[Tensor, Tensor]:
+    power, precision = torch.full_like(misfit, TINY), torch.full_like(misfit, TINY)
+    for magnitude, gain in zip(echoes.magnitude, echoes.rad_per_ppm, strict=True):
+        power.addcmul_(magnitude, magnitude)
+        precision.addcmul_(magnitude, magnitude, value=gain**2)
+    # Echoes that disagree (partial volume, flow) make a voxel noisier than thermal noise alone.
+    variance = (misfit / (2 * max(len(echoes) - 1, 1))).clamp_(min=noise**2)
+    weight = data_weight(variance.div_(precision).sqrt_(), mask)
+    return weight, masked_median(misfit / power, mask).sqrt()
+
+
+def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
+    """From the echoes of a unipolar readout. All of it stays on their device."""
+    noise, level = image_noise(echoes, reliable), masked_median(echoes.magnitude[0], reliable)
+    snr, noise = level / noise, noise.maximum(level / HIGHEST_SNR)
+    floor = torch.minimum(NOISE_FLOOR_SDS * noise, LARGEST_FLOOR_SHARE * level)
+    steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
+    offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
+    misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(steps_ppm[0])
+    insides, heard = [torch.logical_and(*ends(reliable, axis)) for axis in range(3)], []
+    for axis, inside in enumerate(insides):
+        # One echo cannot tell the offset from the field.
+        if len(echoes) > 1:
+            _along(offsets_rad, axis).copy_(_offset_steps_rad(echoes, inside, axis))
+        step, has_signal, own = _fit_steps(echoes, _along(offsets_rad, axis).float(), axis, floor)
+        torch.mul(step, has_signal, out=_along(steps_ppm, axis))
+        heard.append(has_signal)
+        for total, part in ((misfit, own.mul_(inside)), (count, inside)):
+            for side in ends(total, axis):
+                side.add_(part)
+    weight, residual_rad = _weight_and_residual(
+        echoes, misfit / count.clamp_(min=1), noise, reliable
+    )
+    trust = weight**TRUST_POWER
+    trusts = [
+        torch.where(heard[axis], torch.minimum(*ends(trust, axis)), SILENT_TRUST * insides[axis])
+        for axis in range(3)
+    ]
+    _mend([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
+    return StepField(echoes.halved(), reliable, weight, snr, residual_rad, steps_ppm, offsets_rad)

@@ -1,0 +1,54 @@
+"""What the echoes say of the field, by either of two ways: `step_field` or `unwrapped_field`."""
+
+import abc
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.phase.echo_fit import data_weight
+from bids_qsm.physics.phase.echoes import Echoes
+
+
+@dataclass(frozen=True)
+class TotalField(abc.ABC):
+    """The field of tissue and background together, inside the `mask` of reliable phase.
+
+    `weight` is 1 for ordinary voxels and less for poor ones. The `echoes` are in half precision:
+    they now serve only as weights and as a network's input. `snr` is the first echo's, and
+    `residual_rad` the median misfit of the echoes.
+    """
+
+    echoes: Echoes
+    mask: Tensor
+    weight: Tensor
+    snr: Tensor
+    residual_rad: Tensor
+
+    @abc.abstractmethod
+    def laplacian(self) -> Tensor:
+        """In ppm per mm². It holds in the mask's interior."""
+
+    @abc.abstractmethod
+    def echo_laplacian(self, echo: int) -> Tensor:
+        """The Laplacian of how far one echo's own field lies from the fit of all."""
+
+    @abc.abstractmethod
+    def negated(self) -> Self:
+        """As if the phase had been stored with the other sign."""
+
+    def signal_weight(self, echo: int) -> Tensor:
+        """The weight that one echo's magnitude alone gives."""
+        noise = self.echoes.magnitude[echo].float().add(1e-6).reciprocal_()
+        return data_weight(noise, self.mask)
+
+    def echo_weight(self, echo: int) -> Tensor:
+        """The weight of one echo's own field."""
+        return self.signal_weight(echo).clamp_(max=self.weight)
+
+    def to(self, device: torch.device) -> Self:
+        """The same on a device."""
+        names = (field.name for field in dataclasses.fields(self))
+        return dataclasses.replace(self, **{name: getattr(self, name).to(device) for name in names})

@@ -1,0 +1,58 @@
+"""Exact phase unwrapping: only whole turns are added."""
+
+import contextlib
+import math
+import warnings
+
+import numpy as np
+import torch
+from skimage.restoration import unwrap_phase
+from torch import Tensor
+
+from bids_qsm.limits import return_free_memory
+from bids_qsm.physics.grids.filters import largest_component, masked_median, smooth_weighted
+from bids_qsm.physics.grids.geometry import decimate, extents, interpolate_decimated, strides_for
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.physics.workers import on_one_core
+
+# The path takes about 300 bytes for each voxel of the mask.
+LARGEST_PATH_VOXELS = 6_000_000
+# In a larger box the path takes long enough for other work to be done beside it.
+LONG_PATH_BOX_VOXELS = 1_000_000
+
+
+def unwrap_best_path(phase_rad: Tensor, mask: Tensor) -> Tensor:
+    """Join voxels in order of reliability (Abdul-Rahman et al. 2007). Runs on the CPU.
+
+    The result's median lies within ±π, as that of a shimmed field does.
+    """
+    box = tuple(slice(*span) for span in extents(mask))
+    # The library ranks voxels on the array's faces at random, so none of the mask lies there.
+    wrapped = np.pad(wrap(phase_rad[box]).cpu().numpy(), 1)
+    outside = np.pad(~mask[box].cpu().numpy(), 1, constant_values=True)
+    if is_long := wrapped.size > LONG_PATH_BOX_VOXELS:
+        return_free_memory()
+    with warnings.catch_warnings(), on_one_core() if is_long else contextlib.nullcontext():
+        warnings.simplefilter("ignore")
+        result = unwrap_phase(np.ma.masked_array(wrapped, outside), rng=0).filled(0)
+    unwrapped = torch.zeros_like(phase_rad)
+    unwrapped[box] = torch.from_numpy(result[1:-1, 1:-1, 1:-1]).to(unwrapped)
+    turns = (masked_median(unwrapped, mask) / (2 * math.pi)).round()
+    return (unwrapped - 2 * math.pi * turns) * mask
+
+
+def unwrap_towards(phase_rad: Tensor, expected_rad: Tensor) -> Tensor:
+    """Add the whole turns that bring each voxel nearest to what is expected."""
+    return wrap(phase_rad - expected_rad).add_(expected_rad)
+
+
+def unwrap_in_space(phase_rad: Tensor, mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
+    """By the best path; in a very large mask through voxels of 1 mm, which the rest follow."""
+    strides = strides_for(voxel_mm, 1.0)
+    if max(strides) == 1 or int(mask.sum()) <= LARGEST_PATH_VOXELS:
+        return unwrap_best_path(phase_rad, mask)
+    coarse_mask = largest_component(decimate(mask, strides))
+    coarse = unwrap_best_path(decimate(phase_rad, strides), coarse_mask)
+    # The mask's outermost voxels lie beyond the coarse ones.
+    coarse = torch.where(coarse_mask, coarse, smooth_weighted(coarse, coarse_mask, (1, 1, 1), 1.0))
+    return unwrap_towards(phase_rad, interpolate_decimated(coarse, strides, mask.shape)).mul_(mask)
