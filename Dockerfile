@@ -25,5 +25,7 @@ COPY --from=build /opt/bids-qsm /opt/bids-qsm
 ENV PATH=/opt/bids-qsm/bin:/usr/local/bin:/usr/bin:/bin \
     TEMPLATEFLOW_HOME=/opt/bids-qsm/templateflow \
     LANG=C.UTF-8 \
+    GLIBC_TUNABLES=glibc.malloc.hugetlb=1 \
+    THP_MEM_ALLOC_ENABLE=1 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 ENTRYPOINT ["/opt/bids-qsm/bin/bids-qsm"]

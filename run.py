@@ -1,7 +1,9 @@
 #!/usr/bin/env python3
 """The BIDS Apps entry point; the same program as `bids-qsm`."""
 
-from bids_qsm.cli.launch import launch
+import sys
+
+from bids_qsm.cli.app import main
 
 if __name__ == "__main__":
-    launch()
+    sys.exit(main())

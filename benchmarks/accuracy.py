@@ -23,11 +23,12 @@ from matplotlib.figure import Figure
 import bids_qsm
 from bids_qsm.cli import tools
 from bids_qsm.dataset.text.tables import parse_number, read_table
+from bids_qsm.method_table import METHODS
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import dipole_kernel
-from bids_qsm.settings import BACKGROUNDS, METHODS
+from bids_qsm.settings import BACKGROUNDS
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
 
 # QSMxT 9's library (QSM.rs d2a6920) at seed 1, given the true mask: its default, and with TV.

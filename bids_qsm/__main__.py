@@ -1,5 +1,7 @@
 """`python -m bids_qsm` is `bids-qsm`."""
 
-from bids_qsm.cli.launch import launch
+import sys
 
-launch()
+from bids_qsm.cli.app import main
+
+sys.exit(main())

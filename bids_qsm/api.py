@@ -10,18 +10,21 @@ import nibabel as nib
 from torch import Tensor
 
 from bids_qsm.dataset.images import check_image
-from bids_qsm.dataset.labels.atlases import load_atlas
+from bids_qsm.dataset.labels.atlases import load_atlases
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.scans import sidecars
 from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
 from bids_qsm.errors import UsageError
+from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device
-from bids_qsm.settings import DEFAULT_ATLAS, DEFAULT_METHOD, Settings
-from bids_qsm.workflows.maps.measurement import RegionPlan, analyse_regions
+from bids_qsm.settings import DEFAULT_ATLAS, Settings
+from bids_qsm.workflows.maps.cohort import RunSummary
+from bids_qsm.workflows.maps.measurement import analyse_regions
+from bids_qsm.workflows.maps.plan import RegionPlan
 from bids_qsm.workflows.participant.field import fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
-from bids_qsm.workflows.participant.level import RunSummary, run_participant_level
+from bids_qsm.workflows.participant.level import run_participant_level
 from bids_qsm.workflows.participant.phase_sign import SignChoice
 from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
 from bids_qsm.workflows.running.resources import network_memory_bytes
@@ -109,7 +112,7 @@ def reconstruct(
         network_memory_bytes(None),
         regularisation,
     )
-    plan = RegionPlan.make(load_atlas(str(atlas)), reference)
+    plan = RegionPlan(load_atlases([str(atlas)])).referenced_to(reference)
 
     echoes, encoding = read_echoes(images, tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
@@ -123,7 +126,7 @@ def reconstruct(
         logger.warning("%s", warning)
 
     def image(volume: Tensor) -> nib.Nifti1Image:
-        return grid.like(head.view.restore(volume).numpy())
+        return grid.like(result.restored(volume))
 
     return QsmImages(
         chi=image(result.chi_ppm),

@@ -1,25 +1,35 @@
 """What a run was asked to do. The command line and the Python API both end here."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_qsm.errors import UsageError
+from bids_qsm.spaces import Space
 
-NETWORKS = ("iqsm", "xqsm", "deepqsm", "qsmgan")
-METHODS = (*NETWORKS, "tv", "tkd")
 BACKGROUNDS = ("resharp", "vsharp", "lbv", "iqfm")
 PHASE_SIGNS = ("auto", "positive", "negative")
-SPACES = ("MNI152NLin2009cAsym",)
-DEFAULT_METHOD = "iqsm"
 DEFAULT_ATLAS = "DGM"
 DEFAULT_PERMUTATIONS = 1000
-GROUP_OPTIONS = ("model", "reference_level", "permutations", "include_doubtful")
+DEFAULT_REFERENCE = "brain"
+MODEL_OPTIONS = ("reference_level", "regions", "model_name")
+GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "exclude")
+PARTICIPANT_OPTIONS = (
+    *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
+    *("output_spaces", "regularisation", "swi", "labels"),
+)
+INPUT_PATHS = ("bids_filter_file", "weights", "masks", "labels", "exclude")
 FIELD_RANGE_T = (0.02, 22.0)
 REGULARISATION_RANGE = (0.1, 10.0)
 
 
-def _require_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
+def flag(name: str) -> str:
+    """The option that sets a field of `Settings`."""
+    return f"--{name.replace('_', '-')}"
+
+
+def require_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
     """Refuse a value that is neither absent nor one of the choices."""
     if value is not None and value not in choices:
         raise UsageError(option, f"{value!r} is not known", f"Choose from {', '.join(choices)}.")
@@ -29,7 +39,7 @@ def _bare_labels(
     option: str, key: str, labels: tuple[str, ...] | list[str] | str
 ) -> tuple[str, ...]:
     """Labels without their prefix, each once."""
-    bare = [str(label).removeprefix(f"{key}-") for label in _as_tuple(labels)]
+    bare = [str(label).removeprefix(f"{key}-") for label in as_tuple(labels)]
     for label in bare:
         if not re.fullmatch(r"[A-Za-z0-9+-]+", label):
             raise UsageError(
@@ -40,8 +50,10 @@ def _bare_labels(
     return tuple(dict.fromkeys(bare))
 
 
-def _as_tuple(values: tuple[str, ...] | list[str] | str) -> tuple[str, ...]:
-    return (values,) if isinstance(values, str) else tuple(values)
+def as_tuple(values: Iterable[str | Path] | str | Path | None) -> tuple[str, ...]:
+    """An option that may be given several times, as its different values."""
+    several = (values,) if isinstance(values, str | Path) else values or ()
+    return tuple(dict.fromkeys(map(str, several)))
 
 
 def _require_range(option: str, number: float | None, low: float, high: float) -> None:
@@ -68,7 +80,10 @@ def check_regularisation(factor: float) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    """Named as the options are. Without `method` or `atlas`, the group level takes all it finds."""
+    """Named as the options are.
+
+    Without `method`, `atlas` or `reference`, the group level takes the results as it finds them.
+    """
 
     bids_dir: Path
     output_dir: Path
@@ -79,8 +94,8 @@ class Settings:
     background: str | None = None
     weights: Path | None = None
     masks: Path | None = None
-    atlas: str | None = None
-    reference: str = "brain"
+    atlas: tuple[str, ...] = ()
+    reference: str | None = None
     phase_sign: str = "auto"
     field_strength: float | None = None
     output_spaces: tuple[str, ...] = ()
@@ -97,29 +112,41 @@ class Settings:
     reference_level: tuple[str, ...] = ()
     permutations: int = DEFAULT_PERMUTATIONS
     include_doubtful: bool = False
+    regions: tuple[str, ...] = ()
+    model_name: str | None = None
+    exclude: Path | None = None
+
+    def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
+        """A sentence for those of the options that were given, though only `level` uses them."""
+        given = [flag(name) for name in names if getattr(self, name) != getattr(Settings, name)]
+        return [f"Only the {level} level uses {', '.join(given)}."] * bool(given)
 
     def __post_init__(self) -> None:
         tidy: dict[str, object] = {
             "participant_label": _bare_labels("--participant-label", "sub", self.participant_label),
             "session_label": _bare_labels("--session-label", "ses", self.session_label),
-            "output_spaces": _as_tuple(self.output_spaces),
-            "reference_level": _as_tuple(self.reference_level),
+            "output_spaces": as_tuple(self.output_spaces),
+            "reference_level": as_tuple(self.reference_level),
+            "regions": as_tuple(self.regions),
             "regularisation": float(self.regularisation),
-            "atlas": None if self.atlas is None else str(self.atlas),
+            "atlas": as_tuple(self.atlas),
         }
-        for name in ("bids_dir", "output_dir", "bids_filter_file", "weights", "masks", "labels"):
+        for name in ("bids_dir", "output_dir", *INPUT_PATHS):
             if (path := getattr(self, name)) is not None:
                 tidy[name] = Path(path).absolute()
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
-        _require_choice("--method", self.method, METHODS)
-        _require_choice("--background", self.background, BACKGROUNDS)
-        _require_choice("--phase-sign", self.phase_sign, PHASE_SIGNS)
+        require_choice("--background", self.background, BACKGROUNDS)
+        require_choice("--phase-sign", self.phase_sign, PHASE_SIGNS)
         for space in self.output_spaces:
-            _require_choice("--output-spaces", space, SPACES)
+            Space.parse(space)
         _require_range("--field-strength", self.field_strength, *FIELD_RANGE_T)
         _require_range("--permutations", self.permutations, 0, 1e6)
-        if self.reference_level and not self.model:
-            raise UsageError("--reference-level", "there is no model", "Give one with --model.")
+        for name in MODEL_OPTIONS:
+            if getattr(self, name) and not self.model:
+                raise UsageError(flag(name), "there is no model", "Give one with --model.")
+        if self.model_name is not None and not re.fullmatch(r"[A-Za-z0-9][\w+-]*", self.model_name):
+            remedy = "Give letters, digits, - and _."
+            raise UsageError("--model-name", f"{self.model_name!r} cannot name a folder", remedy)
         check_regularisation(self.regularisation)
         check_machine(self.device, self.nprocs, self.mem_gb)

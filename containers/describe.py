@@ -6,9 +6,10 @@ from typing import Any
 
 from bids_qsm.cli.parser import build_parser
 from bids_qsm.release import __version__
+from bids_qsm.settings import INPUT_PATHS
 
 # Paths that must exist before the run; the output folder is only a name.
-INPUT_FILES = ("bids_dir", "bids_filter_file", "weights", "masks", "labels")
+INPUT_FILES = ("bids_dir", *INPUT_PATHS)
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:

@@ -15,10 +15,9 @@ STAGES = (
     "bids_qsm.workflows.participant.head.extract_brain",
     "bids_qsm.workflows.participant.field.fit_step_field",
     "bids_qsm.workflows.participant.field.fit_unwrapped_field",
-    "bids_qsm.workflows.maps.measurement.register",
+    "bids_qsm.workflows.maps.anatomy.register",
     "bids_qsm.workflows.maps.pictures.map_figures",
-    "bids_qsm.workflows.maps.pictures.unexplained_figure",
-    "bids_qsm.workflows.group.level.region_figures",
+    "bids_qsm.workflows.participant.files.unexplained_figure",
 )
 
 

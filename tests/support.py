@@ -185,14 +185,14 @@ def region_rows(path):
     return {(row["region"], row["hemisphere"]): row for row in read_tsv(path)}
 
 
-def set_means(out, subject, mean_ppm, pattern="*stats.tsv"):
+def set_means(out, subject, mean, column="mean_ppm"):
     """Give every region of a cloned result this mean."""
-    path = only(out / f"sub-{subject}", pattern)
+    path = only(out / f"sub-{subject}", "*stats.tsv")
     rows = read_tsv(path)
     with path.open("w") as file:
         writer = csv.DictWriter(file, list(rows[0]), delimiter="\t")
         writer.writeheader()
-        writer.writerows(row | {"mean_ppm": mean_ppm} for row in rows)
+        writer.writerows(row | {column: mean} for row in rows)
 
 
 def write_maps(folder, count, measured=1, gain=1, side=40):

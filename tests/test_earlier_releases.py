@@ -5,10 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
+from scipy import fft
 
 from bids_qsm.cli.tools import main
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
+from bids_qsm.physics.grids import fourier
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.release import __version__
 from bids_qsm.reports.participant import write_participant_report
@@ -55,10 +58,16 @@ def test_its_weights_have_no_data_step_to_scale(tmp_path, capsys):
     assert "no data step" in capsys.readouterr().err
 
 
-def test_its_recipe_resumes_from_its_checkpoint(tmp_path, capsys):
+def test_its_recipe_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    # The checkpoint knows its data to the last bit, and their field was computed by SciPy.
+    monkeypatch.setattr(fourier, "to_kspace", lambda v: torch.from_numpy(fft.rfftn(v.numpy())))
+    monkeypatch.setattr(
+        fourier, "to_image", lambda v, n: torch.from_numpy(fft.irfftn(v.numpy(), n))
+    )
     shutil.copy(RELEASE / "iqsm" / "checkpoint.safetensors", tmp_path)
     (tmp_path / "maps").mkdir()
     words = (RELEASE / "iqsm" / "recipe.toml", tmp_path, "--data", write_maps(tmp_path / "maps", 3))
+    monkeypatch.undo()
     assert main(["train", *map(str, words), "--minutes", "0"]) == 0
     assert json.loads((tmp_path / "training.json").read_text())["step"] == 2
 

@@ -3,6 +3,7 @@
 import functools
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -69,7 +70,10 @@ def find_region(label_names: dict[int, str], name: str) -> Region | None:
 
 @dataclass(frozen=True)
 class Atlas:
-    """In template space, or if it `is_own` in one person's. `checksum` tells if it has changed."""
+    """In template space, or if it `is_own` in one person's. `checksum` tells if it has changed.
+
+    `file` is set where the user gave the atlas as one.
+    """
 
     name: str
     labels: Volume
@@ -78,6 +82,7 @@ class Atlas:
     checksum: str = ""
     licence: str = UNKNOWN_LICENCE
     is_own: bool = False
+    file: Path | None = None
 
     @property
     def is_default(self) -> bool:

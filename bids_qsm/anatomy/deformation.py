@@ -29,6 +29,7 @@ LEVELS = ((4.0, 12.0, 4, 2), (2.5, 8.0, 5, 2), (1.2, 5.0, 6, 1))
 FIELD_SMOOTHING_MM = 2.5
 STEP_DAMPING_PER_MM2 = 0.02
 MAX_STEP_MM = 1.5
+INVERSE_ITERATIONS = 6
 OUTLINE_BAND_MM = 8.0
 # Masks differ by a centimetre around the brainstem and the cisterns, by the tool and the signal.
 # Following the outline there would drag the midbrain's nuclei along.
@@ -49,29 +50,13 @@ class Deformation:
         """World positions in the head."""
         return transform_points(self.matrix, template_points + self._displacement(template_points))
 
-    def inverse(self) -> "InverseDeformation":
-        """The way back, by fixed-point iteration; it is smooth enough for a coarser grid."""
-        grid = self.displacement_mm[0].window((slice(None, None, 2),) * 3)
-        points = grid.points()
+    def to_template(self, head_points: Tensor) -> Tensor:
+        """The way back, by fixed-point iteration."""
+        points = transform_points(np.linalg.inv(self.matrix), head_points)
         back = torch.zeros_like(points)
-        for _ in range(6):
+        for _ in range(INVERSE_ITERATIONS):
             back = -self._displacement(points + back)
-        return InverseDeformation(
-            np.linalg.inv(self.matrix), tuple(map(grid.with_data, back.unbind(-1)))
-        )
-
-
-@dataclass(frozen=True)
-class InverseDeformation:
-    """Takes the head's world positions to the template's."""
-
-    matrix: np.ndarray
-    displacement_mm: tuple[Volume, ...]
-
-    def __call__(self, head_points: Tensor) -> Tensor:
-        """Positions in template space."""
-        points = transform_points(self.matrix, head_points)
-        return points.add_(sample_together(self.displacement_mm, points).movedim(0, -1))
+        return points + back
 
 
 def _step_mm(
@@ -135,12 +120,6 @@ def _refine(
         own_mm = torch.stack([smooth(axis, grid.voxel_mm, FIELD_SMOOTHING_MM) for axis in own_mm])
     shape = height_mm.data.shape
     return torch.stack([interpolate_decimated(axis, (stride,) * 3, shape) for axis in own_mm])
-
-
-def prepare_deformation() -> None:
-    """The part of the work that needs no scan."""
-    for sigma_mm, _, _, stride in LEVELS:
-        tissue_design(sigma_mm, stride)
 
 
 def fit_deformation(matrix: np.ndarray, mask: Volume, images: Sequence[Volume]) -> Deformation:

@@ -44,13 +44,13 @@ def _vein_votes(chi: Volume, valid: Tensor) -> tuple[int, int]:
     return int((skewness > 1).sum()), int((skewness < -1).sum())
 
 
-def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume) -> tuple[float, ...]:
+def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume | None) -> tuple[float, ...]:
     """Contrast of each side's pallidum and midbrain nuclei; none where they cannot be found."""
     mask = chi.with_data(valid).coarse(WORKING_MM)
     mask, coarse = mask.with_data((mask.data > 0.5).float()), chi.coarse(WORKING_MM)
     if not mask.data.any():
         return ()
-    fit = place_template(mask, [magnitude.coarse(WORKING_MM), coarse])
+    fit = place_template(mask, [magnitude.coarse(WORKING_MM), coarse] if magnitude else [coarse])
     if implausibility(fit):
         return ()
     contrast, found = detail(coarse, mask.data, 1.0), []
@@ -67,7 +67,7 @@ def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume) -> tuple[float, .
     return tuple(found)
 
 
-def weigh_sign(chi: Volume, valid: Tensor, magnitude: Volume) -> SignEvidence:
+def weigh_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> SignEvidence:
     """Judge a linear estimate of susceptibility: by its veins, or failing that by its nuclei."""
     up, down = _vein_votes(chi, valid)
     z_score = (up - down) / math.sqrt(max(up + down, 1))

@@ -1,6 +1,5 @@
 """Registering the template to one scan: place, deform, fit the structures, and check them."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,13 +10,14 @@ from torch import Tensor
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.affine import AffineFit
 from bids_qsm.anatomy.boundaries import Mixture
-from bids_qsm.anatomy.deformation import Deformation, InverseDeformation, fit_deformation
+from bids_qsm.anatomy.deformation import fit_deformation
 from bids_qsm.anatomy.label_checks import Samples, Verdict, judge
 from bids_qsm.anatomy.placement import implausibility, place_template
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages, compressed, knee_ppm
 from bids_qsm.anatomy.surfaces import FittedStructure, atlas_shapes, label_points
 from bids_qsm.anatomy.t1w import find_motion, without_bias
-from bids_qsm.anatomy.volume import Volume, grid_points, sample_together
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.anatomy.warp import Warp
 from bids_qsm.physics.workers import for_each
 
 # The fit stands if this share of the iron-rich nuclei is confirmed. A brain with little iron must
@@ -33,44 +33,25 @@ class RegistrationError(Exception):
     """The template does not fit this scan."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Registration:
-    """The deformation, and the default atlas's structures as fitted to this scan and judged.
+    """The maps between the template and one scan, and the default atlas as fitted to that scan.
 
-    `t1w_motion` takes the T1w's world to the scan's, if one was given and could be aligned.
+    Attributes:
+        labels: The default atlas's, for the scan's valid voxels in their order.
+        is_left: For the same voxels, whether each lies in the template's left half.
+        withheld: The labels that are not to be measured, each with the reason.
+        t1w_motion: Takes the T1w's world to the scan's, if one was given and could be aligned.
     """
 
-    deformation: Deformation
-    structures: list[FittedStructure]
-    verdict: Verdict
+    to_head: Warp
+    to_template: Warp
+    labels: np.ndarray
+    is_left: np.ndarray
+    withheld: dict[int, str]
+    confirmed_share: float
     tissue_explained: float
     t1w_motion: np.ndarray | None
-
-    @functools.cached_property
-    def to_template(self) -> InverseDeformation:
-        """Takes the scan's world positions to the template's."""
-        return self.deformation.inverse()
-
-    @property
-    def withheld(self) -> dict[int, str]:
-        """The default atlas's labels that are not to be measured, each with the reason."""
-        return {
-            index: reason
-            for shape in atlas_shapes()
-            if (reason := self.verdict.withheld.get((shape.name, shape.side)))
-            for index in shape.indices
-        }
-
-    def default_labels(self, template_points: Tensor) -> Tensor:
-        """The fitted default atlas at these positions."""
-        return label_points(self.structures, template_points)
-
-    def in_template(self, images: list[Volume]) -> Tensor:
-        """Images of this scan on the template's grid, as (image, x, y, z)."""
-        slabs = map(
-            self.deformation.to_head, grid_points(template.SHAPE, template.AFFINE).split(32)
-        )
-        return torch.cat([sample_together(images, slab, outside="zeros") for slab in slabs], 1)
 
 
 def _place(coarse: CoarseScan) -> AffineFit:
@@ -152,7 +133,8 @@ def register(
         blurred = structural[-1].to(device).blurred(0.8)
         images.append(coarse.mask.with_data(blurred.sample(coarse.mask.points())))
     deformation = fit_deformation(np.array(placement.matrix), coarse.mask, images)
-    structures, verdict = _fit_structures(scan, structural, deformation.to_head)
+    to_head = Warp.of(deformation.to_head, template.SHAPE, template.AFFINE)
+    structures, verdict = _fit_structures(scan, structural, to_head)
     magnitude_agrees = (
         brightness is not None and placement.explained[1] >= LEAST_MAGNITUDE_EXPLAINED
     )
@@ -160,4 +142,21 @@ def register(
         raise RegistrationError(
             f"only {verdict.confirmed_share:.0%} of the iron-rich nuclei were found in their places"
         )
-    return Registration(deformation, structures, verdict, max(placement.explained[1:]), motion)
+    to_template = Warp.of(deformation.to_template, *scan.whole_grid)
+    points = to_template(scan.valid_points())
+    withheld = {
+        index: reason
+        for shape in atlas_shapes()
+        if (reason := verdict.withheld.get((shape.name, shape.side)))
+        for index in shape.indices
+    }
+    return Registration(
+        to_head,
+        to_template,
+        label_points(structures, points).numpy(),
+        (points[:, 0] < 0).numpy(),
+        withheld,
+        verdict.confirmed_share,
+        float(max(placement.explained[1:])),
+        motion,
+    )

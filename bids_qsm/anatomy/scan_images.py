@@ -2,15 +2,20 @@
 
 from dataclasses import dataclass
 
+import nibabel as nib
 import numpy as np
 import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
-from bids_qsm.anatomy.volume import Volume
+from bids_qsm.anatomy.volume import Volume, transform_points
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import strong_bodies
+from bids_qsm.quantities import QUANTITIES, Quantity
 
+# The skull stays in view, for the report and for aligning a T1w.
+VIEW_MARGIN_MM = 12.0
 # A lesion must not outweigh the anatomy.
 CHI_LIMITS_PPM = (-0.1, 0.3)
 KNEE_PPM = (0.015, 0.08)
@@ -35,7 +40,8 @@ def knee_ppm(voxel_mm: tuple[float, ...]) -> float:
 class ScanImages:
     """All on one grid. The map holds where it is `valid`; another tool's has no magnitude.
 
-    `lesions` are voxels that do not count as brain in its mean.
+    `lesions` are voxels that do not count as brain in its mean. `view` places the grid in
+    that of the scan's files.
     """
 
     affine: np.ndarray
@@ -45,6 +51,29 @@ class ScanImages:
     magnitude: Tensor | None = None
     r2star_per_s: Tensor | None = None
     lesions: Tensor | None = None
+    view: Box | None = None
+
+    @property
+    def quantities(self) -> dict[Quantity, Tensor]:
+        """The maps that this scan has."""
+        maps = ((quantity, getattr(self, quantity.field)) for quantity in QUANTITIES)
+        return {quantity: volume for quantity, volume in maps if volume is not None}
+
+    @property
+    def whole_grid(self) -> tuple[tuple[int, ...], np.ndarray]:
+        """The shape and the affine of the scan's files, in RAS order."""
+        if self.view is None:
+            return tuple(self.valid.shape), self.affine
+        shift = nib.affines.from_matvec(np.eye(3), np.negative(self.view.start))
+        return self.view.full_shape, self.affine @ shift
+
+    def restored(self, volume: Tensor) -> np.ndarray:
+        """Values of this grid on that of the scan's files."""
+        return (self.view.restore(volume) if self.view else volume).numpy()
+
+    def valid_points(self) -> Tensor:
+        """The world positions of the valid voxels, in their order."""
+        return transform_points(self.affine, self.valid.nonzero().float())
 
     def placed(self, data: Tensor) -> Volume:
         """Values on this grid."""

@@ -11,22 +11,32 @@ from bids_qsm.anatomy.atlas import Atlas, Region
 from bids_qsm.anatomy.label_checks import LESIONS, REPLACED_SHARE
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.anatomy.volume import transform_points
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY
 
-COLUMNS = (
-    "region",
-    "hemisphere",
-    "n_voxels",
-    "volume_mm3",
-    "coverage",
-    "mean_ppm",
-    "median_ppm",
-    "sd_ppm",
-    "r2star_per_s",
-    "reference",
-)
 # A sliver of a region says nothing about the whole.
 MIN_COVERAGE = 0.25
+_MEANS = {q.column: {"Description": f"{q.title}: the mean", "Units": q.unit} for q in QUANTITIES}
+COLUMN_DESCRIPTIONS = {
+    "region": {"Description": "The structure"},
+    "hemisphere": {"Description": "L, R or both"},
+    "n_voxels": {"Description": "Voxels of the region in which the map is valid"},
+    "volume_mm3": {"Description": "Their volume", "Units": "mm^3"},
+    "coverage": {
+        "Description": (
+            f"Share of the region in which the map is valid; below {MIN_COVERAGE} the values"
+            " are n/a"
+        )
+    },
+    "mean_ppm": _MEANS["mean_ppm"],
+    "median_ppm": {"Description": "Median susceptibility", "Units": "ppm"},
+    "sd_ppm": {"Description": "Standard deviation over the voxels", "Units": "ppm"},
+    "r2star_per_s": _MEANS["r2star_per_s"],
+    "reference": {"Description": "The region whose mean susceptibility is zero"},
+    # Any further quantity's come last, so that the others keep their places.
+    **_MEANS,
+}
+COLUMNS = tuple(COLUMN_DESCRIPTIONS)
 BRAIN = "brain"
 Row = dict[str, str | float | None]
 
@@ -69,10 +79,10 @@ class Segmentation:
 
 
 def _covered(
-    scan: ScanImages, atlas: Atlas, to_head: Callable[[Tensor], Tensor]
+    usable: Volume, atlas: Atlas, to_head: Callable[[Tensor], Tensor]
 ) -> dict[int, tuple[int, int]]:
     samples, indices = atlas.label_samples
-    seen = scan.placed(scan.valid).sample(to_head(samples), mode="nearest", outside="zeros") > 0
+    seen = usable.sample(to_head(samples), mode="nearest", outside="zeros") > 0
     size = max(atlas.label_names) + 1
     counts = [torch.bincount(chosen, minlength=size) for chosen in (indices[seen], indices)]
     return {index: (int(counts[0][index]), int(counts[1][index])) for index in atlas.label_names}
@@ -88,26 +98,33 @@ def _under_lesions(labels: Tensor, default: Tensor, registration: Registration) 
     return withheld
 
 
-def segment(scan: ScanImages, atlas: Atlas, registration: Registration | None) -> Segmentation:
-    """The user's own labels must be in the scan's world. Any other atlas needs a registration."""
+def segment(
+    scan: ScanImages,
+    atlas: Atlas,
+    registration: Registration | None,
+    left_out: Tensor | None = None,
+) -> Segmentation:
+    """The user's own labels must be in the scan's world. Any other atlas needs a registration.
+
+    The voxels that are `left_out` get no label, and count as not covered.
+    """
     if registration is None and not atlas.is_own:
         return Segmentation.empty(scan, atlas)
-    points = transform_points(scan.affine, scan.valid.nonzero().float())
+    usable, withheld = scan.valid if left_out is None else scan.valid & ~left_out, dict[int, str]()
     if registration is None or atlas.is_own:
-        labels = atlas.labels.sample(points, mode="nearest", outside="zeros").int()
-        is_left = (registration.to_template(points)[:, 0] < 0).numpy() if registration else None
-        return Segmentation(atlas, labels.numpy(), _covered(scan, atlas, lambda p: p), is_left, {})
-    points, withheld = registration.to_template(points), registration.withheld
-    if atlas.is_default:
-        labels = registration.default_labels(points)
+        labels = atlas.labels.sample(scan.valid_points(), mode="nearest", outside="zeros").int()
+        covered = _covered(scan.placed(usable), atlas, lambda points: points)
     else:
-        labels = atlas.labels.sample(points, mode="nearest", outside="zeros").int()
-        if withheld:
-            withheld = _under_lesions(labels, registration.default_labels(points), registration)
-    covered = _covered(scan, atlas, registration.deformation.to_head)
+        labels, withheld = torch.tensor(registration.labels), registration.withheld
+        if not atlas.is_default:
+            points, default = registration.to_template(scan.valid_points()), labels
+            labels = atlas.labels.sample(points, mode="nearest", outside="zeros").int()
+            withheld = _under_lesions(labels, default, registration) if withheld else {}
+        covered = _covered(scan.placed(usable), atlas, registration.to_head)
     covered |= {index: (0, covered[index][1]) for index in withheld}
-    labels[torch.isin(labels, torch.tensor(list(withheld)))] = 0
-    return Segmentation(atlas, labels.numpy(), covered, (points[:, 0] < 0).numpy(), withheld)
+    labels[torch.isin(labels, torch.tensor(list(withheld))) | ~usable[scan.valid]] = 0
+    is_left = registration.is_left if registration else None
+    return Segmentation(atlas, labels.numpy(), covered, is_left, withheld)
 
 
 def _regions(
@@ -132,8 +149,7 @@ def _regions(
 
 def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> list[Row]:
     """One row for each region and side; what could not be measured is left out of its row."""
-    chi = scan.chi_ppm[scan.valid].numpy()
-    r2star = None if scan.r2star_per_s is None else scan.r2star_per_s[scan.valid].numpy()
+    maps = {quantity: v[scan.valid].numpy() for quantity, v in scan.quantities.items()}
     rows = []
     for name, hemisphere, voxels, coverage in _regions(scan, segmentation):
         row: Row = {
@@ -143,14 +159,17 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
             "reference": reference,
         }
         if voxels is not None:
-            values = chi[voxels].astype(np.float64)
+            voxels = np.flatnonzero(voxels)
+            values = maps[SUSCEPTIBILITY][voxels].astype(np.float64)
             row |= {
                 "n_voxels": len(values),
                 "volume_mm3": round(len(values) * float(np.prod(scan.voxel_mm)), 1),
-                "mean_ppm": round(float(values.mean()), 6) + 0.0,
                 "median_ppm": round(float(np.median(values)), 6) + 0.0,
                 "sd_ppm": round(float(values.std(ddof=1)), 6) if len(values) > 1 else None,
-                "r2star_per_s": None if r2star is None else round(float(r2star[voxels].mean()), 2),
             }
+            row |= {quantity.column: None for quantity in QUANTITIES}
+            for quantity, volume in maps.items():
+                mean = float(volume[voxels].mean(dtype=float))
+                row[quantity.column] = round(mean, quantity.decimals) + 0.0
         rows.append(row)
     return rows

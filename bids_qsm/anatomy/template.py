@@ -15,8 +15,9 @@ from torch.nn import functional
 
 from bids_qsm.errors import MissingInputError
 from bids_qsm.physics.workers import for_each
+from bids_qsm.spaces import MNI
 
-SPACE = "MNI152NLin2009cAsym"
+SPACE = MNI
 SHAPE = (193, 229, 193)
 ORIGIN_MM = np.array([-96, -132, -78])
 AFFINE = nib.affines.from_matvec(np.eye(3), ORIGIN_MM)
@@ -150,7 +151,7 @@ def _trim_midbrain(labels: np.ndarray, cit168: np.ndarray, side: str, shift: int
 
 def _default_labels(t1w: np.ndarray, aseg: np.ndarray, cit168: np.ndarray) -> np.ndarray:
     """From those images within `DEEP_BRAIN`."""
-    whole = np.zeros(SHAPE, np.uint8)
+    whole = np.zeros(SHAPE, np.int16)
     labels, (x, y, z) = whole[DEEP_BRAIN], coordinates_mm(DEEP_BRAIN)
     ventricles = _lateral_ventricles(t1w)
     from_cit168 = np.zeros(256, np.uint8)

@@ -62,12 +62,15 @@ def _sentences(source: LargeSource) -> str:
     return f"A source of {size}, such as {kind}, lies in {source.place}.{caveat}"
 
 
+def sources_text(sources: tuple[LargeSource, ...]) -> str:
+    """The warning; empty if there is no source."""
+    text = " ".join(map(_sentences, sources))
+    return text and f"{text} Such a source is left out of the brain's mean."
+
+
 def sources_found(result: MapEvidence) -> Fault | None:
     """No fault of the scan's, but its reader must know."""
-    if not result.sources:
-        return None
-    text = " ".join(map(_sentences, result.sources))
-    return Fault(f"{text} Such a source is left out of the brain's mean.")
+    return Fault(sources_text(result.sources)) if result.sources else None
 
 
 def sources_shade(result: MapEvidence) -> Fault | None:

@@ -31,7 +31,11 @@ def unguided_mask(result: MapEvidence) -> Fault | None:
 def low_snr(result: MapEvidence) -> Fault | None:
     """The map is smoothed to match."""
     snr = result.quality.snr
-    return Fault(f"The first echo's SNR is only {snr:.0f}.") if snr < LOW_SNR else None
+    return (
+        Fault(f"The first echo's SNR is only {snr:.0f}.")
+        if snr is not None and snr < LOW_SNR
+        else None
+    )
 
 
 def large_tilt(result: MapEvidence) -> Fault | None:

@@ -53,7 +53,7 @@ def low_coverage(result: MapEvidence) -> Fault | None:
 
 def deep_loss(result: MapEvidence) -> Fault | None:
     """Tissue was lost deeper than an ordinary sinus reaches."""
-    if (lost_ml := result.quality.deep_loss_ml) <= DEEP_LOSS_ML:
+    if (lost_ml := result.quality.deep_loss_ml or 0) <= DEEP_LOSS_ML:
         return None
     return Fault(
         f"{lost_ml:.0f} mL of deep tissue in {whereabouts(result.lost, result.brain)} had"

@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 
 from bids_qsm import settings
 from bids_qsm.errors import UsageError
+from bids_qsm.method_table import DEFAULT_METHOD, METHODS
 from bids_qsm.release import __version__
 from bids_qsm.settings import Settings
+from bids_qsm.spaces import MNI, T1W
 
 
 class Parser(argparse.ArgumentParser):
@@ -77,8 +79,9 @@ def add_region_options(parser: Any) -> None:
     """Which regions are measured, and against what."""
     parser.add_argument(
         "--atlas",
+        action="append",
         help="DGM (default), a TemplateFlow atlas as NAME or NAME:VARIANT,"
-        " a dseg file in MNI space, or none",
+        " a dseg file in MNI space, or none; give it again for each further one",
     )
     parser.add_argument(
         "--labels",
@@ -88,9 +91,19 @@ def add_region_options(parser: Any) -> None:
     )
     parser.add_argument(
         "--reference",
-        default="brain",
         metavar="REGION",
         help="what reads zero: brain (default), csf, none, or a region's name",
+    )
+
+
+def add_output_spaces(parser: Any) -> None:
+    """Where else the maps are written."""
+    parser.add_argument(
+        "--output-spaces",
+        nargs="+",
+        action="extend",
+        metavar="SPACE",
+        help=f"also write the maps in {MNI} or {T1W} space; add :res-2 for voxels of 2 mm",
     )
 
 
@@ -98,7 +111,20 @@ def _add_group_options(parser: Any) -> None:
     parser.add_argument(
         "--model",
         metavar="FORMULA",
-        help='columns of participants.tsv to fit to every region, such as "group + age + sex"',
+        help='columns of participants.tsv to fit to every region, such as "group + age + sex";'
+        ' a measured column may stand before a ~, as in "r2star_per_s ~ group"',
+    )
+    parser.add_argument(
+        "--model-name",
+        metavar="NAME",
+        help="keep this model's results and page in group/model-NAME, beside other models'",
+    )
+    parser.add_argument(
+        "--regions",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="test only these regions, by row and by voxel (default: all)",
     )
     parser.add_argument(
         "--reference-level",
@@ -118,6 +144,12 @@ def _add_group_options(parser: Any) -> None:
         "--include-doubtful",
         action="store_true",
         help="also summarise and model the scans that are in serious doubt",
+    )
+    parser.add_argument(
+        "--exclude",
+        type=Path,
+        metavar="FILE",
+        help="leave out the scans that this table rejects; the group's page saves one",
     )
 
 
@@ -149,8 +181,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add = reconstruction.add_argument
     add(
         "--method",
-        choices=settings.METHODS,
-        help="default: iqsm; at the group level, all that are found",
+        help=f"{', '.join(METHODS)} (default: {DEFAULT_METHOD}). The group level takes all that it"
+        " finds, or the one that is named, which may be an import's",
     )
     add(
         "--background",
@@ -186,19 +218,15 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
     regions = parser.add_argument_group("regions")
     add_region_options(regions)
-    regions.add_argument(
-        "--output-spaces",
-        nargs="+",
-        action="extend",
-        choices=settings.SPACES,
-        help="also write the map in this space",
-    )
+    add_output_spaces(regions)
 
     _add_group_options(parser.add_argument_group("the group level"))
 
     group = parser.add_argument_group("running")
     add_machine_options(group)
-    group.add_argument("--dry-run", action="store_true", help="list the scans and write nothing")
+    group.add_argument(
+        "--dry-run", action="store_true", help="say what each scan needs; write nothing"
+    )
     group.add_argument("--overwrite", action="store_true", help="redo scans that are up to date")
     group.add_argument(
         "--skip-bids-validation",

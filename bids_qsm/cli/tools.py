@@ -14,13 +14,16 @@ from bids_qsm.cli.parser import (
     Parser,
     add_folders,
     add_machine_options,
+    add_output_spaces,
     add_region_options,
     add_regularisation,
     add_run_options,
     settings_from,
 )
+from bids_qsm.errors import DataError
+from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.release import __version__, bundled
-from bids_qsm.settings import METHODS, check_machine, check_regularisation
+from bids_qsm.settings import DEFAULT_REFERENCE, as_tuple, check_machine, check_regularisation
 
 logger = logging.getLogger(__name__)
 
@@ -82,13 +85,34 @@ def _invert(arguments: argparse.Namespace) -> None:
 
 
 def _regions(arguments: argparse.Namespace) -> None:
+    from bids_qsm.dataset.scans.other_maps import MapFiles
     from bids_qsm.networks.device import use_threads
-    from bids_qsm.workflows.tools.regions import MapFiles, tabulate_map
+    from bids_qsm.workflows.tools.regions import tabulate_map
 
     check_machine("cpu", arguments.nprocs, None)
     use_threads(arguments.nprocs)
     files = MapFiles(arguments.map, arguments.mask, arguments.magnitude, arguments.t1w)
-    tabulate_map(files, arguments.output, arguments.atlas, arguments.labels, arguments.reference)
+    regions = as_tuple(arguments.atlas), arguments.labels, arguments.reference or DEFAULT_REFERENCE
+    tabulate_map(files, arguments.output, *regions, overwrite=arguments.overwrite)
+
+
+def _import(arguments: argparse.Namespace) -> int:
+    from bids_qsm.networks.device import use_threads
+    from bids_qsm.workflows.maps.plan import RegionOptions
+    from bids_qsm.workflows.tools.import_maps import import_maps
+
+    check_machine("cpu", arguments.nprocs, None)
+    use_threads(arguments.nprocs)
+    atlases, spaces = as_tuple(arguments.atlas), as_tuple(arguments.output_spaces)
+    summary = import_maps(
+        arguments.maps.absolute(),
+        arguments.output.absolute(),
+        arguments.name,
+        RegionOptions(atlases, arguments.reference or DEFAULT_REFERENCE, arguments.labels, spaces),
+        overwrite=arguments.overwrite,
+        dry=arguments.dry_run,
+    )
+    return DataError.exit_code if summary.failed else 0
 
 
 def _shipped_or_given(value: str, extension: str) -> Path:
@@ -165,6 +189,19 @@ def _add_regions_options(parser: argparse.ArgumentParser) -> None:
     add("--magnitude", type=Path, metavar="FILE", help="on the map's grid; it guides the labels")
     add("--t1w", type=Path, metavar="FILE", help="of the same person, on any grid")
     add_region_options(parser)
+    add("--overwrite", action="store_true", help="replace the results of another map of this name")
+    add("--nprocs", type=int, metavar="N", help="threads")
+
+
+def _add_import_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("maps", type=Path, metavar="MAPS", help="the tool's output folder, or a table of paths")
+    add("output", type=Path, metavar="OUT", help="the derivatives, which may hold our own results")
+    add("--name", required=True, help="what the group level calls this method, such as qsmxt")
+    add_region_options(parser)
+    add_output_spaces(parser)
+    add("--dry-run", action="store_true", help="list each map's files, and write nothing")
+    add("--overwrite", action="store_true", help="redo maps that are up to date")
     add("--nprocs", type=int, metavar="N", help="threads")
 
 
@@ -232,7 +269,7 @@ def build_parser() -> Parser:
     )
     invert.add_argument(
         "--method",
-        choices=[m for m in METHODS if m != "iqsm"],
+        choices=[name for name, method in METHOD_TABLE.items() if not method.from_echoes],
         default="xqsm",
         help="default: %(default)s",
     )
@@ -242,6 +279,9 @@ def build_parser() -> Parser:
 
     regions = command("regions", _regions, "label and measure the regions of a finished map")
     _add_regions_options(regions)
+
+    importer = command("import", _import, "measure a cohort of another tool's maps")
+    _add_import_options(importer)
 
     train = command("train", _train, "train a network, or resume its training")
     train.add_argument(
@@ -280,7 +320,7 @@ def build_parser() -> Parser:
     )
     add_machine_options(train, memory=False)
 
-    for subparser in (convert, demo, check, invert, regions, train):
+    for subparser in (convert, demo, check, invert, regions, importer, train):
         subparser.add_argument(
             "-v", "--verbose", action="count", default=0, help="more detail, and tracebacks"
         )

@@ -52,6 +52,11 @@ class Image:
     shape: tuple[int, ...]
     affine: np.ndarray
 
+    @property
+    def voxel_mm(self) -> tuple[float, ...]:
+        """Voxel size, to a micrometre."""
+        return tuple(nib.affines.voxel_sizes(self.affine).round(3).tolist())
+
     def read(self, into: np.ndarray | None = None) -> np.ndarray:
         """The voxels as float32 in RAS order, with the header's scaling applied."""
         try:
@@ -185,13 +190,15 @@ def check_image(nifti: Any, source: str) -> Image:
     )
 
 
-def open_image(path: Path) -> Image:
-    """Open a file and check its header."""
+def open_image(path: Path, *, first_volume: bool = False) -> Image:
+    """Open a file and check its header. With `first_volume` it may hold several, as echoes."""
     size = require_file(path)
     try:
         nifti: Any = nib.load(path, mmap=False)
         if isinstance(nifti, nib.MGHImage):
             nifti = nib.Nifti1Image(nifti.dataobj, nifti.affine, dtype=nifti.get_data_dtype())
+        if first_volume and nifti.ndim == 4 and math.prod(nifti.shape[:3]) <= MAX_VOXELS:
+            return check_image(nifti.slicer[..., 0], f"{path} (its first volume)")
     except _UNREADABLE as error:
         raise _damaged(path, error) from error
     image = check_image(nifti, str(path))

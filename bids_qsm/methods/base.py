@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from bids_qsm.dataset.derivatives.record import Step, WeightsUsed
+from bids_qsm.method_table import METHOD_TABLE, Method
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.weights import Weights
 from bids_qsm.physics.grids.geometry import Grid
@@ -50,6 +51,11 @@ class MethodOptions:
     regularisation: float = 1.0
 
     @property
+    def kind(self) -> Method:
+        """Its row of the table."""
+        return METHOD_TABLE[self.name]
+
+    @property
     def network_weights(self) -> Weights:
         """For the methods that have a network."""
         assert self.weights is not None
@@ -58,23 +64,24 @@ class MethodOptions:
     @property
     def takes_raw_phase(self) -> bool:
         """Whether this is the published iQSM, which uses none of the shared preprocessing."""
-        return self.name == "iqsm" and not self.network_weights.chi.spec.physics
+        return self.kind.from_echoes and not self.network_weights.chi.spec.physics
 
     @property
     def unwraps(self) -> bool:
         """Whether the field comes by the papers' chain, or else straight from the wrapped phase."""
-        return self.name != "iqsm"
+        return not self.kind.from_echoes
 
     @property
     def isolates_sources(self) -> bool:
         """Whether strong sources are taken out first. A baseline runs as it was published."""
-        return self.name != "tkd" and (self.weights is None or self.weights.origin != "published")
+        published = self.weights is not None and self.weights.origin == "published"
+        return self.kind.isolates_sources and not published
 
     @property
     def is_regularised(self) -> bool:
         """Whether `regularisation` has anything to scale."""
         networks = (weights.chi for weights in (self.weights, self.iqfm) if weights)
-        return self.name == "tv" or any(network.spec.data_step for network in networks)
+        return self.kind.is_regularised or any(network.spec.data_step for network in networks)
 
     @property
     def weights_record(self) -> WeightsUsed:

@@ -4,11 +4,13 @@ import math
 from pathlib import Path
 
 from bids_qsm.errors import UsageError
+from bids_qsm.method_table import METHOD_TABLE, METHODS
 from bids_qsm.methods import classical, iqsm, learned
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions
 from bids_qsm.methods.local_field import local_field
 from bids_qsm.networks.weights import load_weights
 from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.settings import require_choice
 
 _CLASSICAL = {"tv": classical.invert_tv, "tkd": classical.invert_tkd}
 
@@ -21,22 +23,24 @@ def prepare_method(
     regularisation: float = 1.0,
 ) -> MethodOptions:
     """Load what the method needs, once a run. LBV is the best background before xqsm."""
-    if name in _CLASSICAL and weights is not None:
+    require_choice("--method", name, METHODS)
+    kind = METHOD_TABLE[name]
+    if not kind.trunk and weights is not None:
         raise UsageError(
             "--weights",
             f"{name} has no network",
             "Leave the option out, or choose another --method.",
         )
-    if name == "iqsm" and background is not None:
+    if kind.from_echoes and background is not None:
         raise UsageError(
             "--background",
-            "iqsm removes the background itself",
+            f"{name} removes the background itself",
             "Leave the option out, or choose another --method.",
         )
     options = MethodOptions(
         name,
         background or "lbv",
-        None if name in _CLASSICAL else load_weights(name, weights),
+        load_weights(name, weights) if kind.trunk else None,
         load_weights("iqsm") if background == "iqfm" else None,
         memory_bytes,
         regularisation,
@@ -44,7 +48,7 @@ def prepare_method(
     if regularisation != 1 and not options.is_regularised:
         raise UsageError(
             "--regularisation",
-            "tkd has nothing to scale" if name == "tkd" else "these weights have no data step",
+            "these weights have no data step" if kind.trunk else f"{name} has nothing to scale",
             "Leave the option out, or use tv, iqsm or xqsm with the shipped weights.",
         )
     return options
@@ -52,13 +56,13 @@ def prepare_method(
 
 def invert_local_field(local: LocalField, options: MethodOptions) -> Maps:
     """Any method but iqsm."""
-    if options.name in _CLASSICAL:
+    if not options.kind.trunk:
         return _CLASSICAL[options.name](local, options)
     return learned.invert(local, options)
 
 
 def run_method(total: TotalField, lbv: LocalField, options: MethodOptions) -> Maps:
     """Any method that builds on the shared preprocessing."""
-    if options.name == "iqsm":
+    if options.kind.from_echoes:
         return iqsm.reconstruct(total, lbv, options.network_weights.chi, options)
     return invert_local_field(local_field(total, lbv, options), options)

@@ -25,7 +25,7 @@ def invert(local: LocalField, options: MethodOptions) -> Maps:
     else:
         chi = published.invert_field(local, network, options.memory_bytes)
         step = Step("published-network", network=options.name)
-    warnings = _range_warnings(chi, local) if options.name == "qsmgan" else []
+    warnings = _range_warnings(chi, local) if options.kind.is_bounded else []
     return Maps(chi, local.ppm, local.mask, [*local.steps, step], warnings)
 
 

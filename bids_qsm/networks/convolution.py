@@ -24,6 +24,8 @@ PLANES = 4
 REACH = 2
 # A layer with fewer cells times pairs of channels is not worth the many calls.
 LEAST_WORK = 2e7
+# The first corner shows each feature's outside value, if the mask keeps this far from it.
+CORNER_VOXELS = 16
 _B_T = (
     (4, 0, -5, 0, 1, 0),
     (0, -4, -4, 1, 1, 0),
@@ -71,7 +73,12 @@ _wanted: ContextVar[Callable[[int, int], list[Window]] | None] = ContextVar("wan
 
 @contextlib.contextmanager
 def only_within(mask: Tensor) -> Iterator[None]:
-    """Meanwhile convolutions take the shortcut, for one volume and without gradients."""
+    """Meanwhile convolutions take the shortcut, for one volume and without gradients.
+
+    Where the mask reaches the first corner, as in an inner tile, all of the volume is computed.
+    """
+    if mask[tuple(slice(min(CORNER_VOXELS, n // 8)) for n in mask.shape)].any():
+        mask = torch.ones_like(mask)
     shadows = tuple(mask.view(torch.uint8).amax(axis) for axis in (2, 1))
     token = _wanted.set(functools.cache(functools.partial(_windows, shadows)))
     try:

@@ -8,18 +8,6 @@ from torch import Tensor
 from bids_qsm.physics.workers import for_each
 
 SLAB_PLANES = 4
-# Two neighbouring voxels move as one value of these types, which is several times quicker.
-_PAIRS = {2: torch.int32, 4: torch.int64}
-
-
-def _moving_type(volume: Tensor, factor: int) -> torch.dtype:
-    in_pairs = factor == 2 and volume.device.type == "cpu" and not torch.is_grad_enabled()
-    return _PAIRS[volume.dtype.itemsize] if in_pairs else volume.dtype
-
-
-def _seen_as(values: Tensor, dtype: torch.dtype) -> Tensor:
-    # Even a view as the same type would cut the gradient.
-    return values if values.dtype == dtype else values.contiguous().view(dtype)
 
 
 def in_slabs(make: Callable[[slice], Tensor], volume: Tensor) -> Tensor:
@@ -49,19 +37,16 @@ def fold(channels: Iterable[Tensor], factor: int, dtype: torch.dtype) -> Tensor:
     voxels = torch.cat([channel.to(dtype) for channel in channels], 1)
     batch, count, *sides = voxels.shape
     x, y, z = (side // factor for side in sides)
-    voxels = _seen_as(voxels, _moving_type(voxels, factor))
     cubes = voxels.view(batch, count, x, factor, y, factor, z, -1)
     # Two copies with long inner loops are quicker than one with short ones.
     planes = cubes.permute(0, 1, 3, 5, 7, 2, 4, 6).reshape(batch, -1, x, y, z)
-    return _seen_as(planes.movedim(1, -1).contiguous(), dtype).movedim(-1, 1)
+    return planes.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def unfold(features: Tensor, factor: int) -> Tensor:
     """Inverse of `fold`, in float32."""
     batch, channels, x, y, z = features.shape
     count = channels // factor**3
-    cells = _seen_as(features.movedim(1, -1), _moving_type(features, factor))
-    planes = cells.movedim(-1, 1).contiguous().view(batch, count, factor, factor, -1, x, y, z)
+    planes = features.contiguous().view(batch, count, factor, factor, factor, x, y, z)
     rows = planes.permute(0, 1, 5, 2, 6, 3, 7, 4).unbind(-1)
-    voxels = torch.stack(rows, -1).reshape(batch, count, x * factor, y * factor, -1)
-    return _seen_as(voxels, features.dtype).float()
+    return torch.stack(rows, -1).reshape(batch, count, x * factor, y * factor, -1).float()

@@ -115,12 +115,12 @@ class Network(nn.Module):
     def __init__(self, spec: NetworkSpec) -> None:
         super().__init__()
         self.spec = spec
-        self.lot = LotLayer(spec.learnable_kernels) if spec.method == "iqsm" else None
+        self.lot = LotLayer(spec.learnable_kernels) if spec.kind.from_echoes else None
         lot_channels = self.lot.channels if self.lot else 0
         inputs = spec.fold**3 * (5 + lot_channels if spec.physics else max(lot_channels, 1))
         outputs = spec.fold**3 * (len(spec.outputs) + 2 * spec.physics)
         self.trunk: OctaveUNet | UNet
-        if spec.method == "xqsm":
+        if spec.kind.trunk == "octave":
             self.trunk = OctaveUNet(inputs, outputs, spec.widths[0], batch_norm=spec.batch_norm)
         else:
             self.trunk = UNet(
@@ -129,7 +129,7 @@ class Network(nn.Module):
                 spec.widths,
                 batch_norm=spec.batch_norm,
                 dropout=spec.dropout,
-                smooth=spec.method == "qsmgan",
+                smooth=spec.kind.trunk == "smooth",
             )
         self.trunk.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         if spec.data_step:
@@ -184,7 +184,7 @@ class Network(nn.Module):
         if self.lot is not None:
             laplacian = self._laplacian_ppm(inputs) * PUBLISHED_LOT_SCALE
             return (self._run_plainly(laplacian, dtype) + laplacian[:, :1]) / PUBLISHED_OUTPUT_SCALE
-        if self.spec.method == "qsmgan":
+        if self.spec.kind.is_bounded:
             return self._run_plainly(inputs.field * QSMGAN_INPUT_SCALE, dtype) / TANH_PER_PPM
         output = self._run_plainly(inputs.field, dtype)
-        return output + inputs.field if self.spec.method == "xqsm" else output
+        return output + inputs.field if self.spec.kind.trunk == "octave" else output

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from bids_qsm.method_table import METHOD_TABLE, NETWORKS, Method
+
 
 @dataclass(frozen=True)
 class NetworkSpec:
     """Architecture and use of one network. docs/training.md explains each field."""
 
-    method: Literal["iqsm", "xqsm", "deepqsm", "qsmgan"]
+    method: str
     widths: tuple[int, ...]
     physics: bool = True
     data_step: bool = False
@@ -20,8 +22,15 @@ class NetworkSpec:
     learnable_kernels: int = 0
     outputs: tuple[Literal["chi", "field"], ...] = ("chi",)
 
+    @property
+    def kind(self) -> Method:
+        """Its method's row of the table."""
+        return METHOD_TABLE[self.method]
+
     def __post_init__(self) -> None:
-        levels = 1 if self.method == "xqsm" else 5 - self.fold
+        if self.method not in NETWORKS:
+            raise ValueError(f"method must be one of {', '.join(NETWORKS)}, not {self.method!r}")
+        levels = 1 if self.kind.trunk == "octave" else 5 - self.fold
         if not 1 <= len(self.widths) <= levels or not all(2 <= w <= 1024 for w in self.widths):
             raise ValueError(f"widths must be 1 to {levels} numbers, each from 2 to 1024")
         if not 1 <= self.passes <= (16 if self.physics else 1):
@@ -33,7 +42,7 @@ class NetworkSpec:
         if not 0 <= self.dropout < 1 or not 0 <= self.learnable_kernels <= 256:
             raise ValueError("dropout must be below 1, and learnable_kernels at most 256")
         allowed = [("chi",)]
-        if self.method == "iqsm":
+        if self.kind.from_echoes:
             allowed = [("chi", "field")] if self.physics else [("chi",), ("field",)]  # type: ignore[list-item]
         if self.outputs not in allowed:
             raise ValueError(f"outputs must be {' or '.join(str(list(a)) for a in allowed)}")

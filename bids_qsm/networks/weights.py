@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_qsm.errors import MissingInputError, UsageError
 from bids_qsm.files import sha256_of
+from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.networks import published
 from bids_qsm.networks.checkpoints import load_network
 from bids_qsm.networks.inference import merge_batch_norms
@@ -32,23 +33,24 @@ def _own(method: str, path: Path, origin: str) -> Weights:
         remedy = "Put them in a folder beside iqsm.safetensors, and give that folder."
         raise UsageError(file, "these are iQFM weights, which give no susceptibility", remedy)
     field = network if "field" in network.spec.outputs else None
-    if method == "iqsm" and field is None and (path / "iqfm.safetensors").is_file():
+    if network.spec.kind.from_echoes and field is None and (path / "iqfm.safetensors").is_file():
         files.append(path / "iqfm.safetensors")
         field = load_network(files[-1])
     return Weights(network, field, {f.name: sha256_of(f) for f in files}, origin)
 
 
 def _authors(method: str, path: Path) -> Weights:
-    if method == "xqsm":
-        files = [path / published.XQSM_FILE if path.is_dir() else path]
-        chi, field = published.load_xqsm(files[0]), None
-    elif method == "iqsm":
+    if not METHOD_TABLE[method].has_authors_weights:
+        remedy = f"Give a {method}.safetensors file made by `bids-qsm-tools train`."
+        raise UsageError(path, "only iQSM's and xQSM's published checkpoints can be loaded", remedy)
+    field: Network | None
+    if METHOD_TABLE[method].from_echoes:
         folder = path if path.is_dir() else path.parent
         files = [folder / name for pair in published.LOT_UNET_FILES.values() for name in pair]
         chi, field = published.load_iqsm_and_iqfm(folder)
     else:
-        remedy = f"Give a {method}.safetensors file made by `bids-qsm-tools train`."
-        raise UsageError(path, "only iQSM's and xQSM's published checkpoints can be loaded", remedy)
+        files = [path / published.XQSM_FILE if path.is_dir() else path]
+        chi, field = published.load_xqsm(files[0]), None
     return Weights(chi, field, {f.name: sha256_of(f) for f in files}, "published")
 
 

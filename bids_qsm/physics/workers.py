@@ -1,11 +1,9 @@
 """Many small jobs on the CPU's cores. Each gets one core, since sharing it out costs too much."""
 
-import collections
-import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -50,33 +48,3 @@ def by_planes(volume: torch.Tensor) -> bool:
     Gradients would not reach the workers. Nor does autocast, so a job casts for itself.
     """
     return volume.is_cpu and not torch.is_grad_enabled()
-
-
-_preparations: collections.deque[Callable[[], object]] = collections.deque()
-
-
-def prepare_when_idle(*jobs: Callable[[], object]) -> None:
-    """These take the place of any that wait. They only fill caches, and may never run."""
-    _preparations.clear()
-    _preparations.extend(jobs)
-
-
-@contextlib.contextmanager
-def on_one_core() -> Iterator[None]:
-    """For a long call that uses one core and lets go of Python's lock. Another core prepares."""
-    if (count := torch.get_num_threads()) == 1:
-        yield
-        return
-    over = threading.Event()
-
-    def prepare() -> None:
-        while _preparations and not over.is_set():
-            _preparations.popleft()()
-
-    preparing = _pool(count).submit(prepare)
-    try:
-        yield
-    finally:
-        over.set()
-        # An error will come again where the result is needed.
-        preparing.exception()

@@ -18,15 +18,20 @@ LEAST_SPARE_PEOPLE = 2
 LARGE_INFLATION = 20.0
 SITE_COLUMNS = re.compile(r"protocol|(site|scanner|cent(re|er))([ _-]?(id|name))?", re.IGNORECASE)
 CONFOUNDED_SHARE = 0.5
+MANY_LEVELS = 5
 
 
 @dataclass(frozen=True)
 class Design:
-    """`values` and `people` are by scan. Numbers are taken about their means, the `centres`."""
+    """`values` and `people` are by visit. Numbers are taken about their means, the `centres`.
+
+    `visits` has each scan's visit, which is named after its first scan.
+    """
 
     formula: Formula
     values: pd.DataFrame
     people: pd.Series
+    visits: pd.Series
     levels: dict[str, tuple[str, ...]]
     centres: dict[str, float]
 
@@ -36,7 +41,7 @@ class Design:
         return {f"{name}[{v}]": (values[name] == v).astype(float) for v in self.levels[name][1:]}
 
     def matrix(self, **fixed: float | str) -> pd.DataFrame:
-        """A column for each coefficient; `fixed` gives every scan that value of a variable."""
+        """A column for each coefficient; `fixed` gives every visit that value of a variable."""
         values = self.values.assign(**fixed)
         columns = {INTERCEPT: pd.Series(1.0, values.index)}
         for term in self.formula.terms:
@@ -46,14 +51,16 @@ class Design:
 
     @property
     def has_repeats(self) -> bool:
-        """Whether anyone has several scans."""
+        """Whether anyone has several visits."""
         return bool(self.people.duplicated().any())
 
+    def changes_within_people(self, name: str) -> bool:
+        """Whether anyone has two values of a variable."""
+        return bool(self.values[name].groupby(self.people).nunique().max() > 1)
 
-def varies_within_people(matrix: pd.DataFrame, people: pd.Series) -> pd.Series:
-    """For each column, whether most of its variance lies between one person's scans."""
-    within = (matrix - matrix.groupby(people).transform("mean")).pow(2).sum()
-    return within > 0.49 * (matrix - matrix.mean()).pow(2).sum() + 1e-9
+    def by_visit(self, by_scan: pd.Series) -> pd.Series:
+        """The mean of each visit's runs; NaN where none has a value."""
+        return by_scan.reindex(self.visits.index).groupby(self.visits).mean()[self.people.index]
 
 
 def _explained(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray]:
@@ -64,13 +71,15 @@ def _explained(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarra
 
 def _require_answerable(design: Design, notes: list[str]) -> None:
     matrix, count = design.matrix(), design.people.nunique()
-    between = int((~varies_within_people(matrix, design.people)).sum())
-    if count < between + LEAST_SPARE_PEOPLE or len(matrix) < matrix.shape[1] + LEAST_SPARE_PEOPLE:
+    between = int((matrix.groupby(design.people).nunique().max() == 1).sum())
+    if count < between + LEAST_SPARE_PEOPLE:
         cause = f"too few people: {count} remain for a model with {matrix.shape[1]} coefficients"
         remedy = f"It needs at least {between + LEAST_SPARE_PEOPLE}, and far more to show much."
         raise DataError("--model", cause, remedy)
     scaled = matrix / matrix.pow(2).mean().pow(0.5).clip(lower=1e-30)
-    for place, name in list(enumerate(matrix))[1:]:
+    # An interaction that cannot be told apart costs only its own rows.
+    alone = len(design.centres) + sum(len(levels) - 1 for levels in design.levels.values())
+    for place, name in list(enumerate(matrix))[1 : 1 + alone]:
         share, weights = _explained(scaled[name].to_numpy(), scaled.iloc[:, :place].to_numpy())
         sources = [
             n for n, w in zip(matrix, weights, strict=False) if abs(w) > 0.1 and n != INTERCEPT
@@ -119,12 +128,24 @@ def _complete(variables: list[Variable], notes: list[str]) -> pd.DataFrame:
     return values.dropna()
 
 
+def _visits(values: pd.DataFrame, people: pd.Series, sessions: pd.Series) -> pd.Series:
+    """A session's runs are one visit, unless the model itself tells them apart."""
+    keys = [people[values.index], sessions[values.index], *(values[name] for name in values)]
+    return values.index.to_series().groupby(keys).transform("first")
+
+
 def make_design(
-    formula: Formula, table: pd.DataFrame, people: pd.Series, notes: list[str]
+    formula: Formula, table: pd.DataFrame, people: pd.Series, sessions: pd.Series, notes: list[str]
 ) -> Design:
-    """`table` has the text of every column, by scan. `notes` gets all that the reader must know."""
+    """`table` has the text of every column. It, `people` and `sessions` are by scan.
+
+    `notes` gets all that the reader must know.
+    """
     variables = [read_variable(name, table[name], formula, notes) for name in formula.columns]
     values, levels, centres = _complete(variables, notes), {}, {}
+    visits = _visits(values, people, sessions)
+    if len(values := values.loc[visits.unique()]) < len(visits):
+        notes.append(f"Runs within a visit were averaged: {len(visits)} scans gave {len(values)}.")
     for variable in variables:
         name, column = variable.name, values[variable.name]
         if column.nunique() < 2:
@@ -137,11 +158,17 @@ def make_design(
             continue
         levels[name] = tuple(level for level in variable.levels if level in set(column))
         sizes = people[column.index].groupby(column).nunique()
+        if name not in formula.factors and len(sizes) > max(MANY_LEVELS, sizes.sum() / 2):
+            some = ", ".join(map(repr, levels[name][:MANY_LEVELS]))
+            cause = f"too few people share each of the {len(sizes)} levels of {name}: {some}, ..."
+            raise DataError(
+                "--model", cause, f"Write amounts as plain numbers, or write C({name})."
+            )
         notes += [
             f"Only one person has {name} {lone!r}; is it misspelt?"
             for lone in sizes.index[sizes == 1]
         ]
-    design = Design(formula, values, people[values.index], levels, centres)
+    design = Design(formula, values, people[values.index], visits, levels, centres)
     _require_answerable(design, notes)
     notes += _confounding(design, table)
     return design

@@ -1,104 +1,184 @@
-"""Fitting a design to one region: least squares, or with repeated scans a mixed model.
+"""One region's linear model, and tests of it that hold however a person's visits hang together.
 
-    y = Xβ + u(person) + ε
-
-The ratio r of u's variance to ε's is found by REML (Harville 1977). With N scans, nᵢ of them of
-person i, and p terms, and with y and X transformed so that their errors are independent, r
-minimises
-
-    (N - p) log |y - Xβ|² + log det XᵀX + Σ log(1 + nᵢ r)
-
-Each term is then tested by t, with degrees of freedom that count people unless the term varies
-within them (between-within, Schluchter and Elashoff 1990).
+With one visit each, this is ordinary least squares. With more, the estimates are those of a mixed
+model with a random intercept. But people's slopes differ too, so its own standard errors are not
+used. They come from the scatter between people: the CR2 estimator of Bell and McCaffrey (2002),
+with the small-sample degrees of freedom of Pustejovsky and Tipton (2018).
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, stats
-from statsmodels.regression.linear_model import OLS
-
-from bids_qsm.regression.design import INTERCEPT, LEAST_SPARE_PEOPLE, varies_within_people
 
 CONFIDENCE = 0.95
-# The tables are rounded to a millionth of a ppm.
-LEAST_SD_PPM = 2e-6
-LARGEST_VARIANCE_RATIO = 1e12
+LARGEST_VARIANCE_RATIO = 1e6
+# One degree of freedom is the difference between two people.
+LEAST_FREEDOM = 1.2
+LEAST_MEASURED_SHARE = 0.9
+# A standard error below this share of the values' size is rounding.
+LEAST_ERROR_SHARE = 1e-5
+_NEGLIGIBLE = 1e-9
+
+
+class Untestable(ArithmeticError):  # noqa: N818
+    """Its text says why."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The coefficients with their covariance and degrees of freedom, and what went into them."""
+class Test:
+    """Of one contrast, or with `rank` above 1 of several at once, which have no estimate."""
 
-    estimates: pd.Series
-    covariance: pd.DataFrame
-    freedom: pd.Series
-    people: int
-    scans: int
+    f: float
+    rank: int
+    freedom: float
+    estimate: float = np.nan
+    error: float = np.nan
 
-    def effects(self) -> pd.DataFrame:
-        """A row for each term but the intercept."""
-        errors = pd.Series(np.sqrt(np.diag(self.covariance)), self.estimates.index)
-        reach, t = errors * stats.t.ppf((1 + CONFIDENCE) / 2, self.freedom), self.estimates / errors
-        columns = {
-            "estimate_ppm": self.estimates,
-            "ci_low_ppm": self.estimates - reach,
-            "ci_high_ppm": self.estimates + reach,
-            "t": t,
-            "p": 2 * stats.t.sf(t.abs(), self.freedom),
-            "df": self.freedom,
-        }
-        return pd.DataFrame(columns).drop(INTERCEPT)
+    @property
+    def p(self) -> float:
+        """Two-sided."""
+        return float(stats.f.sf(self.f, self.rank, self.freedom))
 
-    def predict(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means for these rows of a design, and half their confidence intervals."""
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", rows, self.covariance.to_numpy(), rows))
-        reach = stats.t.ppf((1 + CONFIDENCE) / 2, self.freedom[INTERCEPT])
-        return rows @ self.estimates.to_numpy(), errors * reach
+    @property
+    def reach(self) -> float:
+        """Half the confidence interval."""
+        return self.error * float(stats.t.ppf((1 + CONFIDENCE) / 2, self.freedom))
 
 
-def _with_independent_errors(
-    values: pd.Series, matrix: pd.DataFrame, people: pd.Series
-) -> tuple[pd.Series, pd.DataFrame]:
-    """Both less the share of each person's mean that REML puts down to the person.
+def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+    """Of symmetric matrices, with zero for what they do not span."""
+    values, vectors = np.linalg.eigh(matrices)
+    spanned = values > _NEGLIGIBLE * values.max(-1, keepdims=True)
+    powers = np.where(spanned, values, 1) ** exponent * spanned
+    return (vectors * powers[..., None, :]) @ vectors.swapaxes(-1, -2)
 
-    statsmodels' MixedLM finds the same share, but loops over people: minutes for a large study.
+
+def whitened(columns: np.ndarray, people: np.ndarray, ratio: float) -> np.ndarray:
+    """Rows less the share of each person's mean that a random intercept explains.
+
+    `people` are numbers from 0, and `ratio` is the variance between people over that within them.
     """
-    both = pd.DataFrame(np.column_stack([values, matrix]), values.index)
-    given, means = both.to_numpy(), both.groupby(people).transform("mean").to_numpy()
-    sizes = people.map(people.value_counts()).to_numpy()
+    sizes = np.bincount(people)
+    sums = np.zeros((len(sizes), columns.shape[1]), columns.dtype)
+    np.add.at(sums, people, columns)
+    sums *= ((1 - (1 + sizes * ratio) ** -0.5) / sizes)[:, None].astype(columns.dtype)
+    return columns - sums[people]
 
-    def transformed(ratio: float) -> tuple[np.ndarray, np.ndarray]:
-        columns = given - (1 - (1 + sizes * ratio) ** -0.5)[:, None] * means
-        return columns[:, 0], columns[:, 1:]
+
+def variance_ratio(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> float:
+    """By REML. `values` are (visit, series), and all series share the ratio.
+
+    statsmodels' MixedLM finds the same, but loops over people: minutes for a large study.
+    """
+    sizes, rank = np.bincount(people), np.linalg.matrix_rank(matrix)
+    basis = np.linalg.svd(matrix, full_matrices=False).U[:, :rank]
 
     def criterion(log_ratio: float) -> float:
-        y, x = transformed(ratio := np.expm1(log_ratio))
-        fit = OLS(y, x).fit()
-        log_det = np.linalg.slogdet(x.T @ x).logabsdet
-        return fit.df_resid * np.log(fit.ssr) + log_det + np.sum(np.log1p(sizes * ratio) / sizes)
+        y, x = (whitened(columns, people, np.expm1(log_ratio)) for columns in (values, basis))
+        squares = np.square(y - x @ np.linalg.solve(x.T @ x, x.T @ y)).sum(0)
+        spread = (len(y) - rank) * np.log(squares + 1e-300).mean()
+        return (
+            spread
+            + np.linalg.slogdet(x.T @ x).logabsdet
+            + np.log1p(sizes * np.expm1(log_ratio)).sum()
+        )
 
-    best = optimize.minimize_scalar(criterion, bounds=(0, np.log1p(LARGEST_VARIANCE_RATIO)))
-    y, x = transformed(np.expm1(best.x))
-    return pd.Series(y, values.index), pd.DataFrame(x, matrix.index, matrix.columns)
+    bounds = (0, np.log1p(LARGEST_VARIANCE_RATIO))
+    return float(np.expm1(optimize.minimize_scalar(criterion, bounds=bounds).x))
 
 
-def fit_region(values_ppm: pd.Series, matrix: pd.DataFrame, people: pd.Series) -> Fit | None:
-    """All are by scan. None where the scans that have a value cannot answer the model."""
-    values = values_ppm.reindex(matrix.index).dropna()
-    matrix, people, scans = matrix.loc[values.index], people[values.index], len(values)
-    if scans < 2 or values.std() < LEAST_SD_PPM:
-        return None
-    if (values - values.groupby(people).transform("mean")).abs().max() < LEAST_SD_PPM:
-        # One scan each, or copies of one.
-        values, matrix = values.groupby(people).mean(), matrix.groupby(people).mean()
-        people = values.index.to_series()
-    within, count = varies_within_people(matrix, people), people.nunique()
-    freedom = within.map({True: len(values) - count - within.sum(), False: count - (~within).sum()})
-    if freedom.min() < LEAST_SPARE_PEOPLE or np.linalg.matrix_rank(matrix) < matrix.shape[1]:
-        return None
-    if count < len(values):
-        values, matrix = _with_independent_errors(values, matrix, people)
-    result = OLS(values, matrix).fit()
-    return Fit(result.params, result.cov_params(), freedom, count, scans)
+class Fit:
+    """`values` and `people` have an entry for each visit, and `matrix` a row."""
+
+    def __init__(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
+        self._values, self._people = values, np.unique(people, return_inverse=True)[1]
+        self._has_repeats = self._people.max() + 1 < len(values)
+        # In an orthonormal basis of the design, no column's unit or redundancy matters.
+        self._scales = np.linalg.norm(matrix, axis=0).clip(min=1e-30)
+        basis, sizes, axes = np.linalg.svd(matrix / self._scales, full_matrices=False)
+        spanned = sizes > _NEGLIGIBLE**0.5 * sizes[0]
+        self._x, self._sizes, self._axes = basis[:, spanned], sizes[spanned], axes[spanned]
+        self._spare = len(values) - int(spanned.sum())
+        plain_residuals = values - self._x @ (self._x.T @ values)
+        self.residual_sd = float(np.linalg.norm(plain_residuals) / max(self._spare, 1) ** 0.5)
+        self._ratio = 0.0
+        if self._has_repeats and self._spare:
+            self._ratio = variance_ratio(values[:, None], self._x, self._people)
+        x, y = (whitened(one, self._people, self._ratio) for one in (self._x, values[:, None]))
+        self._bread = np.linalg.inv(x.T @ x)
+        self._coefficients = self._bread @ x.T @ y[:, 0]
+
+    @functools.cached_property
+    def _by_person(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With g = A Φ⁻¹ X for each person: gᵀ(y - Xβ), gᵀΦg and gᵀX.
+
+        Φ is their visits' covariance, and A makes up for what the fit has taken of their errors.
+        """
+        sizes, order = np.bincount(self._people), np.argsort(self._people, kind="stable")
+        starts, residuals = sizes.cumsum() - sizes, self._values - self._x @ self._coefficients
+        parts = []
+        for size in np.unique(sizes):
+            rows = order[starts[sizes == size, None] + np.arange(size)]
+            x, covariance = self._x[rows], np.eye(size) + self._ratio
+            root, inverse_root = _power(covariance, 0.5), _power(covariance, -0.5)
+            white = inverse_root @ x
+            values, vectors = np.linalg.eigh(
+                np.eye(size) - white @ self._bread @ white.swapaxes(1, 2)
+            )
+            left = covariance @ vectors * np.sqrt(values * (values > _NEGLIGIBLE))[:, None]
+            turn, lengths, _ = np.linalg.svd(left)
+            inverse = np.divide(
+                1, lengths, np.zeros_like(lengths), where=lengths > _NEGLIGIBLE**0.7
+            )
+            g = (root @ (turn * inverse[:, None]) @ turn.swapaxes(1, 2) @ white).swapaxes(1, 2)
+            parts.append(
+                ((g @ residuals[rows, None])[..., 0], g @ covariance @ g.swapaxes(1, 2), g @ x)
+            )
+        scores, own, shared = map(np.concatenate, zip(*parts, strict=True))
+        return scores, own, shared
+
+    def _robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
+        """The contrasts' covariance, and the freedom of the Wishart distribution nearest to it."""
+        scores, own, shared = self._by_person
+        weights, rank = contrasts @ self._bread, len(contrasts)
+        unit = _power(weights @ contrasts.T, -0.5) @ weights
+        # P[s, t] = diag(d[:, s, t]) - h[:, s] h[:, t]ᵀ is the covariance of people's scores.
+        d, h = unit @ own @ unit.T, unit @ shared @ _power(self._bread, 0.5)
+        within, across = np.einsum("isa,ita->ist", h, h), np.einsum("isa,itb->satb", h, h)
+        traces = np.einsum("iss->i", d), np.einsum("iss->i", within)
+        variance = (
+            np.sum(d * (d - 2 * within))
+            + np.sum(traces[0] * (traces[0] - 2 * traces[1]))
+            + np.einsum("satb,tasb->", across, across)
+            + np.sum(across**2)
+        )
+        # Where one person alone decides a contrast, nothing is left to measure its error by.
+        is_whole = np.trace((d - within).sum(0)) > LEAST_MEASURED_SHARE * rank
+        freedom = rank * (rank + 1) / variance if is_whole else 0.0
+        return weights @ scores.T @ scores @ weights.T, freedom
+
+    def test(self, contrasts: np.ndarray) -> Test:
+        """Whether these sums of the coefficients, as (sum, coefficient), are all zero."""
+        scaled, rank = contrasts / self._scales, len(contrasts)
+        if np.abs(scaled - scaled @ self._axes.T @ self._axes).max() > 1e-6 * np.abs(scaled).max():
+            raise Untestable("no one has the values that would tell it from the other terms")
+        own = scaled @ self._axes.T / self._sizes
+        estimates, people = own @ self._coefficients, float(self._spare)
+        covariance, freedom = self.residual_sd**2 * own @ self._bread @ own.T, people
+        if self._has_repeats:
+            covariance, people = self._robust(own)
+            freedom = people - rank + 1
+        if people < LEAST_FREEDOM or freedom < 1 - _NEGLIGIBLE**0.5:
+            raise Untestable("too few people bear on it")
+        errors = np.sqrt(np.diag(covariance))
+        if (
+            errors.min()
+            <= LEAST_ERROR_SHARE * np.linalg.norm(own, axis=1).min() * np.abs(self._values).max()
+        ):
+            raise Untestable("the values do not vary")
+        f = float(freedom / people * estimates @ np.linalg.pinv(covariance) @ estimates / rank)
+        if rank > 1:
+            return Test(f, rank, freedom)
+        return Test(f, rank, freedom, float(estimates[0]), float(errors[0]))

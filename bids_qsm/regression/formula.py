@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bids_qsm.errors import UsageError
+from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, Outcome
 
 _FACTOR = re.compile(r"(?:C|factor)\((.+)\)")
 _SYNTAX = 'Join columns with + and interactions with *, as in "group * age + sex".'
@@ -20,6 +21,7 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]
     factors: frozenset[str]
     reference_levels: dict[str, str]
+    outcome: Outcome
 
     @property
     def columns(self) -> list[str]:
@@ -27,7 +29,8 @@ class Formula:
         return [term[0] for term in self.terms if len(term) == 1]
 
     def __str__(self) -> str:
-        return " + ".join(":".join(term) for term in self.terms)
+        left = "" if self.outcome == DEFAULT_OUTCOME else f"{self.outcome.column} ~ "
+        return left + " + ".join(":".join(term) for term in self.terms)
 
 
 def _plain(name: str) -> str:
@@ -40,7 +43,7 @@ def _column(name: str, columns: Sequence[str], option: str) -> str:
     ]:
         return found[0]
     if "|" in name:
-        remedy = "Leave it out: people with several scans get a random intercept without asking."
+        remedy = "Leave it out: a random intercept is added, and slopes may differ, unasked."
         raise UsageError(option, f"{name!r} is a random effect", remedy)
     if not name or re.search(r"[()^/]", name):
         raise UsageError(option, f"{name!r} is not a column's name", _SYNTAX)
@@ -50,11 +53,21 @@ def _column(name: str, columns: Sequence[str], option: str) -> str:
     raise UsageError(option, cause, f"{remedy}There are: {', '.join(columns) or 'none'}.")
 
 
+def _outcome(text: str) -> Outcome:
+    if (name := _plain(text)) in ("", "chi", "qsm", "susceptibility"):
+        return DEFAULT_OUTCOME
+    if name not in OUTCOMES:
+        remedy = f"Left of ~, write one of {', '.join(OUTCOMES)}."
+        raise UsageError("--model", f"{text.strip()!r} is not a measured column", remedy)
+    return OUTCOMES[name]
+
+
 def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[str]) -> Formula:
     """An interaction, by * or by :, brings all its lower terms along."""
     terms: dict[frozenset[str], tuple[str, ...]] = {}
     factors, levels = set(), {}
-    for piece in text.rpartition("~")[2].split("+"):
+    left, _, right = text.rpartition("~")
+    for piece in right.split("+"):
         names = []
         for word in map(str.strip, re.split(r"[*:]", piece) if piece.strip() != "1" else ()):
             marked = None if word in columns else _FACTOR.fullmatch(word)
@@ -74,4 +87,5 @@ def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[
             remedy = "Name a column of the model and one of its levels, as in group=control."
             raise UsageError("--reference-level", f"{choice!r} cannot be used", remedy)
         levels[column] = level
-    return Formula(tuple(sorted(terms.values(), key=len)), frozenset(factors | set(levels)), levels)
+    ordered = tuple(sorted(terms.values(), key=len))
+    return Formula(ordered, frozenset(factors | set(levels)), levels, _outcome(left))

@@ -1,49 +1,102 @@
 """One design fitted to every row of an atlas's tables."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
+from scipy import stats
 
+from bids_qsm.regression.contrasts import Contrast
 from bids_qsm.regression.design import Design
-from bids_qsm.regression.fit import Fit, fit_region
+from bids_qsm.regression.fit import Fit, Untestable
 
-COLUMNS = (
-    *("region", "hemisphere", "term", "estimate_ppm", "ci_low_ppm", "ci_high_ppm"),
-    *("t", "p", "q", "n", "n_scans", "df"),
-)
+SIGNIFICANT = 0.05
+COLUMNS = {
+    "region": "The structure",
+    "hemisphere": "L, R or both",
+    "term": "A difference of levels, a slope, an overall test, or a change within one group",
+    "estimate_ppm": "The estimate, if the outcome is in ppm",
+    "ci_low_ppm": "ci_low, if the outcome is in ppm",
+    "ci_high_ppm": "ci_high, if the outcome is in ppm",
+    "t": "The estimate over its standard error",
+    "p": "Two-sided",
+    "q": "False discovery rate, over all rows of this table that have this term",
+    "n": "People",
+    "n_scans": "Their scans",
+    "df": "Degrees of freedom of t, or of F's denominator",
+    "outcome": "The measured column that was modelled",
+    "estimate": "The term's size in the outcome's unit; a slope's is for one unit of its variable",
+    "ci_low": "The lower end of its 95% confidence interval",
+    "ci_high": "The upper end of that interval",
+    "unit": "The outcome's",
+    "se": "The estimate's standard error",
+    "F": "Of an overall test",
+    "df_num": "Degrees of freedom of F's numerator",
+    "cohen_d": "A difference of levels, over the SD of the visits about the model",
+    "partial_r": "t / sqrt(t² + df), and for an overall test the root of partial eta squared",
+    "note": "Why a row is n/a",
+}
 
 
 @dataclass(frozen=True)
 class RegionModel:
-    """One region and side: its value in each scan, and the fit if there could be one."""
+    """One region and side: its value at each visit, and the fit if any has one."""
 
     region: str
     hemisphere: str
-    values_ppm: pd.Series
+    values: pd.Series
+    scans: int
     fit: Fit | None
 
 
 def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
-    """From the rows of region, hemisphere, scan and mean_ppm."""
-    matrix, models = design.matrix(), []
+    """From the rows of region, hemisphere, scan and the outcome."""
+    matrix, models = design.matrix().to_numpy(), []
     for (region, side), rows in long_table.groupby(["region", "hemisphere"], sort=False):
-        values = rows.set_index("scan")["mean_ppm"].reindex(matrix.index)
-        models.append(RegionModel(region, side, values, fit_region(values, matrix, design.people)))
+        by_scan = rows.set_index("scan")[design.formula.outcome.column]
+        values, scans = design.by_visit(by_scan), int(by_scan.reindex(design.visits.index).count())
+        known, people = values.notna().to_numpy(), design.people.to_numpy(str)
+        fit = Fit(values.to_numpy()[known], matrix[known], people[known]) if scans else None
+        models.append(RegionModel(region, side, values, scans, fit))
     return models
 
 
-def effect_table(models: list[RegionModel], design: Design) -> pd.DataFrame:
+def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
+    if fit is None:
+        return {"note": "no scan has a value"}
+    try:
+        test = fit.test(contrast.weights)
+    except Untestable as reason:
+        return {"note": str(reason)}
+    r = math.sqrt(test.f * test.rank / (test.f * test.rank + test.freedom))
+    common = {"p": test.p, "df": round(test.freedom, 4)}
+    if test.rank > 1:
+        return common | {"F": test.f, "df_num": test.rank, "partial_r": r}
+    return common | {
+        "estimate": test.estimate,
+        "ci_low": test.estimate - test.reach,
+        "ci_high": test.estimate + test.reach,
+        "se": test.error,
+        "t": test.estimate / test.error,
+        "cohen_d": None if contrast.per else test.estimate / fit.residual_sd,
+        "partial_r": math.copysign(r, test.estimate),
+    }
+
+
+def effect_table(
+    models: list[RegionModel], design: Design, contrasts: list[Contrast]
+) -> pd.DataFrame:
     """q is Benjamini and Hochberg's, for each term over all the rows that could be tested."""
-    terms, rows = design.matrix().columns[1:], list[dict[str, Any]]()
+    outcome, rows = design.formula.outcome, []
     for model in models:
-        present = model.values_ppm.dropna().index
         common: dict[str, Any] = {"region": model.region, "hemisphere": model.hemisphere}
-        common |= {"n": design.people[present].nunique(), "n_scans": len(present)}
-        effects = model.fit.effects().to_dict("index") if model.fit else {}
-        rows += [common | {"term": term} | effects.get(term, {}) for term in terms]
-    table = pd.DataFrame(rows, columns=COLUMNS)
+        common |= {"n": design.people[model.values.notna()].nunique(), "n_scans": model.scans}
+        common |= {"outcome": outcome.column, "unit": outcome.unit}
+        rows += [common | {"term": one.term} | _effect(model.fit, one) for one in contrasts]
+    table = pd.DataFrame(rows, columns=list(COLUMNS))
+    for name in ("estimate", "ci_low", "ci_high") if outcome.unit == "ppm" else ():
+        table[f"{name}_ppm"] = table[name]
     for _, family in table.dropna(subset="p").groupby("term"):
-        table.loc[family.index, "q"] = multipletests(family["p"], method="fdr_bh")[1]
+        table.loc[family.index, "q"] = stats.false_discovery_control(family["p"])
     return table

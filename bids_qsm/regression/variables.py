@@ -1,30 +1,28 @@
-"""A column of the study's tables as numbers or as levels, read as people type them."""
+"""A column of the study's tables as numbers or as levels, read as people type them.
 
-import collections
-import unicodedata
+What is clear is read, with a note. What is not is an error that names the cells.
+"""
+
+import re
 from dataclasses import dataclass
 
 import pandas as pd
 
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number
-from bids_qsm.errors import DataError, UsageError
+from bids_qsm.errors import DataError
 from bids_qsm.regression.formula import Formula
+from bids_qsm.regression.levels import read_levels
 
-CONTROL_LEVELS = (
-    "control",
-    "controls",
-    "ctrl",
-    "ctl",
-    "con",
-    "hc",
-    "nc",
-    "cn",
-    "healthy",
-    "placebo",
-)
 MAX_NAMED_CELLS = 10
 # So few different whole numbers are more often codes than amounts.
 FEW_CODES = range(3, 6)
+# Codes for "missing", unless the column's other values come within this many of their own ranges.
+MISSING_CODES = (-9999, -999, -888, -99, -88, -77, -9, 99, 777, 888, 999, 9999, 99999)
+FAR_RANGES, OLDEST_YEARS = 2.0, 125
+_BLANK = re.compile(r"[-‐-―−?._/*]+|n\.?[ad]\.|#[A-Z/0!?]+", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]*\d) ?([^\W\d_]+\.?|%)")
+_YEARS = re.compile(r"y|yo|yrs?|years?|a|j|jahre|ans")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
 @dataclass(frozen=True)
@@ -36,50 +34,93 @@ class Variable:
     levels: tuple[str, ...] = ()
 
 
-def _level_key(cell: str) -> str:
-    """The same whatever the letters' case and width, and with a closing full stop."""
-    return unicodedata.normalize("NFKC", cell).casefold().removesuffix(".")
+def _named(cells: pd.Series) -> str:
+    named = ", ".join(f"{cell!r} for {scan}" for scan, cell in cells[:MAX_NAMED_CELLS].items())
+    return named + f" and {len(cells) - MAX_NAMED_CELLS} more" * (len(cells) > MAX_NAMED_CELLS)
 
 
-def _as_factor(name: str, cells: pd.Series, reference: str | None, notes: list[str]) -> Variable:
-    spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for cell in cells.dropna():
-        spellings[_level_key(cell)][cell] += 1
-    usual = {key: written.most_common(1)[0][0] for key, written in sorted(spellings.items())}
-    notes += [
-        f"In {name}, {' and '.join(map(repr, written))} were taken as one level."
-        for written in spellings.values()
-        if len(written) > 1
-    ]
-    first = (
-        _level_key(reference)
-        if reference
-        else next((k for k in CONTROL_LEVELS if k in usual), None)
+def _without(name: str, cells: pd.Series, missing: pd.Series, notes: list[str]) -> pd.Series:
+    if missing.any():
+        notes.append(f"In {name}, these were taken as missing: {_named(cells[missing])}.")
+    return cells.mask(missing)
+
+
+def _without_unit(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
+    """`44 y` is an amount, but a few values such as 3T and 7T are levels."""
+    matches = {
+        scan: m for scan, cell in cells.dropna().items() if (m := _WITH_UNIT.fullmatch(cell))
+    }
+    bare = cells.dropna().map(parse_number).notna().sum()
+    is_few = cells.nunique() < FEW_CODES.stop and not bare
+    if not matches or is_few or 2 * (len(matches) + bare) <= cells.count():
+        return cells
+    words = {match[2].lower().rstrip(".") for match in matches.values()}
+    units = {"years" if _YEARS.fullmatch(word) else word for word in words}
+    if len(units) > 1 or (bare and name.lower() == "age" and units != {"years"}):
+        cause = f"its units differ: {_named(cells[list(matches)].drop_duplicates())}"
+        raise DataError(f"The column {name}", cause, "Write plain numbers, all in one unit.")
+    notes.append(f"In {name}, the unit {units.pop()!r} was taken off the numbers.")
+    return cells.mask(
+        cells.index.isin(list(matches)), pd.Series({s: m[1] for s, m in matches.items()})
     )
-    if reference and first not in usual:
-        remedy = f"Its levels are {', '.join(usual.values())}."
-        raise UsageError("--reference-level", f"{name} has no level {reference!r}", remedy)
-    levels = tuple(usual[key] for key in sorted(usual, key=lambda key: key != first))
-    return Variable(
-        name, cells.map(lambda cell: usual[_level_key(cell)], na_action="ignore"), levels
-    )
+
+
+def _plain_numbers(name: str, cells: pd.Series) -> pd.Series:
+    """In 1,200 the mark may part thousands or decimals. The other cells must tell which."""
+    cells = cells.map(lambda cell: re.sub(r"[ '’]", "", cell), na_action="ignore")
+    texts = cells.dropna()
+    for mark, other in (",.", ".,"):
+        marked = texts[[mark in text for text in texts]]
+        unclear = marked[[bool(_GROUPED.fullmatch(text)) for text in marked]]
+        grouping = rf"[-+]?\d{{1,3}}([{mark}]\d{{3}})+([{other}]\d+)?"
+        if marked.empty or not all(re.fullmatch(grouping, text) for text in marked):
+            continue
+        if any(text.lstrip("+-").startswith("0") for text in marked):
+            continue
+        has_decimals = any(other in text and not _GROUPED.fullmatch(text) for text in texts)
+        if len(unclear) < len(marked) or (has_decimals and mark == ","):
+            return cells.map(lambda cell, mark=mark: cell.replace(mark, ""), na_action="ignore")
+        # A point is a decimal one unless whole numbers beside it are far larger.
+        rest = texts.drop(marked.index).map(parse_number).dropna()
+        if mark == "," or (len(rest) and rest.abs().min() > 10 * unclear.map(float).abs().max()):
+            cause = f"{mark!r} may part thousands or decimals in {_named(unclear)}"
+            raise DataError(f"The column {name}", cause, "Write 1200 or 1.2, as is meant.")
+    return cells
+
+
+def _missing_codes(name: str, numbers: pd.Series) -> pd.Series:
+    coded = numbers.isin(MISSING_CODES)
+    low, high = numbers[~coded].min(), numbers[~coded].max()
+    reach = FAR_RANGES * (high - low)
+    far = (numbers > high + reach) | (numbers < low - reach) | ((numbers < 0) & (low >= 0))
+    is_years = name.lower() == "age" and numbers.median() < OLDEST_YEARS / 1.25
+    if is_years and low >= -1:
+        return (numbers < 0) | (numbers > OLDEST_YEARS) & (
+            coded | (numbers > 3 * numbers.quantile(0.9))
+        )
+    return coded & far
 
 
 def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str]) -> Variable:
     """`texts` are by scan name. A column that is mostly numbers must be all numbers."""
-    cells = texts.where(texts != NOT_AVAILABLE).map(
-        lambda t: " ".join(t.split()), na_action="ignore"
-    )
-    numbers = cells.map(lambda t: parse_number(t.replace(" ", "")), na_action="ignore").astype(
-        float
-    )
+    cells = texts.astype(object).where(texts != NOT_AVAILABLE)
+    cells = cells.map(lambda text: " ".join(text.split()), na_action="ignore")
+    # Beside a plus, a minus is a test's result.
+    blank = cells.map(lambda cell: isinstance(cell, str) and bool(_BLANK.fullmatch(cell)))
+    cells = _without(name, cells, blank & ~((cells == "-") & (cells == "+").any()), notes)
+    if name in formula.factors:
+        return Variable(name, *read_levels(name, cells, formula.reference_levels.get(name), notes))
+    plain = _plain_numbers(name, _without_unit(name, cells, notes))
+    numbers = plain.map(parse_number, na_action="ignore").astype(float)
     words = cells[cells.notna() & numbers.isna()]
-    if name in formula.factors or len(words) > numbers.count():
-        return _as_factor(name, cells, formula.reference_levels.get(name), notes)
+    if len(words) > numbers.count():
+        return Variable(name, *read_levels(name, cells, None, notes))
     if len(words):
-        named = ", ".join(f"{cell!r} for {scan}" for scan, cell in words[:MAX_NAMED_CELLS].items())
         remedy = f"Write a number or n/a there. If these are levels, write C({name}) in --model."
-        raise DataError(f"The column {name}", f"it has words among its numbers: {named}", remedy)
+        raise DataError(
+            f"The column {name}", f"it has words among its numbers: {_named(words)}", remedy
+        )
+    numbers = numbers.where(_without(name, cells, _missing_codes(name, numbers), notes).notna())
     if numbers.nunique() in FEW_CODES and set(numbers.dropna()) <= set(range(10)):
         notes.append(f"{name} was taken as an amount. If its numbers are codes, write C({name}).")
     return Variable(name, numbers)

@@ -1,62 +1,126 @@
-"""A design tested voxel by voxel, by permutation, with the family-wise error held by the largest t.
+"""A design tested voxel by voxel, with the family-wise error held by the largest cluster's mass.
 
-nilearn permutes by the scheme of Freedman and Lane (Winkler et al. 2014), which takes observations
-as exchangeable. So each person counts once, by the mean of their maps.
+The null distribution comes from the scheme of Freedman and Lane (Winkler et al. 2014): the model is
+fitted without the term, and each person's residuals, all their visits together, change sign at
+random. That asks only that people are independent and their errors symmetric, so it holds for terms
+that change within people too. A cluster's mass is the sum of its |t| above the threshold (Bullmore
+et al. 1999).
 """
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from nilearn.mass_univariate import permuted_ols
+import torch
+from scipy import ndimage, stats
+from torch import Tensor
+
+from bids_qsm.physics.workers import for_each
+from bids_qsm.regression.fit import variance_ratio, whitened
 
 logger = logging.getLogger(__name__)
 
-ROUNDS = 10
-BAR_CELLS = 20
 SEED = 0
+# Two-sided.
+CLUSTER_FORMING_P = 0.005
+FLIPS_AT_ONCE, VOXELS_AT_ONCE, VOXELS_FOR_RATIO = 50, 8192, 200
+BAR_CELLS = 20
+_NEIGHBOURS = ndimage.generate_binary_structure(3, 2)
 
 
 @dataclass(frozen=True)
 class VoxelEffect:
-    """One term's effect in ppm, its t, and its two-sided corrected p, for each voxel."""
+    """One term's effect, its t, and the corrected p of its cluster, for each voxel."""
 
-    term: str
-    effect_ppm: np.ndarray
+    effect: np.ndarray
     t: np.ndarray
     p: np.ndarray
 
 
-def _show_progress(term: str, share: float) -> None:
-    done = round(BAR_CELLS * share)
-    bar = "#" * done + "-" * (BAR_CELLS - done)
-    logger.info("Permuting %s [%s] %3.0f%%", term, bar, 100 * share, extra={"progress": True})
+def _fit(values: Tensor, present: Tensor, matrix: Tensor) -> Tensor:
+    """Least squares of each voxel's own rows, as (coefficient, voxel). Absent values are zero."""
+    coefficients = torch.linalg.pinv(matrix.double()).float() @ values
+    products = (matrix[:, :, None] * matrix[:, None]).flatten(1).double()
+    for part in (~present).any(0).nonzero()[:, 0].split(VOXELS_AT_ONCE):
+        normal = (present[:, part].T.double() @ products).unflatten(1, (matrix.shape[1],) * 2)
+        sums = (values[:, part].T @ matrix).double()[..., None]
+        coefficients[:, part] = (torch.linalg.pinv(normal, hermitian=True) @ sums)[..., 0].T.float()
+    return coefficients
 
 
-def permutation_tests(
-    maps_ppm: np.ndarray, matrix: pd.DataFrame, permutations: int
-) -> Iterator[VoxelEffect]:
-    """`maps_ppm` is (person, voxel); the matrix has the intercept first."""
-    effects = np.linalg.pinv(matrix.to_numpy()) @ maps_ppm
-    sizes = [len(part) for part in np.array_split(range(permutations), ROUNDS) if len(part)]
-    for term, effect in zip(matrix.columns[1:], effects[1:], strict=True):
-        others, largest = matrix.drop(columns=[matrix.columns[0], term]).to_numpy(), []
-        for number, size in enumerate(sizes):
-            _show_progress(term, number / len(sizes))
-            result = permuted_ols(
-                matrix[[term]].to_numpy(),
-                maps_ppm,
-                others if others.size else None,
-                n_perm=size,
-                random_state=SEED + number,
-                output_type="dict",
-                verbose=0,
-            )
-            largest.append(result["h0_max_t"].ravel())
-        _show_progress(term, 1)
-        null, t = np.sort(np.concatenate(largest)), result["t"][0]
-        # A permutation that happens to be the data's own order must count, despite rounding.
-        as_large = len(null) - np.searchsorted(null, np.abs(t) * (1 - 1e-6))
-        yield VoxelEffect(term, effect, t, (1 + as_large) / (1 + len(null)))
+class VoxelModel:
+    """A design and its maps.
+
+    Args:
+        maps: As (visit, voxel), and NaN where a map lacks the voxel. They are changed in place. A
+            person who lacks a voxel at any visit does not count there.
+        matrix: The design's, of full rank.
+        people: Each visit's person, as a number from 0.
+        tested: The volume in which the voxels lie.
+    """
+
+    def __init__(
+        self, maps: np.ndarray, matrix: np.ndarray, people: np.ndarray, tested: np.ndarray
+    ) -> None:
+        absent = np.zeros((people.max() + 1, maps.shape[1]), bool)
+        for person, own in zip(people, maps, strict=True):
+            absent[person] |= np.isnan(own)
+        self._present, self._people = torch.from_numpy(~absent[people]), people
+        np.copyto(maps, 0, where=absent[people])
+        if len(absent) < len(people):
+            fullest = np.flatnonzero((lacking := absent.sum(0)) == lacking.min())
+            sample = maps[:, fullest[:: max(1, len(fullest) // VOXELS_FOR_RATIO)]].astype(float)
+            ratio = variance_ratio(sample, matrix, people)
+            matrix = whitened(matrix, people, ratio)
+            for part in np.array_split(maps, 1 + maps.shape[1] // VOXELS_AT_ONCE, axis=1):
+                part[:] = whitened(part, people, ratio)
+        self._maps, self._matrix = torch.from_numpy(maps), torch.tensor(matrix).float()
+        self._coefficients = _fit(self._maps, self._present, self._matrix)
+        self._tested = tested[ndimage.find_objects(tested.view(np.uint8))[0]]
+        self._places = np.flatnonzero(self._tested)
+        self._spare = len(matrix) - matrix.shape[1]
+        self._threshold = float(stats.t.isf(CLUSTER_FORMING_P / 2, self._spare))
+
+    def _masses(self, t: np.ndarray) -> np.ndarray:
+        """For each voxel, the mass of the cluster of its own sign that it lies in."""
+        masses = np.zeros_like(t)
+        for sign in (1, -1):
+            if len(above := np.flatnonzero(sign * t > self._threshold)):
+                volume = np.zeros(self._tested.shape, bool)
+                volume.flat[self._places[above]] = True
+                clusters = ndimage.label(volume, _NEIGHBOURS)[0].flat[self._places[above]]
+                masses[above] = np.bincount(clusters, sign * t[above] - self._threshold)[clusters]
+        return masses
+
+    def test(self, column: int, permutations: int, name: str) -> VoxelEffect:
+        """Of one column's coefficient. `name` is for the progress bar."""
+        own = self._matrix[:, [column]]
+        others = self._matrix[:, torch.arange(self._matrix.shape[1]) != column]
+        residuals = torch.addmm(
+            self._maps, others, _fit(self._maps, self._present, others), alpha=-1
+        )
+        total = residuals.mul_(self._present).norm(dim=0).square_()
+        basis, triangle = torch.linalg.qr(torch.cat([others, own], 1).double())
+        basis = (basis * triangle.diag().sign()).T.float()
+
+        def t_values(signs: np.ndarray) -> np.ndarray:
+            flipped = torch.from_numpy(signs[:, None, self._people]).float() * basis
+            parts = (flipped.flatten(0, 1) @ residuals).unflatten(0, flipped.shape[:2])
+            along, left = parts[:, -1].clone(), total - parts.square_().sum(1)
+            return along.div_(
+                left.clamp_(min=1e-6 * total + 1e-30).div_(self._spare).sqrt_()
+            ).numpy()
+
+        flips = np.random.default_rng(SEED).choice([-1, 1], (permutations, self._people.max() + 1))
+        t, largest = t_values(np.ones_like(flips[:1]))[0], list[float]()
+        for first in range(0, permutations, FLIPS_AT_ONCE):
+            done = round(BAR_CELLS * first / permutations)
+            bar = "#" * done + "-" * (BAR_CELLS - done)
+            logger.info("Permuting %s [%s]", name, bar, extra={"progress": True})
+            nulls = t_values(flips[first : first + FLIPS_AT_ONCE])
+            largest += for_each(lambda null: float(self._masses(null).max()), nulls)
+        # A flip that happens to change nothing must count, despite rounding.
+        as_large = permutations - np.searchsorted(np.sort(largest), self._masses(t) * (1 - 1e-4))
+        return VoxelEffect(
+            self._coefficients[column].numpy(), t, (1 + as_large) / (1 + permutations)
+        )

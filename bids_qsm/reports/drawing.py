@@ -1,6 +1,5 @@
 """Drawing slices as the reports show them: the subject's left on the left, and marked."""
 
-import importlib
 import io
 import math
 from collections.abc import Sequence
@@ -8,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from bids_qsm.quantities import SUSCEPTIBILITY
+
 WIDTH_INCHES = 11.0
 PLANES_SHARE = 0.92
 LEGEND_COLUMNS, LEGEND_LINE_INCHES = 5, 0.22
-CHI_LIMITS_PPM = (-0.1, 0.15)
+CHI_LIMITS_PPM = SUSCEPTIBILITY.window
 # A plane by the axis that it cuts across, and its index along that axis.
 Plane = tuple[int, int]
-
-
-def load_matplotlib() -> None:
-    """It takes a second, so a scan's figures import it only when they are drawn."""
-    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg", "contourpy"):
-        importlib.import_module(name)
 
 
 def centre_of(mask: np.ndarray) -> list[int]:

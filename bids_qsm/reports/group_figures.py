@@ -12,21 +12,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
-from bids_qsm.reports.drawing import CHI_LIMITS_PPM, PLANES_SHARE, WIDTH_INCHES, SliceRow
+from bids_qsm.anatomy import template
+from bids_qsm.quantities import Quantity
+from bids_qsm.reports.drawing import PLANES_SHARE, WIDTH_INCHES, SliceRow
+from bids_qsm.reports.pictures import STYLE, Picture
 
 PANELS_PER_ROW = 5
-MAX_PANELS = 40
+MAX_PANELS, MOST_VECTOR_DOTS = 40, 300
 MIN_SPAN_PPM = 0.02
 THUMBNAIL_PIXELS = 440
 # Through the left basal ganglia, as indices of the template's grid.
 TEMPLATE_PLANES = ((2, 77), (1, 128), (0, 77))
-
-
-def png(figure: Figure) -> bytes:
-    """The figure's file."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
 
 
 def dots(count: int, number: int) -> dict[str, Any]:
@@ -37,10 +33,11 @@ def dots(count: int, number: int) -> dict[str, Any]:
         "color": f"C{number}",
         "markersize": 4 if count < 100 else 1.5,
         "alpha": 0.7,
+        "rasterized": count > MOST_VECTOR_DOTS,
     }
 
 
-def _distributions(both: pd.DataFrame, regions: list[str]) -> bytes:
+def _distributions(both: pd.DataFrame, regions: list[str]) -> Figure:
     figure = Figure((WIDTH_INCHES, 1.0 + 0.32 * len(regions)), layout="constrained")
     panel, rng = figure.subplots(), np.random.default_rng(0)
     pipelines = list(both.groupby("pipeline", sort=False))
@@ -68,7 +65,7 @@ def _distributions(both: pd.DataFrame, regions: list[str]) -> bytes:
     panel.grid(axis="x", alpha=0.3)
     if len(pipelines) > 1:
         figure.legend(loc="outside upper left", fontsize=8)
-    return png(figure)
+    return figure
 
 
 def _limits_ppm(values: np.ndarray) -> tuple[float, float]:
@@ -80,7 +77,7 @@ def _limits_ppm(values: np.ndarray) -> tuple[float, float]:
 
 def _scatter_panels(
     rows: pd.DataFrame, x: str, y: str, labels: tuple[str, str], pipelines: list[str]
-) -> bytes:
+) -> Figure:
     by_region = list(rows.groupby("region", sort=False))[:MAX_PANELS]
     lines = math.ceil(len(by_region) / PANELS_PER_ROW)
     # Fixed margins, since fitting them to the labels would draw every panel twice.
@@ -104,44 +101,39 @@ def _scatter_panels(
         panel.locator_params(nbins=3)
     figure.supxlabel(labels[0], fontsize=10)
     figure.supylabel(labels[1], x=0.005, fontsize=10)
-    return png(figure)
+    return figure
 
 
-def region_figures(table: pd.DataFrame) -> Iterator[tuple[str, bytes]]:
-    """Captions and pictures, from the long table with its pipeline and age columns."""
+def region_figures(table: pd.DataFrame) -> Iterator[Picture]:
+    """From the long table with its pipeline and age columns."""
     table = table.dropna(subset="mean_ppm")
     table = table[(table["region"] != table["reference"]) & (table["region"] != "brain")]
     both = table[table["hemisphere"] == "both"]
     pipelines = list(dict.fromkeys([*both["pipeline"], *table["pipeline"]]))
     sides = table.pivot_table("mean_ppm", ["region", "scan", "pipeline"], "hemisphere", sort=False)
-    # Region names are the user's text, and no formulae.
-    with matplotlib.rc_context({"text.parse_math": False}):
+    with matplotlib.rc_context(STYLE):
         if len(both):
-            yield (
-                "Each region's distribution; every scan is a point",
-                _distributions(both, list(dict.fromkeys(both["region"]))),
-            )
-        if {"L", "R"} <= set(sides.columns) and len(
-            pairs := sides.dropna(subset=["L", "R"]).reset_index()
-        ):
-            yield (
-                "Left against right",
-                _scatter_panels(pairs, "L", "R", ("Left (ppm)", "Right (ppm)"), pipelines),
-            )
+            figure = _distributions(both, list(dict.fromkeys(both["region"])))
+            yield Picture("regions", "Each region's distribution; every scan is a point", figure)
+        if {"L", "R"} <= set(sides.columns) and len(pairs := sides.dropna(subset=["L", "R"])):
+            labels = "Left (ppm)", "Right (ppm)"
+            figure = _scatter_panels(pairs.reset_index(), "L", "R", labels, pipelines)
+            yield Picture("sides", "Left against right", figure)
         if len(aged := both.dropna(subset="age")):
-            yield (
-                "Susceptibility against age",
-                _scatter_panels(
-                    aged, "age", "mean_ppm", ("Age", "Mean susceptibility (ppm)"), pipelines
-                ),
-            )
+            labels = "Age", "Mean susceptibility (ppm)"
+            figure = _scatter_panels(aged, "age", "mean_ppm", labels, pipelines)
+            yield Picture("ages", "Susceptibility against age", figure)
 
 
-def mean_map_figure(mean_ppm: np.ndarray) -> bytes:
-    """Three planes of a map on the template's grid."""
-    row = SliceRow(TEMPLATE_PLANES, mean_ppm.shape, (1.0, 1.0, 1.0))
-    row.show(np.where(mean_ppm != 0, mean_ppm, np.nan), CHI_LIMITS_PPM, unit="ppm")
-    return row.jpeg()
+def mean_map_figure(quantity: Quantity, volumes: dict[str, np.ndarray], count: int) -> Picture:
+    """Three planes of a cohort's mean, on one of the template's grids."""
+    mean = np.where(volumes["count"] > 0, volumes["mean"], np.nan)
+    voxel_mm = round(template.SHAPE[0] / mean.shape[0])
+    planes = [(axis, index // voxel_mm) for axis, index in TEMPLATE_PLANES]
+    row = SliceRow(planes, mean.shape, (voxel_mm,) * 3)
+    row.show(mean, quantity.window, unit=quantity.unit)
+    caption = f"Mean {quantity.title_in_text} of {count} maps"
+    return Picture(f"mean{quantity.name}", caption, row.figure, shows_slices=True)
 
 
 def thumbnail(path: Path) -> bytes | None:

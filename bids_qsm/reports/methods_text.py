@@ -1,7 +1,9 @@
 """A methods paragraph, written from the sidecar's record of what ran."""
 
+from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.credits import credit_for
 from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Step
+from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.reports.references import REFERENCES
 
 _REFINED = "which refined a regularised k-space inversion (passes: {passes}{data_step})"
@@ -11,6 +13,9 @@ _DATA_STEP = (
 )
 _SENTENCES = {
     "slice-alternation": "A phase step of π between neighbouring slices was removed.",
+    "map-alone": "No magnitude image was used.",
+    "from-ppb": "The map was converted from ppb.",
+    "negation": "The map's sign was reversed, so that veins and nuclei are paramagnetic.",
     "user-mask": "The brain mask was supplied by the user.",
     "brain-mask": "The brain was masked on the first echo's bias-corrected magnitude{guidance}.",
     "rescale": (
@@ -103,13 +108,8 @@ _SENTENCES = {
     ),
     "registration": (
         "The MNI152NLin2009cAsym template (Fonov 2011) was registered, affinely and then"
-        " deformably, to the magnitude{t1w} and the susceptibility map."
+        " deformably, to {magnitude}the susceptibility map{t1w}."
     ),
-}
-_PAPERS = {
-    "xqsm": "xQSM (Gao 2021)",
-    "deepqsm": "DeepQSM (Bollmann 2019)",
-    "qsmgan": "QSMGAN (Chen 2020)",
 }
 _WEIGHTS = {
     "shipped": (
@@ -147,50 +147,51 @@ def _acquisition(scan: Acquisition) -> str:
     )
 
 
-def _step_sentence(step: Step) -> str:
+def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
     skipped = step.early_echoes_skipped
     phrases = {
         "from_echo": f", from echo {skipped + 1} of {step.echoes} on," if skipped else "",
         "rounds": f"{step.iterations} rounds of " if step.iterations else "",
         "guidance": ", guided by a registered template" if step.template_guided else "",
-        "t1w": ", a rigidly aligned T1-weighted image" if step.t1w else "",
+        "t1w": ", with a rigidly aligned T1-weighted image" if step.t1w else "",
+        "magnitude": "the magnitude and " * has_magnitude,
         "data_step": _DATA_STEP if step.data_step else "",
-        "paper": _PAPERS.get(step.network or ""),
+        "paper": step.network and METHOD_TABLE[step.network].paper,
         "radii": ", ".join(f"{mm:g}" for mm in step.radii_mm or ()),
     }
     return _SENTENCES[step.name].format_map(vars(step) | phrases)
 
 
 def _atlas_sentence(name: str) -> str:
-    if name != "DGM":
-        source = ""
-        if credit := credit_for(name):
-            source = (
-                f", the {credit.title} ({'; '.join(credit.citations)}), under {credit.licence},"
-            )
-        return (
-            f"Regions of the atlas {name}{source} were carried over by that registration, and their"
-            " means taken."
-        )
+    if name in BUILT_IN:
+        return BUILT_IN[name].sentence
+    source = ""
+    if credit := credit_for(name):
+        source = f", the {credit.title} ({'; '.join(credit.citations)}), under {credit.licence},"
     return (
-        "Regions came from CIT168 (Pauli 2018), FreeSurfer's aseg for the thalamus (Fischl 2002)"
-        " and an ellipsoid for the dentate; their boundaries were fitted to the images as smooth"
-        " surfaces, and means were taken inside them."
+        f"Regions of the atlas {name}{source} were carried over by that registration, and their"
+        " means taken."
     )
+
+
+def _opening(record: ScanRecord) -> list[str]:
+    version = record.software.version
+    if (sign := record.phase_sign) is None:
+        made = f"Susceptibility maps were made by other software ({record.method})"
+        return [f"{made}, and measured with bids-qsm {version}."]
+    return [
+        _acquisition(record.acquisition),
+        f"They were processed with bids-qsm {version}, with the main field's direction taken from"
+        f" the image header and the phase sign taken as {sign.sign}"
+        f" {_SIGN_SOURCES[sign.decided_by]}.",
+    ]
 
 
 def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
-    sign, reference, weights = record.phase_sign, record.reference.region, record.weights
-    sentences = [
-        _acquisition(record.acquisition),
-        (
-            f"They were processed with bids-qsm {record.software.version}, with the main"
-            " field's direction taken from the image header and the phase sign taken as"
-            f" {sign.sign} {_SIGN_SOURCES[sign.decided_by]}."
-        ),
-    ]
-    step_sentences = {step.name: _step_sentence(step) for step in record.steps}
+    reference, weights, sentences = record.reference.region, record.weights, _opening(record)
+    has_magnitude = Step("map-alone") not in record.steps
+    step_sentences = {s.name: _step_sentence(s, has_magnitude=has_magnitude) for s in record.steps}
     registration = step_sentences.pop("registration", None)
     sentences += step_sentences.values()
     if (factor := record.regularisation) != 1:

@@ -1,6 +1,7 @@
 """The plots of a study's model."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator
 
 import matplotlib
@@ -8,138 +9,219 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 
+from bids_qsm.regression.contrasts import Contrast, plain_level
 from bids_qsm.regression.design import Design
-from bids_qsm.regression.regions import RegionModel
-from bids_qsm.reports.drawing import CHI_LIMITS_PPM, WIDTH_INCHES, SliceRow
-from bids_qsm.reports.group_figures import MAX_PANELS, dots, png
+from bids_qsm.regression.fit import Untestable
+from bids_qsm.regression.outcomes import Outcome
+from bids_qsm.regression.regions import SIGNIFICANT, RegionModel
+from bids_qsm.reports.drawing import WIDTH_INCHES, SliceRow
+from bids_qsm.reports.group_figures import MAX_PANELS, dots
+from bids_qsm.reports.pictures import STYLE, Picture
+from bids_qsm.spaces import COARSE_MM
 
-SIGNIFICANT = 0.05
-PANELS_PER_ROW = 4
-LINE_POINTS = 25
-PPB_PER_PPM = 1000
+PANELS_PER_ROW, TITLE_LETTERS = 4, 30
+LINE_POINTS = 9
+MOST_PEOPLE_AS_LINES = 60
 
 
-def _forest(effects: pd.DataFrame, design: Design) -> bytes:
-    regions, terms = list(dict.fromkeys(effects["region"])), list(dict.fromkeys(effects["term"]))
-    lines = math.ceil(len(terms) / PANELS_PER_ROW)
-    figure = Figure((WIDTH_INCHES, lines * (1.1 + 0.27 * len(regions))), layout="constrained")
-    panels = figure.subplots(lines, min(len(terms), PANELS_PER_ROW), sharey=True, squeeze=False)
-    for panel in panels.flat[len(terms) :]:
+def _title(region: str, side: str) -> str:
+    return region.replace("_", " ") + {"L": ", left", "R": ", right"}.get(side, "")
+
+
+def _forest(effects: pd.DataFrame, outcome: Outcome, contrasts: list[Contrast]) -> Figure:
+    names = pd.Series(map(_title, effects["region"], effects["hemisphere"]), effects.index)
+    regions, lines = list(dict.fromkeys(names)), math.ceil(len(contrasts) / PANELS_PER_ROW)
+    figure = Figure((WIDTH_INCHES, lines * (1.3 + 0.27 * len(regions))), layout="constrained")
+    panels = figure.subplots(lines, min(len(contrasts), PANELS_PER_ROW), sharey=True, squeeze=False)
+    for panel in panels.flat[len(contrasts) :]:
         panel.set_axis_off()
-    for panel, term in zip(panels.flat, terms, strict=False):
-        rows = effects[effects["term"] == term]
-        height, clear = rows["region"].map(regions.index), rows["q"] < SIGNIFICANT
+    for panel, contrast in zip(panels.flat, contrasts, strict=False):
+        rows = effects[effects["term"] == contrast.term]
+        height, clear = names[rows.index].map(regions.index), rows["q"] < SIGNIFICANT
         estimate, low, high = (
-            PPB_PER_PPM * rows[f"{c}_ppm"] for c in ("estimate", "ci_low", "ci_high")
+            outcome.shown_scale * rows[c] for c in ("estimate", "ci_low", "ci_high")
         )
         panel.axvline(0, color="grey", linewidth=0.8)
         panel.hlines(height, low, high, np.where(clear, "C3", "C0").tolist())
         panel.plot(estimate[clear], height[clear], "o", color="C3")
         panel.plot(estimate[~clear], height[~clear], "o", color="C0", markerfacecolor="white")
-        per = [name for name in design.centres if name in term.split(":")]
-        panel.set(title=term, xlabel=" per unit of ".join(["ppb", *per]))
+        panel.set_title(textwrap.fill(contrast.words, TITLE_LETTERS), fontsize=10)
+        panel.set(xlabel=outcome.shown_unit + contrast.per, ylim=(len(regions) - 0.5, -0.5))
         panel.set_yticks(range(len(regions)), regions)
-        panel.set_ylim(len(regions) - 0.5, -0.5)
         panel.grid(axis="y", alpha=0.2)
-    return png(figure)
+    return figure
 
 
 def _panels(
-    models: list[RegionModel], draw: Callable[[Axes, RegionModel], None], label: str
-) -> bytes:
-    lines = math.ceil(len(models) / PANELS_PER_ROW)
-    figure = Figure((WIDTH_INCHES, 2.1 * lines + 0.6), layout="constrained")
+    models: list[RegionModel],
+    draw: Callable[[Axes, RegionModel], None],
+    label: str,
+    outcome: Outcome,
+) -> Figure:
+    lines, across = math.ceil(len(models) / PANELS_PER_ROW), min(len(models), PANELS_PER_ROW)
+    figure = Figure(
+        (WIDTH_INCHES * max(across, 2) / PANELS_PER_ROW, 2.1 * lines + 0.8), layout="constrained"
+    )
     for index, model in enumerate(models, 1):
-        panel = figure.add_subplot(lines, PANELS_PER_ROW, index)
-        panel.set_title(model.region, fontsize=10)
+        panel = figure.add_subplot(lines, across, index)
+        panel.set_title(_title(model.region, model.hemisphere), fontsize=10)
         panel.tick_params(labelsize=8)
         draw(panel, model)
     handles, names = panel.get_legend_handles_labels()
     if names:
         figure.legend(handles, names, loc="outside upper left", ncols=6)
     figure.supxlabel(label, fontsize=10)
-    figure.supylabel("Mean susceptibility (ppm)", fontsize=10)
-    return png(figure)
+    figure.supylabel(f"{outcome.title} ({outcome.shown_unit})", fontsize=10)
+    return figure
 
 
-def _by_level(models: list[RegionModel], design: Design, name: str) -> bytes:
-    levels = design.levels[name]
+def _predicted(model: RegionModel, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
+    """The means for these rows of a design, and half their intervals; NaN where there is none."""
+    assert model.fit is not None
+    found = np.full((2, len(rows)), np.nan)
+    for place, row in enumerate(rows):
+        try:
+            found[:, place] = (test := model.fit.test(row[None])).estimate, test.reach
+        except Untestable:
+            continue
+    return outcome.shown_scale * found
+
+
+def _groups(design: Design, name: str) -> list[tuple[str, dict[str, str], pd.Series]]:
+    """The groups that a plot against `name` tells apart: each one's label, values and visits."""
+    factor = next(
+        (f for f in design.levels if f != name and not design.changes_within_people(f)), None
+    )
+    if factor is None:
+        return [("", {}, design.people.notna())]
+    return [(v, {factor: v}, design.values[factor] == v) for v in design.levels[factor]]
+
+
+def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
+    levels, outcome = design.levels[name], design.formula.outcome
     rows = np.array([design.matrix(**{name: level}).mean() for level in levels])
 
     def draw(panel: Axes, model: RegionModel) -> None:
-        assert model.fit is not None
         for number, level in enumerate(levels):
-            own = model.values_ppm[design.values[name] == level].groupby(design.people).mean()
+            own = model.values[design.values[name] == level].groupby(design.people).mean()
             spread = np.random.default_rng(number).uniform(-0.2, 0.1, len(own))
-            panel.plot(number + spread, own, **dots(len(own), number))
-        means, reach = model.fit.predict(rows)
+            panel.plot(number + spread, outcome.shown_scale * own, **dots(len(own), number))
+        means, reach = _predicted(model, rows, outcome)
         panel.errorbar(np.arange(len(levels)) + 0.25, means, reach, fmt="_", color="black")
         panel.set_xticks(range(len(levels)), levels, rotation=30 * (len(levels) > 3))
         panel.set_xlim(-0.5, len(levels) - 0.4)
 
-    return _panels(models, draw, name)
+    return _panels(models, draw, name, outcome)
 
 
-def _by_amount(models: list[RegionModel], design: Design, name: str) -> bytes:
-    factor, amounts = next(iter(design.levels), None), design.values[name]
-    lines = []
-    for level in design.levels[factor] if factor else ("",):
-        members = design.values[factor] == level if factor else amounts.notna()
-        x = np.linspace(amounts[members].min(), amounts[members].max(), LINE_POINTS)
-        fixed = {factor: level} if factor else {}
-        low, high = (design.matrix(**fixed, **{name: end}).mean() for end in (x[0], x[-1]))
-        lines.append(
-            (level and f"{factor} {level}", members, x, np.linspace(low, high, LINE_POINTS))
-        )
+def _people_as_lines(
+    panel: Axes, x: pd.Series, y: pd.Series, people: pd.Series, number: int
+) -> None:
+    if people.nunique() <= MOST_PEOPLE_AS_LINES:
+        for _, own in x.sort_values().groupby(people):
+            panel.plot(own, y[own.index], color=f"C{number}", alpha=0.25, linewidth=0.7)
+
+
+def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
+    levels, outcome, groups = design.levels[name], design.formula.outcome, _groups(design, name)
+    places = design.values[name].map(levels.index)
 
     def draw(panel: Axes, model: RegionModel) -> None:
-        assert model.fit is not None
+        values = outcome.shown_scale * model.values
+        for number, (label, _, members) in enumerate(groups):
+            _people_as_lines(panel, places[members], values, design.people[members], number)
+            by_visit = values[members].groupby(places)
+            reach = by_visit.sem() * stats.t.ppf(0.975, by_visit.count() - 1)
+            x = reach.index + 0.06 * (number - (len(groups) - 1) / 2)
+            panel.errorbar(
+                x, by_visit.mean(), reach, fmt="o-", color=f"C{number}", label=label or None
+            )
+        panel.set_xticks(
+            range(len(levels)), map(plain_level, levels), rotation=30 * (len(levels) > 3)
+        )
+
+    return _panels(models, draw, name, outcome)
+
+
+def _by_amount(models: list[RegionModel], design: Design, name: str) -> Figure:
+    amounts, outcome, lines = design.values[name], design.formula.outcome, []
+    for label, fixed, members in _groups(design, name):
+        x = np.linspace(amounts[members].min(), amounts[members].max(), LINE_POINTS)
+        low, high = (design.matrix(**fixed, **{name: end}).mean() for end in (x[0], x[-1]))
+        lines.append((label, members, x, np.linspace(low, high, LINE_POINTS)))
+
+    def draw(panel: Axes, model: RegionModel) -> None:
+        values = outcome.shown_scale * model.values
         for number, (label, members, x, rows) in enumerate(lines):
-            means, reach = model.fit.predict(rows)
+            means, reach = _predicted(model, rows, outcome)
             panel.fill_between(x, means - reach, means + reach, color=f"C{number}", alpha=0.2, lw=0)
             panel.plot(x, means, color=f"C{number}", label=label or None)
-            panel.plot(amounts[members], model.values_ppm[members], **dots(len(members), number))
+            panel.plot(amounts[members], values[members], **dots(len(members), number))
+            if design.changes_within_people(name):
+                _people_as_lines(panel, amounts[members], values, design.people[members], number)
 
-    return _panels(models, draw, name)
+    return _panels(models, draw, name, outcome)
 
 
 def model_figures(
-    models: list[RegionModel], effects: pd.DataFrame, design: Design
-) -> Iterator[tuple[str, bytes]]:
-    """Captions and pictures for both sides together; of a large atlas, the clearest regions."""
+    models: list[RegionModel], effects: pd.DataFrame, design: Design, contrasts: list[Contrast]
+) -> Iterator[Picture]:
+    """For both sides together, where there are such rows; of a large atlas, the clearest."""
     paired = {model.region for model in models if model.hemisphere == "both"}
-    fitted = [m for m in models if m.fit and (m.hemisphere == "both" or m.region not in paired)]
-    least_p = effects.groupby(["region", "hemisphere"])["p"].min()
-    clearest = sorted(fitted, key=lambda m: least_p[m.region, m.hemisphere])[:MAX_PANELS]
-    keys = {(model.region, model.hemisphere) for model in clearest}
-    shown = [model for model in fitted if (model.region, model.hemisphere) in keys]
-    if not shown:
+    least_p = effects.groupby(["region", "hemisphere"])["p"].min().dropna()
+    fitted = [m for m in models if (m.region, m.hemisphere) in least_p]
+    fitted = [m for m in fitted if m.hemisphere == "both" or m.region not in paired]
+    keys = set(least_p[[(m.region, m.hemisphere) for m in fitted]].nsmallest(MAX_PANELS).index)
+    if not (shown := [model for model in fitted if (model.region, model.hemisphere) in keys]):
         return
     rows = effects[
         [key in keys for key in zip(effects["region"], effects["hemisphere"], strict=True)]
     ]
     some = f", for the {len(shown)} regions with the least p" * (len(shown) < len(fitted))
-    # Names are the user's text, and no formulae.
-    with matplotlib.rc_context({"text.parse_math": False}):
-        yield f"Effects with 95% intervals{some}; red where q is below 0.05", _forest(rows, design)
+    with matplotlib.rc_context(STYLE):
+        if single := [contrast for contrast in contrasts if len(contrast.weights) == 1]:
+            caption = f"Effects with 95% intervals{some}; red where q is below {SIGNIFICANT}"
+            yield Picture("effects", caption, _forest(rows, design.formula.outcome, single))
         for name in design.levels:
-            caption = f"By {name}: every person, and the model's mean with its 95% interval"
-            yield caption, _by_level(shown, design, name)
+            if design.changes_within_people(name):
+                caption = f"The groups over time, by {name}: each one's mean with its 95% interval"
+                yield Picture(f"time{name}", caption, _over_time(shown, design, name))
+            else:
+                caption = f"By {name}: every person, and the model's mean with its 95% interval"
+                yield Picture(f"by{name}", caption, _by_level(shown, design, name))
         for name in design.centres:
-            caption = f"Against {name}: every scan, and the model's line with its 95% band"
-            yield caption, _by_amount(shown, design, name)
+            caption = f"Against {name}: every visit, and the model's line with its 95% band"
+            yield Picture(f"by{name}", caption, _by_amount(shown, design, name))
 
 
 def voxel_figure(
-    mean_ppm: np.ndarray, effect_ppm: np.ndarray, t: np.ndarray, p: np.ndarray, voxel_mm: float
-) -> bytes:
-    """The effect over the mean map, fading with its t (Allen et al. 2012), through the largest."""
-    peak = np.unravel_index(np.abs(t).argmax(), t.shape)
-    row = SliceRow([(axis, int(peak[axis])) for axis in (2, 1, 0)], t.shape, (voxel_mm,) * 3)
-    row.show(np.where(mean_ppm != 0, mean_ppm, np.nan), CHI_LIMITS_PPM)
-    opacity = np.square(t / max(abs(t[peak]), 1))
-    limit = PPB_PER_PPM * float(np.abs(effect_ppm[opacity >= opacity.max() / 2]).max())
-    row.show(PPB_PER_PPM * effect_ppm, (-limit, limit), unit="ppb", colours="bwr", opacity=opacity)
-    row.outline(p < SIGNIFICANT, "lime")
-    return row.jpeg()
+    outcome: Outcome, contrast: Contrast, mean: np.ndarray, maps: tuple[np.ndarray, ...]
+) -> Picture:
+    """The effect over the mean map, fading with its t (Allen et al. 2012); `maps` end in p."""
+    assert outcome.quantity is not None
+    effect, t, p = maps
+    found = p < SIGNIFICANT
+    peak = np.unravel_index((np.abs(t) * (p == p.min())).argmax(), t.shape)
+    row = SliceRow([(axis, int(peak[axis])) for axis in (2, 1, 0)], t.shape, (COARSE_MM,) * 3)
+    row.show(np.where(mean != 0, mean, np.nan), outcome.quantity.window)
+    caption = f"{contrast.words}, voxel by voxel: no cluster stands (least p {p.min():.3g})"
+    # Where nothing stands, colour would only draw the eye to noise.
+    if found.any():
+        opacity = np.square(t / abs(t[peak])).clip(0, 1) * np.where(found, 1, 0.4)
+        limit = outcome.shown_scale * float(np.abs(effect[found]).max())
+        row.show(
+            outcome.shown_scale * effect,
+            (-limit, limit),
+            unit=outcome.shown_unit,
+            colours="bwr",
+            opacity=opacity,
+        )
+        row.outline(found, "lime")
+        caption = (
+            f"{contrast.words}, voxel by voxel, in {outcome.shown_unit}{contrast.per}: clusters of"
+            f" {found.sum() * COARSE_MM**3} mm³ in all have a corrected p below {SIGNIFICANT}"
+            f" (green). The planes pass through the clearest, whose p is {p.min():.3g}"
+        )
+    return Picture(f"voxels{contrast.term}", caption, row.figure, shows_slices=True)

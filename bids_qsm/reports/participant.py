@@ -9,12 +9,14 @@ from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.text.tables import parse_number, read_table
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
+from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.methods_text import methods_paragraph
 from bids_qsm.reports.pages import QUALITY_MEASURES, data_uri, render
-from bids_qsm.reports.viewer import VIEWER
+from bids_qsm.reports.viewer import UNEXPLAINED, VIEWER
+from bids_qsm.spaces import MNI, T1W
 
 _CAPTIONS = {
-    "chi": "Susceptibility",
+    **{quantity.name: quantity.title for quantity in QUANTITIES},
     "mask": "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
     "labels": "Labels over susceptibility",
     "field": "Local field",
@@ -22,9 +24,12 @@ _CAPTIONS = {
         "The field that the map leaves unexplained, where it is largest. Noise, vessels and faint"
         " tracts are usual; a red outline marks what a warning names"
     ),
-    "r2star": "R2*",
     "swi": "Susceptibility-weighted image",
     "minIP": "Its minimum intensity projection",
+}
+_ALIGNMENTS = {
+    MNI: "Alignment with the template: its outline (red) and deep structures (cyan) over the map",
+    T1W: "Alignment with the T1w: the scan's brain mask (red) and deep structures (cyan) over it",
 }
 
 
@@ -42,9 +47,9 @@ def _facts(record: ScanRecord) -> list[tuple[str, Any, str]]:
     scan, sign = record.acquisition, record.phase_sign
     return [
         ("Field strength (T)", scan.field_strength_t, ""),
-        ("Echo times (ms)", ", ".join(f"{t:g}" for t in scan.echo_times_ms), ""),
+        ("Echo times (ms)", ", ".join(f"{t:g}" for t in scan.echo_times_ms) or None, ""),
         ("Voxel size (mm)", " × ".join(f"{mm:g}" for mm in scan.voxel_size_mm), ""),
-        ("Phase sign", f"{sign.sign} (decided by the {sign.decided_by})", ""),
+        ("Phase sign", sign and f"{sign.sign} (decided by the {sign.decided_by})", ""),
         ("Reference", record.reference.region, ""),
         *(
             (m.label, getattr(record.quality, name), m.usual)
@@ -60,6 +65,8 @@ def _viewer(outputs: ScanOutputs, atlases: list[str]) -> dict[str, Any] | None:
         for entities in ({}, *({"atlas": atlas} for atlas in atlases))
         for path in [outputs.figure(VIEWER, ".json", **entities)]
     )
+    if scan and (path := outputs.figure(UNEXPLAINED, ".json")).is_file():
+        scan["layers"].append(json.loads(path.read_bytes()))
     return scan and {"scan": scan, "atlases": list(filter(None, labels))}
 
 
@@ -72,6 +79,9 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
                 figures.append(
                     (", atlas ".join([caption, *entities.values()]), data_uri(path.read_bytes()))
                 )
+    for space, caption in _ALIGNMENTS.items():
+        if (path := outputs.alignment_figure(space)).is_file():
+            figures.append((caption, data_uri(path.read_bytes())))
     paragraph, references = methods_paragraph(record, list(tables))
     serious = len(record.serious_doubts)
     return {
@@ -81,6 +91,7 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "viewer": _viewer(outputs, list(tables)),
         "figures": figures,
         "tables": {atlas: _region_table(path) for atlas, path in tables.items()},
+        "others": [q for q in QUANTITIES[1:] if outputs.figure(q.name).is_file()],
         "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),

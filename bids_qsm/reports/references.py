@@ -5,9 +5,18 @@ REFERENCES = {
         "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and"
         " powerful approach to multiple testing. J R Stat Soc B 57:289-300."
     ),
-    "Seabold 2010": (
-        "Seabold S, Perktold J (2010). Statsmodels: econometric and statistical modeling with"
-        " Python. Proc 9th Python in Science Conf, 92-96."
+    "Bell 2002": (
+        "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with"
+        " multi-stage samples. Surv Methodol 28:169-181."
+    ),
+    "Pustejovsky 2018": (
+        "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust variance"
+        " estimation and hypothesis testing in fixed effects models. J Bus Econ Stat 36:672-683."
+    ),
+    "Bullmore 1999": (
+        "Bullmore ET et al. (1999). Global, voxel, and cluster tests, by theory and permutation,"
+        " for a difference between two groups of structural MR images of the brain. IEEE Trans Med"
+        " Imaging 18:32-42."
     ),
     "Winkler 2014": (
         "Winkler AM et al. (2014). Permutation inference for the general linear model. NeuroImage"

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.physics.grids.geometry import extents
-from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
+from bids_qsm.reports.drawing import SliceRow, centre_of
 
 FIELD_LIMITS_PPM = (-0.04, 0.04)
 UNEXPLAINED_LIMITS_PPM = (-0.02, 0.02)
-R2STAR_LIMITS_PER_S = (0.0, 60.0)
 SWI_LIMITS = (0.1, 1.25)
 SWI_HEIGHTS = (0.35, 0.5, 0.62, 0.75)
 # The sagittal plane passes through the left basal ganglia, not the fissure.
@@ -24,7 +23,8 @@ def magnitude_limits(images: ScanImages) -> tuple[float, float]:
     return 0.0, 1.25 * float(np.percentile(images.magnitude[images.valid][::7], 95))
 
 
-def _in_map(volume: Tensor, images: ScanImages) -> np.ndarray:
+def in_map(volume: Tensor, images: ScanImages) -> np.ndarray:
+    """NaN, which is drawn black, where the map is not valid."""
     return np.where(images.valid.numpy(), volume.numpy(), np.nan)
 
 
@@ -32,30 +32,33 @@ def _three_planes(images: ScanImages, point: Sequence[int]) -> SliceRow:
     return SliceRow(list(enumerate(point))[::-1], images.valid.shape, images.voxel_mm)
 
 
-def map_figures(
-    images: ScanImages, local_ppm: Tensor, centre: list[int] | None
-) -> dict[str, bytes]:
-    """By name. The planes pass through `centre`, or else through the map's own."""
-    assert images.magnitude is not None
-    x, y, z = centre or centre_of(images.valid.numpy())
+def planes_through(images: ScanImages, point: Sequence[int]) -> SliceRow:
+    """Three planes through a voxel, but for the sagittal one, which lies to its left."""
+    x, y, z = point
     x = max(x - round(SAGITTAL_OFFSET_MM / images.voxel_mm[0]), x // 2)
+    slices = _three_planes(images, (x, y, z))
+    slices.caption_last("L hemisphere")
+    return slices
+
+
+def map_figures(
+    images: ScanImages, local_ppm: Tensor | None, centre: list[int] | None
+) -> dict[str, bytes]:
+    """Each quantity, the masks and any local field, by name; through `centre` or the map's own."""
+    point = centre or centre_of(images.valid.numpy())
 
     def row(volume: np.ndarray, limits: tuple[float, float], unit: str = "") -> SliceRow:
-        slices = _three_planes(images, (x, y, z))
-        slices.caption_last("L hemisphere")
+        slices = planes_through(images, point)
         slices.show(volume, limits, unit=unit)
         return slices
 
-    masks = row(images.magnitude.numpy(), magnitude_limits(images))
-    masks.outline(images.brain.numpy(), "red")
-    masks.outline(images.valid.numpy(), "cyan")
-    rows = {
-        "chi": row(_in_map(images.chi_ppm, images), CHI_LIMITS_PPM, "ppm"),
-        "mask": masks,
-        "field": row(_in_map(local_ppm, images), FIELD_LIMITS_PPM, "ppm"),
-    }
-    if images.r2star_per_s is not None:
-        rows["r2star"] = row(images.r2star_per_s.numpy(), R2STAR_LIMITS_PER_S, "1/s")
+    rows = {q.name: row(in_map(v, images), q.window, q.unit) for q, v in images.quantities.items()}
+    if images.magnitude is not None:
+        rows["mask"] = row(images.magnitude.numpy(), magnitude_limits(images))
+        rows["mask"].outline(images.brain.numpy(), "red")
+        rows["mask"].outline(images.valid.numpy(), "cyan")
+    if local_ppm is not None:
+        rows["field"] = row(in_map(local_ppm, images), FIELD_LIMITS_PPM, "ppm")
     return {name: slices.jpeg() for name, slices in rows.items()}
 
 
@@ -69,7 +72,7 @@ def unexplained_figure(images: ScanImages, unexplained_ppm: Tensor, places: list
         worst = np.array(np.unravel_index(int(size.data.argmax()), size.data.shape))
         point = ((worst + 0.5) * size.voxel_mm / images.voxel_mm).astype(int)
     row = _three_planes(images, np.minimum(point, np.array(images.valid.shape) - 1).tolist())
-    row.show(_in_map(unexplained_ppm, images), UNEXPLAINED_LIMITS_PPM, unit="ppm")
+    row.show(in_map(unexplained_ppm, images), UNEXPLAINED_LIMITS_PPM, unit="ppm")
     for place in places:
         row.outline(place.numpy(), "red")
     return row.jpeg()

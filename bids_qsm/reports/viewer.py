@@ -16,17 +16,15 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.physics.grids.geometry import Box, decimate
-from bids_qsm.reports.drawing import CHI_LIMITS_PPM
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.pages import data_uri
 from bids_qsm.reports.scan_figures import (
     FIELD_LIMITS_PPM,
-    R2STAR_LIMITS_PER_S,
     UNEXPLAINED_LIMITS_PPM,
     magnitude_limits,
 )
 
-VIEWER = "viewer"
+VIEWER, UNEXPLAINED = "viewer", "unexplained"
 MARGIN_MM = 6.0
 LARGEST_VOXELS = 6_000_000
 # Five such layers and the static figures stay under 6 MB a scan.
@@ -84,22 +82,24 @@ class Mosaic:
             "picture": data_uri(buffer.getvalue()),
         }
 
-    def maps(self, local_ppm: Tensor, unexplained_ppm: Tensor) -> str:
-        """The geometry, the layers and the masks, as JSON."""
+    def unexplained(self, unexplained_ppm: Tensor) -> str:
+        """The one layer that only the reconstruction can make, as JSON."""
+        layer = self._layer("Unexplained field", unexplained_ppm, UNEXPLAINED_LIMITS_PPM, "ppm")
+        return json.dumps(layer)
+
+    def maps(self, local_ppm: Tensor | None) -> str:
+        """The geometry, the other layers and the masks, as JSON."""
         images = self._images
-        assert images.magnitude is not None
-        volumes = [
-            ("Susceptibility", images.chi_ppm, CHI_LIMITS_PPM, "ppm"),
-            ("Magnitude", images.magnitude, magnitude_limits(images), ""),
-            ("Local field", local_ppm, FIELD_LIMITS_PPM, "ppm"),
-            ("R2*", images.r2star_per_s, R2STAR_LIMITS_PER_S, "1/s"),
-            ("Unexplained field", unexplained_ppm, UNEXPLAINED_LIMITS_PPM, "ppm"),
-        ]
+        layers = [self._layer(q.title, v, q.window, q.unit) for q, v in images.quantities.items()]
+        if images.magnitude is not None:
+            layers.append(self._layer("Magnitude", images.magnitude, magnitude_limits(images), ""))
+        if local_ppm is not None:
+            layers.append(self._layer("Local field", local_ppm, FIELD_LIMITS_PPM, "ppm"))
         content = {
             "shape": self._shape,
             "voxel": [n * mm for n, mm in zip(self._strides, images.voxel_mm, strict=True)],
             "columns": self._columns,
-            "layers": [self._layer(n, v, w, unit) for n, v, w, unit in volumes if v is not None],
+            "layers": layers,
             "masks": self._lossless(self._shown(images.brain) + self._shown(images.valid).byte()),
         }
         return json.dumps(content)

@@ -43,7 +43,7 @@ def _stepped(outputs: Tensor, batch: Batch) -> Tensor:
 
 def _as_scored(outputs: Tensor, batch: Batch, recipe: Recipe) -> tuple[Tensor, Tensor]:
     outputs, targets = (scored_part(maps * batch.mask, recipe) for maps in (outputs, batch.targets))
-    if recipe.network.method == "qsmgan":
+    if recipe.network.kind.is_bounded:
         return (TANH_PER_PPM * outputs).tanh(), (TANH_PER_PPM * targets).tanh()
     return outputs, targets
 

@@ -91,11 +91,11 @@ def measure(
     volumes, grid = dict(example.volumes), example.grid
     mask = volumes["mask"].to(device)
     model = FieldModel(mask, grid, high_pass=example.high_pass)
-    if recipe.network.method == "iqsm":
+    if recipe.network.kind.from_echoes:
         volumes["phase_rad"] = (volumes["phase_rad"] + example.rad_per_ppm * added).half()
     local, weight = (volumes[name].to(device).float() for name in ("local", "weight"))
     local += model.remove_background(added.to(device), iterations=3)
-    can_be_given = recipe.network.data_step and recipe.network.method != "iqsm"
+    can_be_given = recipe.network.data_step and not recipe.network.kind.from_echoes
     if not can_be_given or rng.random() > GIVEN_SHARE:
         field = LocalField(local, mask, weight, grid, own_model=model)
         return replace(example, volumes=volumes), field

@@ -81,7 +81,7 @@ class Entry:
         deviation, weight = (
             example.volumes[name].to(device).float() for name in ("echo_deviation", "echo_weight")
         )
-        echo_wise = spec.method == "iqsm"
+        echo_wise = spec.kind.from_echoes
         echo = laplacian(deviation, example.grid.voxel_mm), weight
         entry.keep(steps.first(echo) if echo_wise else first, spec)
         if echo_wise:

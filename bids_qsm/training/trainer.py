@@ -27,7 +27,7 @@ def initialise(network: Network) -> None:
             transposed = isinstance(layer, nn.ConvTranspose3d)
             fan_in = layer.in_channels if transposed else layer.weight[0].numel()
             # An octave layer sums two paths, so each gets half the variance.
-            gain = 1 if network.spec.method == "xqsm" else 2
+            gain = 1 if network.spec.kind.trunk == "octave" else 2
             nn.init.normal_(
                 layer.weight, std=(gain / fan_in) ** 0.5 if network.spec.physics else 0.01
             )

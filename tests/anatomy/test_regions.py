@@ -15,7 +15,8 @@ from bids_qsm.anatomy.volume import Volume
 from bids_qsm.physics.grids.filters import dilate, smooth
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
-from bids_qsm.workflows.maps.measurement import RegionPlan, analyse_regions
+from bids_qsm.workflows.maps.measurement import analyse_regions
+from bids_qsm.workflows.maps.plan import RegionPlan
 from tests.support import COARSE, dice, reconstruct_scan, truth_images
 
 MARKS = {
@@ -144,7 +145,7 @@ def test_a_replaced_putamen_is_not_measured_nor_averaged_in(scan, chi_ppm, r2sta
         chi_ppm=images.chi_ppm.masked_fill(lesion, chi_ppm),
         r2star_per_s=(20 + 100 * scan.chi_ppm).masked_fill(lesion, r2star_per_s),
     )
-    result = analyse_regions(images, RegionPlan.make(default_atlas(), "none"))
+    result = analyse_regions(images, RegionPlan((default_atlas(),), "none"))
     rows = {(row["region"], row["hemisphere"]): row for row in result.tables[0].rows}
     assert "mean_ppm" not in rows["putamen", "L"]
     assert rows["putamen", "both"]["mean_ppm"] == rows["putamen", "R"]["mean_ppm"]

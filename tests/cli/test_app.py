@@ -29,7 +29,7 @@ def bids(tmp_path):
 @pytest.mark.parametrize(
     ("options", "code", "cause"),
     [
-        (["--method", "medi"], 64, "invalid choice"),
+        (["--method", "medi"], 64, "'medi' is not known"),
         (["--nprocs", "0"], 64, "--nprocs"),
         (["--device", "cuda:9"], 64, "no such GPU"),
         (["--background", "lbv"], 64, "iqsm removes the background itself"),

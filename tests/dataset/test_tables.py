@@ -106,3 +106,8 @@ def test_one_row_for_each_session(tmp_path):
     assert [phenotypes.of("01", session) for session in ("01", "02", "03")] == [
         {"age": age, "sex": "F"} for age in ("60", "62", "n/a")
     ]
+
+
+def test_a_regions_name_may_begin_as_a_comment_does(tmp_path):
+    (tmp_path / "t.tsv").write_text("# made by hand\nregion\tn\n#2 lesion\t4\n# the end\n")
+    assert read_table(tmp_path / "t.tsv", ("region",)) == [{"region": "#2 lesion", "n": "4"}]

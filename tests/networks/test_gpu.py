@@ -9,11 +9,11 @@ import torch
 
 from bids_qsm import BidsQsmError
 from bids_qsm.cli.tools import main
+from bids_qsm.method_table import METHODS
 from bids_qsm.networks import gpu
 from bids_qsm.networks.device import CPU, choose_device
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import dipole_field, dipole_kernel
-from bids_qsm.settings import METHODS
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.tools import check, invert
 from tests.support import as_images, ball, nrmse, reconstruct_scan, sphere_field

@@ -103,6 +103,16 @@ def test_the_shortcut_gives_the_plain_convolutions(shape, radius):
         )
 
 
+def test_a_tile_with_tissue_in_its_corner_is_not_given_that_as_its_background():
+    torch.manual_seed(0)
+    layers = torch.nn.Sequential(Convolution(24, 32), torch.nn.ReLU(), Convolution(32, 24))
+    mask = ball((64, 64, 64), 20)[32:, 32:, 32:].contiguous()
+    features = torch.randn(1, 24, *mask.shape) * mask
+    with torch.no_grad(), only_within(mask):
+        quick = layers(features)
+    torch.testing.assert_close(quick, layers(features), atol=1e-4, rtol=0)
+
+
 def test_the_shortcut_holds_in_half_precision():
     torch.manual_seed(0)
     layers = torch.nn.Sequential(Convolution(24, 32), torch.nn.ReLU(), Convolution(32, 24))

@@ -78,7 +78,7 @@ def test_noise_in_a_silent_lesion_does_not_spread():
 
 
 def test_an_echos_own_error_shows_in_its_laplacian():
-    echoes = echoes_of(0.1 * FIELD, (0.005, 0.01, 0.015, 0.02))
+    echoes = echoes_of(0 * FIELD, (0.005, 0.01, 0.015, 0.02))
     echoes.phase_rad[2] += 0.005 * ball(SHAPE, 5)
     powers = echoes.magnitude[:, 0, 0, 0] ** 2 * torch.tensor(echoes.rad_per_ppm) ** 2
     left_ppm = 0.005 * ball(SHAPE, 5) * (1 - powers[2] / powers.sum()) / echoes.rad_per_ppm[2]

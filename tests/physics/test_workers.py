@@ -1,9 +1,7 @@
-import threading
-
 import pytest
 import torch
 
-from bids_qsm.physics.workers import for_each, on_one_core, prepare_when_idle
+from bids_qsm.physics.workers import for_each
 from tests.support import threads
 
 
@@ -21,17 +19,3 @@ def test_jobs_get_one_core_each_and_the_caller_keeps_its_own(count):
 def test_a_jobs_error_reaches_the_caller():
     with threads(2), pytest.raises(ZeroDivisionError):
         for_each(lambda item: 1 / item, [1, 0, 2])
-
-
-def test_an_idle_core_prepares_and_a_failure_there_stops_nothing():
-    started = threading.Event()
-
-    def failing():
-        started.set()
-        raise OSError
-
-    prepare_when_idle(failing)
-    with threads(1), on_one_core():
-        assert not started.wait(0.05)
-    with threads(2), on_one_core():
-        assert started.wait(60)

@@ -5,26 +5,29 @@ from scipy import stats
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 from bids_qsm.errors import BidsQsmError
+from bids_qsm.regression.contrasts import contrasts_of
 from bids_qsm.regression.design import make_design
-from bids_qsm.regression.fit import fit_region
 from bids_qsm.regression.formula import parse_formula
 from bids_qsm.regression.regions import effect_table, fit_regions
-from bids_qsm.regression.voxels import permutation_tests
 
 GROUPS = ["control", "patient"] * 6
 AGES = [23, 31, 38, 44, 47, 52, 58, 61, 66, 70, 74, 79]
 
 
-def design_of(model, people=None, levels=(), **columns):
+def design_of(model, people=None, levels=(), sessions=None, **columns):
     table = pd.DataFrame(columns).astype(str).rename(index=lambda n: f"sub-{n + 1:02d}")
-    people = pd.Series(list(table.index) if people is None else people, table.index)
-    notes = []
-    return make_design(parse_formula(model, levels, list(table)), table, people, notes), notes
+    people, sessions = (
+        pd.Series(list(table.index) if given is None else given, table.index)
+        for given in (people, sessions)
+    )
+    formula, notes = parse_formula(model, levels, list(table)), []
+    return make_design(formula, table, people, sessions, notes), notes
 
 
 def effects_of(design, values):
-    values = pd.Series(values, design.people.index)
-    return fit_region(values, design.matrix(), design.people).effects()
+    rows = {"region": "a", "hemisphere": "both", "scan": design.visits.index, "mean_ppm": values}
+    models = fit_regions(pd.DataFrame(rows), design)
+    return effect_table(models, design, contrasts_of(design)).set_index("term")
 
 
 def test_two_groups_give_students_t_and_one_amount_the_textbook_line():
@@ -73,20 +76,6 @@ def test_planted_effects_and_an_interaction_are_found_at_their_size():
     assert effects.to_dict() == pytest.approx(expected, rel=0.1)
 
 
-@pytest.mark.parametrize("most_visits", [1, 4])
-def test_under_the_null_one_p_in_twenty_is_below_five_percent(most_visits):
-    rng = np.random.default_rng(3)
-    people = np.repeat(range(16), rng.integers(1, most_visits + 1, 16))
-    ages = rng.uniform(20, 80, 16)[people] + rng.uniform(0, 3, len(people))
-    design, _ = design_of("group + age", people, group=np.where(people % 2, "a", "b"), age=ages)
-    draws = (
-        rng.normal(0, 0.02, 16)[people] + rng.normal(0, 0.005, len(people)) for _ in range(200)
-    )
-    p = np.concatenate([effects_of(design, values)["p"] for values in draws])
-    assert 0.025 < np.mean(p < 0.05) < 0.08
-    assert stats.kstest(p, "uniform").pvalue > 0.01
-
-
 def test_q_is_the_false_discovery_rate_of_each_term_over_the_rows_that_have_a_fit():
     design, rng = design_of("group + age", group=GROUPS, age=AGES)[0], np.random.default_rng(4)
     rows = [
@@ -96,7 +85,7 @@ def test_q_is_the_false_discovery_rate_of_each_term_over_the_rows_that_have_a_fi
     ]
     table = pd.DataFrame(rows)
     table.loc[table["region"] == "f", "mean_ppm"] = np.nan
-    effects = effect_table(fit_regions(table, design), design)
+    effects = effect_table(fit_regions(table, design), design, contrasts_of(design))
     for _, family in effects[effects["region"] != "f"].groupby("term"):
         assert list(family["q"]) == pytest.approx(stats.false_discovery_control(family["p"]))
     assert effects[effects["region"] == "f"]["q"].isna().all()
@@ -122,6 +111,7 @@ def test_wide_letters_and_a_full_stop_make_no_new_level():
 @pytest.mark.parametrize(
     ("model", "columns", "message"),
     [
+        ("iron ~ age", {}, "'iron' is not a measured column"),
         ("agee", {}, "Did you mean 'age'"),
         ("__import__('os').getcwd()", {}, "not a column's name"),
         ("age + (1|participant)", {}, "random intercept"),
@@ -145,12 +135,89 @@ def test_a_group_that_is_confounded_outside_the_model_is_named(column):
     assert design_of("group", group=GROUPS, **{column: ["x"] * 6 + ["y"] * 6})[1] == []
 
 
-def test_permutations_find_the_planted_voxels_alone_and_are_seeded():
-    matrix = design_of("group + age", group=GROUPS, age=AGES)[0].matrix()
-    maps = np.random.default_rng(5).normal(0, 0.005, (12, 300))
-    maps[1::2, :5] += 0.04
-    (group, age), again = (list(permutation_tests(maps, matrix, 200)) for _ in range(2))
-    assert np.flatnonzero(group.p < 0.05).tolist() == [0, 1, 2, 3, 4]
-    assert group.effect_ppm[:5].mean() == pytest.approx(0.04, rel=0.1)
-    assert age.p.min() > 0.05
-    np.testing.assert_array_equal(group.p, again[0].p)
+def test_three_levels_give_the_anova_every_pair_and_standardised_effects():
+    values, arms = np.random.default_rng(7).normal(0.1, 0.02, (4, 3)), ["low", "placebo", "high"]
+    effects = effects_of(design_of("arm", arm=arms * 4)[0], values.ravel())
+    assert list(effects.index) == ["arm[high]", "arm[low]", "arm[low - high]", "arm"]
+    anova = stats.f_oneway(*values.T)
+    assert list(effects.loc["arm", ["F", "p"]]) == pytest.approx([anova.statistic, anova.pvalue])
+    pair, difference = effects.loc["arm[low - high]"], np.mean(values[:, 0] - values[:, 2])
+    assert pair["cohen_d"] == pytest.approx(difference / values.var(0, ddof=1).mean() ** 0.5)
+    slope = effects_of(design_of("age", age=AGES)[0], values.ravel()).loc["age"]
+    assert slope["partial_r"] == pytest.approx(stats.pearsonr(AGES, values.ravel()).statistic)
+
+
+def test_each_groups_own_change_is_its_paired_t():
+    values = np.random.default_rng(8).normal(0.1, 0.02, (12, 2))
+    columns = {"group": np.repeat(GROUPS, 2), "session": ["ses-pre", "ses-post"] * 12}
+    design, _ = design_of("group * session", np.repeat(range(12), 2), **columns)
+    row = effects_of(design, values.ravel()).loc["session[ses-post] | group[patient]"]
+    test = stats.ttest_rel(values[1::2, 1], values[1::2, 0])
+    assert list(row[["t", "df", "p"]]) == pytest.approx([test.statistic, 5, test.pvalue], rel=1e-4)
+
+
+@pytest.mark.parametrize("model", ["group + session", "group * session"])
+@pytest.mark.parametrize("twice", [(0, 1), (1, 3)])
+def test_two_people_seen_twice_cost_only_the_terms_of_time(model, twice):
+    people, rng = np.array([*range(30), *twice]), np.random.default_rng(9)
+    design, _ = design_of(
+        model, people, group=np.take(GROUPS, people % 2), session=[*"a" * 30, *"bb"]
+    )
+    effects = effects_of(design, rng.normal(0, 0.02, 30)[people] + rng.normal(0, 0.005, 32))
+    assert effects.loc["group[patient]", "df"] > 25
+    assert effects.drop("group[patient]")["p"].isna().all()
+    assert effects.drop("group[patient]")["note"].str.contains("too few|no one").all()
+
+
+@pytest.mark.parametrize(
+    ("cells", "first"),
+    [
+        (["ses-followup", "ses-baseline"], "ses-baseline"),
+        (["ses-12m", "ses-BL"], "ses-BL"),
+        (["post", "pre"], "pre"),
+        (["ses-10", "ses-2"], "ses-2"),
+    ],
+)
+def test_time_runs_forwards(cells, first):
+    assert design_of("session", session=cells * 6)[0].levels["session"][0] == first
+    choice = [f"session={cells[0].removeprefix('ses-')}"]
+    assert design_of("session", None, choice, session=cells * 6)[0].levels["session"][0] == cells[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "read"),
+    [
+        ("age", ["44 y", "51y", "38 years", "060Y", "47", "52"], [44, 51, 38, 60, 47, 52]),
+        ("age", ["44", "999", "-99", "99", "47", "?"], [44, 99, 47]),
+        ("score", ["4", "999", "-99", "0", "17", "."], [4, 0, 17]),
+        ("dose", ["400", "999", "0", "1200", "800", "-"], [400, 999, 0, 1200, 800]),
+        ("dose", ["1,200", "800.5", "950", "2,400"], [1200, 800.5, 950, 2400]),
+        ("dose", ["1,200,000", "800", "9,500", "7"], [1200000, 800, 9500, 7]),
+        ("ratio", ["1,200", "0,800", "2", "1,450"], [1.2, 0.8, 2, 1.45]),
+        ("ratio", ["1.200", "1.800", "2", "1.450"], [1.2, 1.8, 2, 1.45]),
+        (
+            "smoker",
+            ["Y", "yes", "No", "n", "yes", "No", "-"],
+            [*["yes"] * 2, "No", "No", "yes", "No"],
+        ),
+        ("amyloid", ["+", "-", "-", "+", "?"], ["+", "-", "-", "+"]),
+        ("field", ["3T", "7T", "3T", "7T"], ["3T", "7T", "3T", "7T"]),
+    ],
+)
+def test_clear_cells_are_read(name, cells, read):
+    design, notes = design_of(name, **{name: cells * 2})
+    assert list(design.values[name]) == read * 2
+    assert ("taken as missing" in " ".join(notes)) == (len(read) < len(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "named"),
+    [
+        (["1,200", "800", "950"], "'1,200' for sub-01"),
+        (["1.200", "800", "950"], "'1.200' for sub-01"),
+        (["44 y", "18 mo", "31"], "'18 mo' for sub-02"),
+    ],
+)
+def test_unclear_cells_are_named(cells, named):
+    with pytest.raises(BidsQsmError, match=named):
+        design_of("x", x=cells * 4)

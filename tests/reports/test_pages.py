@@ -55,14 +55,14 @@ def visit(browser):
 
 def test_the_participants_page_stands_alone(derivatives, tmp_path, visit):
     shutil.copy(derivatives / "sub-01.html", tmp_path)
-    text = visit(tmp_path / "sub-01.html", 6).inner_text("body")
+    text = visit(tmp_path / "sub-01.html", 7).inner_text("body")
     order = ("No warnings", "Susceptibility", "R2*", "pallidum", "Echo-fit residual", "Gao Y et al")
     assert sorted(order, key=text.index) == list(order)
     assert (tmp_path / "sub-01.html").stat().st_size < 6e6
 
 
 def test_the_viewer_scrolls_switches_and_changes_its_window(derivatives, visit):
-    page = visit(derivatives / "sub-01.html", 6)
+    page = visit(derivatives / "sub-01.html", 7)
 
     def planes():
         page.wait_for_selector(".viewer[aria-busy=false]")
@@ -99,7 +99,7 @@ def test_the_viewer_has_the_left_pallidum_on_the_left_with_its_value(derivatives
         np.argmax(ndimage.distance_transform_edt(labels == 5)[labels == 5])
     ]
     corner = [side.start for side in Box.within(torch.from_numpy(brain > 0), (2,) * 3, 6).window]
-    page = visit(derivatives / "sub-01.html", 6)
+    page = visit(derivatives / "sub-01.html", 7)
     for plane, index in zip(("Sagittal", "Coronal", "Axial"), voxel - corner, strict=True):
         page.get_by_label(f"{plane} slice").fill(str(index))
     page.wait_for_selector(".viewer[aria-busy=false]")

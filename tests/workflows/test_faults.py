@@ -104,7 +104,7 @@ def _killed_at_rename(count, bids, out):
         return rename(self, target)
 
     Path.replace = dying
-    sys.exit(run_app(bids, out, *QUICK, "--reference", "none"))
+    sys.exit(run_app(bids, out, *QUICK, "--reference", "none", "--overwrite"))
 
 
 @pytest.fixture(scope="module")

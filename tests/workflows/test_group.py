@@ -111,10 +111,16 @@ def test_the_mean_and_sd_maps(cohort, derivatives):
         path = only(out / f"sub-{subject}", "*space-*Chimap.nii.gz")
         chi = voxels(path)
         nib.save(nib.Nifti1Image(factor * chi, template.AFFINE), path)
+    # A zero within the mask is a value.
+    zeroed = np.unravel_index(chi.argmax(), chi.shape)
+    (tripled := 3 * chi)[zeroed] = 0
+    nib.save(nib.Nifti1Image(tripled, template.AFFINE), path)
     assert run_app(bids, out, level="group") == 0
+    assert voxels(only(out / "group", "*stat-count_Chimap.nii.gz"))[zeroed] == 2
+    assert voxels(only(out / "group", "*stat-mean_R2starmap.nii.gz"))[zeroed] > 20
     mean, sd = (
         voxels(only(out / "group", f"*stat-{name}_Chimap.nii.gz")) for name in ("mean", "sd")
     )
-    np.testing.assert_allclose(mean, 2 * chi, atol=1e-6)
-    np.testing.assert_allclose(sd, 2**0.5 * np.abs(chi), atol=1e-6)
+    np.testing.assert_allclose(mean, (chi + tripled) / 2, atol=1e-6)
+    np.testing.assert_allclose(sd, np.abs(tripled - chi) / 2**0.5, atol=1e-6)
     assert "Not in the mean map" in (out / "group.html").read_text()

@@ -10,16 +10,25 @@ from typing import Any
 
 from bids_qsm.dataset.derivatives.record import (
     APP_NAME,
+    Fingerprints,
     LaterFormatError,
     ScanRecord,
     as_content,
     parse_record,
 )
-from bids_qsm.dataset.names import BidsFile, join_entities, labelled_folders, list_files
+from bids_qsm.dataset.names import (
+    BidsFile,
+    join_entities,
+    labelled_folders,
+    list_files,
+    loose_entities,
+)
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import BidsQsmError, OutputError, UsageError
 from bids_qsm.files import PARTIAL_SUFFIX, write_atomically
+from bids_qsm.quantities import QUALIFIERS, QUANTITIES, Quantity
 from bids_qsm.release import __version__
+from bids_qsm.spaces import Space
 
 BIDS_VERSION = "1.11.0"
 # What BIDS has no name for yet.
@@ -35,7 +44,10 @@ IGNORED = (
     "*_stats.*",
     "*_swi.*",
     "*_minIP.*",
+    "*_xfm.*",
+    "*_fit.npz",
 )
+_OUTPUT_ENTITIES = {"atlas", "space", "res", "from", "to", "mode", "desc"}
 
 
 def to_json(content: Any) -> str:
@@ -54,9 +66,10 @@ def require_separate(output_dir: Path, bids_dir: Path) -> None:
         )
 
 
-def prepare_output(output_dir: Path, bids_dir: Path) -> None:
+def prepare_output(output_dir: Path, bids_dir: Path | None) -> None:
     """Create the dataset's top-level files; a folder that holds another dataset is refused."""
-    require_separate(output_dir, bids_dir)
+    if bids_dir:
+        require_separate(output_dir, bids_dir)
     path = output_dir / "dataset_description.json"
     existing = read_json(path) if path.is_file() else {}
     if existing and APP_NAME not in json.dumps(existing.get("GeneratedBy")):
@@ -69,7 +82,7 @@ def prepare_output(output_dir: Path, bids_dir: Path) -> None:
         "Name": "Quantitative susceptibility maps",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
-        "DatasetLinks": {"raw": bids_dir.as_uri()},
+        **({"DatasetLinks": {"raw": bids_dir.as_uri()}} if bids_dir else {}),
     }
     # Earlier releases stay listed, since some of their results may remain.
     makers, this = existing.get("GeneratedBy", []), {"Name": APP_NAME, "Version": __version__}
@@ -124,6 +137,23 @@ class ScanOutputs:
             / f"{join_entities(self.entities | entities | {'desc': desc or self.method})}_{ending}"
         )
 
+    def map_path(self, quantity: Quantity, space: Space | None = None) -> Path:
+        """One quantity's image, on the scan's grid or in another space."""
+        desc, entities = quantity.desc(self.method, resampled=bool(space)), space and space.entities
+        return self.path(f"{quantity.suffix}.nii.gz", desc=desc, **entities or {})
+
+    def mask_path(self, space: Space | None = None) -> Path:
+        """Where the map is valid."""
+        return self.path("mask.nii.gz", **(space.entities if space else {}))
+
+    def between(self, ending: str, source: str, target: str) -> Path:
+        """A file of the anatomy stage. The method's name stands for its map's own space."""
+        return self.folder / f"{self.name}_from-{source}_to-{target}_{ending}"
+
+    def alignment_figure(self, space: str) -> Path:
+        """How well the scan meets the template or its T1w."""
+        return self.figure("any").with_name(self.between("alignment.jpg", self.method, space).name)
+
     def figure(self, name: str, extension: str = ".jpg", **entities: str) -> Path:
         """Where a report's figure is kept."""
         return (
@@ -150,7 +180,7 @@ class ScanOutputs:
             whole = record.outputs and all((self.root / n).stat().st_size for n in record.outputs)
         except LaterFormatError:
             raise
-        except (BidsQsmError, OSError, TypeError):
+        except (BidsQsmError, OSError, TypeError, ValueError):
             return None
         return record if whole else None
 
@@ -160,34 +190,42 @@ class ScanOutputs:
             return self.record()
         return None
 
-    def tables(self, record: ScanRecord) -> dict[str, Path]:
-        """The region tables that a record lists, by atlas."""
+    def tables(self, record: ScanRecord, *, earlier: bool = False) -> dict[str, Path]:
+        """The region tables that the last run made, or else those of `earlier` ones, by atlas."""
         files = (BidsFile.parse(self.root / n) for n in record.outputs if n.endswith("_stats.tsv"))
-        return {file.entities["atlas"]: file.path for file in files if file}
+        found = {file.entities["atlas"]: file.path for file in files if file}
+        current = list(found if record.atlases is None else record.atlases)
+        names = [name for name in found if name not in current] if earlier else current
+        return {name: found[name] for name in names if name in found}
 
-    def _own_files(self) -> list[Path]:
+    def _own_files(self) -> Iterator[Path]:
         """Whatever is named for this scan and method, from any atlas, space or interrupted run."""
-        found = []
+        descs = {quantity.desc(self.method, resampled=True) for quantity in QUANTITIES}
         for folder in (self.folder, self.figure("any").parent):
-            for path in folder.glob(f"{self.name}_*desc-{self.method}_*"):
-                extra = path.name.removeprefix(f"{self.name}_").split("_")[:-2]
-                if all(pair.startswith(("atlas-", "space-")) for pair in extra):
-                    found.append(path)
-            found += folder.glob(f".{self.name}_desc-*{PARTIAL_SUFFIX}")
-            found += [
-                p
-                for key in ("atlas", "space")
-                for p in folder.glob(f".{self.name}_{key}-*{PARTIAL_SUFFIX}")
-            ]
-        return found
+            for path in folder.glob(f"*{self.name}_*"):
+                rest = path.name.removeprefix(".").removeprefix(self.name)
+                extra = loose_entities(rest)
+                named = extra.get("desc") in descs or self.method in map(extra.get, ("from", "to"))
+                is_ours = named or path.name.endswith(PARTIAL_SUFFIX)
+                if is_ours and rest.startswith("_") and set(extra) <= _OUTPUT_ENTITIES:
+                    yield path
+
+    def _still_true(self, earlier: ScanRecord, now: Fingerprints) -> Iterator[Path]:
+        """The earlier files that these fingerprints would give again. Labels may be withdrawn."""
+        then = earlier.fingerprints
+        for path in (self.root / name for name in earlier.outputs):
+            extra = loose_entities(path.name.removeprefix(self.name))
+            stages = ["reconstruction"]
+            if extra.keys() & {"atlas", "space", "from"}:
+                stages += ["anatomy"] if "from" in extra else ["anatomy", "map"]
+            same = all(getattr(then, stage) == getattr(now, stage) for stage in stages)
+            if same and extra.get("atlas") not in earlier.own_labels:
+                yield path
 
     def publish(self, files: dict[Path, bytes | str], record: ScanRecord) -> None:
-        """Replace the earlier result. Tables of other atlases stay if the map is unchanged."""
-        earlier, kept = self.reusable_record(), set()
-        if earlier and earlier.fingerprints.map == record.fingerprints.map:
-            kept = {self.root / name for name in earlier.outputs}
-            own_labels = dict.fromkeys(earlier.own_labels + record.own_labels)
-            record = replace(record, own_labels=tuple(own_labels))
+        """Replace the earlier result, but for those of its files that still hold."""
+        earlier = self.reusable_record()
+        kept = set(self._still_true(earlier, record.fingerprints) if earlier else ())
         try:
             self.record_path.unlink(missing_ok=True)
             for path in set(self._own_files()) - kept - set(files):
@@ -226,10 +264,11 @@ def list_results(root: Path, subject: str) -> list[ScanOutputs]:
         for parent in (folder, *labelled_folders(folder, "ses").values())
         for f in list_files(parent / "anat", (".json",))
     ]
+    maps = [f for f in files if f.suffix == "Chimap" and {"sub", "desc"} <= set(f.entities)]
     return [
         _outputs_of(root, f)
-        for f in files
-        if f.suffix == "Chimap" and {"sub", "desc"} <= set(f.entities) and "space" not in f.entities
+        for f in maps
+        if "space" not in f.entities and not f.entities["desc"].endswith(QUALIFIERS)
     ]
 
 

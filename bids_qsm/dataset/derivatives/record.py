@@ -7,13 +7,12 @@ that release did, and that is all the migration there has been need of.
 
 import dataclasses
 import functools
-import types
-import typing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bids_qsm.errors import DataError
+from bids_qsm.records import from_table
 from bids_qsm.release import __version__
 
 APP_NAME = "bids-qsm"
@@ -99,12 +98,12 @@ class Reference(_Sparse):
 
 @dataclass(frozen=True)
 class Acquisition(_Sparse):
-    """The optional fields are the input's own BIDS metadata, as text."""
+    """The last fields are the input's own BIDS metadata, as text. An import has only its grid."""
 
-    field_strength_t: float
-    echo_times_ms: tuple[float, ...]
     voxel_size_mm: tuple[float, ...]
     matrix: tuple[int, ...]
+    field_strength_t: float | None = None
+    echo_times_ms: tuple[float, ...] = ()
     manufacturer: str | None = None
     manufacturers_model_name: str | None = None
     mr_acquisition_type: str | None = None
@@ -115,23 +114,23 @@ class Acquisition(_Sparse):
 
     def with_metadata(self, metadata: dict[str, Any]) -> "Acquisition":
         """The optional fields from a BIDS sidecar."""
-        optional = (f.name for f in dataclasses.fields(self) if f.default is None)
+        optional = (f.name for f in dataclasses.fields(self) if f.type == str | None)
         given: dict[str, Any] = {n: str(metadata[_key(n)]) for n in optional if _key(n) in metadata}
         return dataclasses.replace(self, **given)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Quality:
-    """docs/checks.md says what each measures."""
+    """docs/checks.md says what each measures. An imported map lacks those of the echoes."""
 
-    snr: float
-    echo_fit_residual_rad: float | None
-    phase_uniformity: float
+    snr: float | None = None
+    echo_fit_residual_rad: float | None = None
+    phase_uniformity: float | None = None
     tilt_deg: float
     coverage: float
     brain_volume_ml: float
-    deep_loss_ml: float
-    slab_thickness_mm: float | None
+    deep_loss_ml: float | None = None
+    slab_thickness_mm: float | None = None
     unexplained_share: float | None = None
     contrast_ppm: float | None = None
     registration_fit: float | None = None
@@ -155,10 +154,26 @@ class LargeSource(_Sparse):
 
 @dataclass(frozen=True)
 class Fingerprints:
-    """Checksums of all that decides the map, and of all that decides the scan's other files too."""
+    """Checksums of all that decides each stage; releases before 0.3.0 had only the first two.
+
+    `map` is the reconstruction's with the reference, and `all` is that of the measurement.
+    """
 
     map: str
     all: str
+    reconstruction: str | None = None
+    anatomy: str | None = None
+
+
+@dataclass(frozen=True)
+class Restart:
+    """What a rerun needs in order to start from the reconstruction's files.
+
+    The first `warning_count` warnings are that stage's, and `sha256` has its images by name.
+    """
+
+    warning_count: int
+    sha256: dict[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,16 +198,19 @@ class ScanRecord(MapRecord):
 
     skull_stripped: bool = True
     sources: tuple[str, ...]
-    background: str | None
-    phase_sign: PhaseSign
-    phase_rad_per_stored_unit: float | None
+    background: str | None = None
+    phase_sign: PhaseSign | None = None
+    phase_rad_per_stored_unit: float | None = None
     acquisition: Acquisition
     quality: Quality
     large_sources: tuple[LargeSource, ...] = ()
     # The names of the atlases that are the user's labels of this person.
     own_labels: tuple[str, ...] = ()
+    # The tables that the last run's options made. Releases before 0.3.0 did not tell them apart.
+    atlases: tuple[str, ...] | None = None
     seconds_per_stage: dict[str, float]
     fingerprints: Fingerprints
+    restart: Restart | None = None
     format_version: int = FORMAT_VERSION
     outputs: tuple[str, ...] = ()
 
@@ -212,25 +230,8 @@ def as_content(value: Any) -> Any:
     return {k: v for k, v in fields.items() if v is not None or not isinstance(value, _Sparse)}
 
 
-_kinds = functools.cache(typing.get_type_hints)
-
-
-def _parsed(kind: Any, value: Any) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
-        return None if value is None else _parsed(arguments[0], value)
-    if origin is tuple:
-        return tuple(_parsed(arguments[0], item) for item in value)
-    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
-        present = {name: own for name, own in _kinds(kind).items() if _key(name) in value}
-        return kind(**{name: _parsed(own, value[_key(name)]) for name, own in present.items()})
-    if not isinstance(value, int | float if kind is float else origin or kind):
-        raise TypeError(f"{value!r} is no {kind}")
-    return value
-
-
 def parse_record(content: dict[str, Any], path: Path) -> ScanRecord:
-    """Raises TypeError for a sidecar that is damaged."""
+    """Raises ValueError or TypeError for a sidecar that is damaged."""
     if content.get("FormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
         raise LaterFormatError(path, "a later release wrote this result", "Upgrade bids-qsm.")
-    return _parsed(ScanRecord, content)
+    return from_table(ScanRecord, content, key=_key)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas, default_atlas
+from bids_qsm.anatomy.built_in import built_in
 from bids_qsm.anatomy.credits import credit_for
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume
@@ -25,10 +26,11 @@ from bids_qsm.dataset.labels.label_files import (
 )
 from bids_qsm.dataset.labels.templateflow import find_atlas
 from bids_qsm.dataset.names import BidsFile, list_files, loose_entities
-from bids_qsm.errors import BidsQsmError, DataError, MissingInputError
+from bids_qsm.errors import BidsQsmError, DataError, MissingInputError, UsageError
 from bids_qsm.files import sha256_of
 from bids_qsm.settings import DEFAULT_ATLAS
 
+NO_ATLAS = "none"
 MIN_SHARE_IN_BRAIN = 0.8
 # Atlases agree on where these lie to within a few millimetres; a head in a scanner does not.
 LANDMARKS, LANDMARK_TOLERANCE_MM = ("pallidum", "putamen", "thalamus"), 7.0
@@ -76,22 +78,23 @@ def is_atlas_file(choice: str) -> bool:
     return not _NAME_AND_VARIANT.fullmatch(choice)
 
 
-def templateflow_name(choice: str | None) -> tuple[str, str | None] | None:
+def templateflow_name(choice: str) -> tuple[str, str | None] | None:
     """The atlas and its variant, where an --atlas value names one of TemplateFlow's."""
-    match = _NAME_AND_VARIANT.fullmatch(choice or DEFAULT_ATLAS)
-    if match is None or match[0].lower() in ("none", DEFAULT_ATLAS.lower()):
+    match = _NAME_AND_VARIANT.fullmatch(choice)
+    if match is None or choice.lower() == NO_ATLAS or built_in(choice):
         return None
     return match[1], match[2]
 
 
 def atlas_label(choice: str) -> str | None:
     """The atlas entity of the outputs for an --atlas value; None for `none`."""
+    if own := built_in(choice):
+        return own.name
     if not is_atlas_file(choice):
-        own = {"none": None, DEFAULT_ATLAS.lower(): DEFAULT_ATLAS}
-        return own.get(choice.lower(), choice.replace(":", ""))
+        return None if choice.lower() == NO_ATLAS else choice.replace(":", "")
     stem, entities = _stem_and_entities(Path(choice))
     name = re.sub(r"[^A-Za-z0-9]", "", entities.get("atlas", stem.removesuffix("dseg"))) or "custom"
-    return f"custom{name}" if name.upper() == DEFAULT_ATLAS else name
+    return f"custom{name}" if built_in(name) else name
 
 
 def _in_own_space(path: Path | str, why: str) -> DataError:
@@ -129,8 +132,10 @@ def _require_template_place(atlas: Atlas, path: Path) -> None:
                 raise _in_own_space(path, f"its {name} lies {off_mm:.0f} mm from the template's")
 
 
-def require_other_grid(atlas: Atlas, source: str, scan: Image, t1ws: Iterable[Path]) -> None:
-    """Refuse an atlas on the very grid of one of a person's images, unless its name says MNI."""
+def require_other_grid(atlas: Atlas, scan: Image, t1ws: Iterable[Path]) -> None:
+    """Refuse a file on the very grid of one of a person's images, unless its name says MNI."""
+    if atlas.file is None or "mni" in atlas.file.name.lower():
+        return
     grid, images = atlas.labels, [scan]
     for t1w in t1ws:
         with contextlib.suppress(BidsQsmError):
@@ -139,8 +144,8 @@ def require_other_grid(atlas: Atlas, source: str, scan: Image, t1ws: Iterable[Pa
         same = image.shape == tuple(grid.data.shape) and np.allclose(
             image.affine, grid.affine, atol=0.01
         )
-        if same and "mni" not in Path(source).name.lower():
-            raise _in_own_space(source, f"it has the grid of {Path(image.source).name}")
+        if same:
+            raise _in_own_space(atlas.file, f"it has the grid of {Path(image.source).name}")
 
 
 def _own_atlas(name: str, path: Path) -> Atlas:
@@ -159,7 +164,7 @@ def _own_atlas(name: str, path: Path) -> Atlas:
         )
     atlas = _read_atlas(name, path, table or tables[0])
     _require_template_place(atlas, path)
-    return atlas
+    return replace(atlas, file=path)
 
 
 def _require_sides_in_place(atlas: Atlas, table: Path) -> None:
@@ -185,12 +190,24 @@ def _templateflow_atlas(label: str, name: str, variant: str | None) -> Atlas:
     return replace(atlas, licence=credit.licence) if credit else atlas
 
 
-def load_atlas(choice: str | None) -> Atlas | None:
-    """The default atlas, none, a TemplateFlow atlas by name, or the user's own dseg."""
-    label = atlas_label(choice or DEFAULT_ATLAS)
-    if label is None:
+def load_atlas(choice: str) -> Atlas | None:
+    """A built-in atlas, none, a TemplateFlow atlas by name, or the user's own dseg."""
+    if (label := atlas_label(choice)) is None:
         return None
-    if label == DEFAULT_ATLAS:
-        return default_atlas()
+    if own := built_in(choice):
+        return own.load()
     named = templateflow_name(choice)
-    return _templateflow_atlas(label, *named) if named else _own_atlas(label, Path(str(choice)))
+    return _templateflow_atlas(label, *named) if named else _own_atlas(label, Path(choice))
+
+
+def load_atlases(choices: Sequence[str]) -> tuple[Atlas, ...]:
+    """Those that --atlas names, each once, or else the default one."""
+    loaded: dict[str, Atlas] = {}
+    for choice in choices or [DEFAULT_ATLAS]:
+        if (atlas := load_atlas(choice)) is None:
+            if len(choices) > 1:
+                raise UsageError("--atlas none", "other atlases are given too", "Leave it out.")
+        elif loaded.setdefault(atlas.name, atlas).checksum != atlas.checksum:
+            remedy = "Rename one, as atlas-NAME_dseg.nii.gz with its table."
+            raise UsageError(f"--atlas {choice}", f"two atlases are called {atlas.name}", remedy)
+    return tuple(loaded.values())

@@ -64,6 +64,13 @@ def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray
     np.maximum(magnitude, 0, out=magnitude)
 
 
+def read_magnitude(parts: dict[str, Image]) -> torch.Tensor:
+    """One echo's magnitude alone, at most 1."""
+    magnitude, phase = np.empty((2, *next(iter(parts.values())).shape), np.float32)
+    _read_echo(parts, magnitude, phase)
+    return torch.from_numpy(magnitude / magnitude.max())
+
+
 def _warnings(reference: Image) -> tuple[str, ...]:
     header = reference.nifti.header
     if int(header["qform_code"]) and int(header["sform_code"]):

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.dataset.derivatives.record import Acquisition
+from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.names import BidsFile, join_entities
 from bids_qsm.dataset.scans import sidecars
 from bids_qsm.errors import DataError
@@ -49,6 +51,12 @@ class Scan:
     def paths(self) -> list[Path]:
         """Every image, with the first phase (or real part) first: its grid is the outputs'."""
         return [path for echo in self.echoes for path in echo.parts.values()]
+
+    def acquisition(self, grid: Image) -> Acquisition:
+        """The protocol, as the map's sidecar has it."""
+        times_ms = tuple(round(1000 * echo.time_s, 4) for echo in self.echoes)
+        own = Acquisition(grid.voxel_mm, grid.shape, round(self.field_strength_t, 4), times_ms)
+        return own.with_metadata(self.metadata)
 
 
 def has_phase(parts: Parts) -> bool:

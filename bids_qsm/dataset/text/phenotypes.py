@@ -67,7 +67,8 @@ class Phenotypes:
     def __init__(self, bids_dir: Path, known_subjects: list[str]) -> None:
         self._root, path = bids_dir, bids_dir / "participants.tsv"
         self.notes: list[str] = []
-        labels = sorted({*labelled_folders(bids_dir, "sub"), *known_subjects})
+        self._in_dataset = set(labelled_folders(bids_dir, "sub"))
+        labels = sorted({*self._in_dataset, *known_subjects})
         by_subject: dict[str, list[Values]] = {}
         for label, row in _labelled_rows(path, "participant_id", "sub", labels, self.notes):
             by_subject.setdefault(label, []).append(row)
@@ -101,6 +102,13 @@ class Phenotypes:
     def is_unlisted(self, subject: str) -> bool:
         """Whether there is a participants.tsv that lacks this subject."""
         return bool(self._people) and subject not in self._people
+
+    def lacks_folder(self, subject: str, session: str | None) -> bool:
+        """Whether the dataset has people's folders, but none for this person or this session."""
+        if subject not in self._in_dataset:
+            return bool(self._in_dataset)
+        sessions = self.sessions(subject) if session else []
+        return bool(sessions) and session not in sessions
 
     def sessions(self, subject: str) -> list[str]:
         """The subject's session labels in the raw dataset."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import logging
 import math
@@ -91,36 +92,46 @@ def _column_name(cell: str) -> str:
 def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _is_comment(row: list[str], names: list[str]) -> bool:
+    """A whole row that begins with a region's name is none, whatever that name begins with."""
+    return row[0].startswith("#") and (len(row) < len(names) or names[0] not in ("region", "name"))
 
 
 def read_table(
     path: Path,
     required: Sequence[str],
     *,
+    one_of: Sequence[str] = (),
     optional: Sequence[str] = (),
     notes: list[str] | None = None,
 ) -> list[dict[str, str]]:
     """Rows as text. The header is the first line that names the required columns, in any case.
 
-    Required and optional columns get the names that they are asked for by. A guessed
-    encoding is added to `notes`, or else logged.
+    It must also name `one_of` those columns, if any are given. All that are asked for get the names
+    that they are asked for by. A guessed encoding is added to `notes`, or else logged.
     """
-    text, known = _table_text(path, notes), {*required, *optional}
+    text, known = _table_text(path, notes), {*required, *one_of, *optional}
     for delimiter in "\t;,| ":
         try:
             rows = _rows(text, delimiter)
         except csv.Error:
             continue
-        for position, (_, header) in enumerate(rows[:10]):
-            if set(required) <= set(map(_column_name, header)):
+        lines = (place for place, (_, row) in enumerate(rows) if not row[0].startswith("#"))
+        for position in itertools.islice(lines, 10):
+            header = rows[position][1]
+            named = set(map(_column_name, header))
+            if set(required) <= named and (not one_of or named & set(one_of)):
                 names = [_column_name(c) if _column_name(c) in known else c for c in header]
                 return [
                     _record(path, names, line, row)
                     for line, row in rows[position + 1 :]
-                    if row != header
+                    if row != header and not _is_comment(row, names)
                 ]
-    cause = f"no header line has the column{'s' * (len(required) > 1)} {' and '.join(required)}"
+    wanted = [*required, *one_of[:1]]
+    cause = f"no header line has the column{'s' * (len(wanted) > 1)} {' and '.join(wanted)}"
     raise DataError(path, cause, "Add one, and save the table as tab-separated text.")
 
 

@@ -1,44 +1,20 @@
-"""Real Fourier transforms of volumes, by whichever library suits the device."""
+"""Real Fourier transforms of volumes."""
 
-import functools
 from collections.abc import Sequence
-from pathlib import Path
 
-import scipy.fft
 import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.geometry import along_axis
 
 
-@functools.cache
-def _mkl_suits_cpu() -> bool:
-    # Chosen by maker and not by a timing, so that a machine always gives the same digits.
-    try:
-        return (
-            torch.backends.mkl.is_available()
-            and "GenuineIntel" in Path("/proc/cpuinfo").read_text()
-        )
-    except OSError:
-        return False
-
-
-def _use_scipy(volume: Tensor) -> bool:
-    return volume.device.type == "cpu" and not _mkl_suits_cpu()
-
-
 def to_kspace(volume: Tensor) -> Tensor:
     """Half spectrum of a real volume."""
-    if _use_scipy(volume):
-        return torch.from_numpy(scipy.fft.rfftn(volume.numpy(), workers=torch.get_num_threads()))
     return torch.fft.rfftn(volume)
 
 
 def to_image(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     """Inverse of `to_kspace`."""
-    if _use_scipy(spectrum):
-        workers = torch.get_num_threads()
-        return torch.from_numpy(scipy.fft.irfftn(spectrum.numpy(), shape, workers=workers))
     return torch.fft.irfftn(spectrum, tuple(shape))
 
 

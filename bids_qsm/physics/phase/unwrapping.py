@@ -1,6 +1,5 @@
 """Exact phase unwrapping: only whole turns are added."""
 
-import contextlib
 import math
 import warnings
 
@@ -13,12 +12,11 @@ from bids_qsm.limits import return_free_memory
 from bids_qsm.physics.grids.filters import largest_component, masked_median, smooth_weighted
 from bids_qsm.physics.grids.geometry import decimate, extents, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echoes import wrap
-from bids_qsm.physics.workers import on_one_core
 
 # The path takes about 300 bytes for each voxel of the mask.
 LARGEST_PATH_VOXELS = 6_000_000
-# In a larger box the path takes long enough for other work to be done beside it.
-LONG_PATH_BOX_VOXELS = 1_000_000
+# In a larger box the path sets the peak of a run's memory.
+LARGE_BOX_VOXELS = 1_000_000
 
 
 def unwrap_best_path(phase_rad: Tensor, mask: Tensor) -> Tensor:
@@ -30,9 +28,9 @@ def unwrap_best_path(phase_rad: Tensor, mask: Tensor) -> Tensor:
     # The library ranks voxels on the array's faces at random, so none of the mask lies there.
     wrapped = np.pad(wrap(phase_rad[box]).cpu().numpy(), 1)
     outside = np.pad(~mask[box].cpu().numpy(), 1, constant_values=True)
-    if is_long := wrapped.size > LONG_PATH_BOX_VOXELS:
+    if wrapped.size > LARGE_BOX_VOXELS:
         return_free_memory()
-    with warnings.catch_warnings(), on_one_core() if is_long else contextlib.nullcontext():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = unwrap_phase(np.ma.masked_array(wrapped, outside), rng=0).filled(0)
     unwrapped = torch.zeros_like(phase_rad)

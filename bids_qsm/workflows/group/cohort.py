@@ -1,33 +1,45 @@
-"""Gathering a cohort's results from the derivatives, and what must not be pooled unnoticed."""
+"""Gathering a cohort's results from the derivatives."""
 
-import collections
 import functools
 import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
+from bids_qsm.dataset.labels.atlases import atlas_label
 from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import MissingInputError, NothingMatchedError
-from bids_qsm.settings import Settings
+from bids_qsm.method_table import METHODS
+from bids_qsm.settings import Settings, require_choice
 
 MAX_NAMED = 25
 
 
 @dataclass(frozen=True)
 class Result:
-    """One scan's finished result by one method."""
+    """One scan's finished result by one method.
+
+    `tables` are by atlas. Its values less `shift_ppm` are relative to the region `reference`.
+    """
 
     outputs: ScanOutputs
     record: ScanRecord
+    tables: dict[str, Path]
+    reference: str
+    shift_ppm: float = 0.0
 
-    @functools.cached_property
-    def tables(self) -> dict[str, Path]:
-        """Its region tables by atlas."""
-        return self.outputs.tables(self.record)
+    @property
+    def name(self) -> str:
+        """The scan's."""
+        return self.outputs.name
+
+    @property
+    def phase_sign(self) -> str | None:
+        """An imported map has none."""
+        return self.record.phase_sign.sign if self.record.phase_sign else None
 
     @property
     def doubt(self) -> str:
@@ -41,7 +53,7 @@ class Result:
         joint = "".join(checksums)
         joint = hashlib.sha256(joint.encode()).hexdigest() if len(checksums) > 1 else joint
         return {
-            "reference": record.reference.region,
+            "reference": self.reference,
             "background": record.background,
             "weights": joint[:12] or None,
             "regularisation": f"{record.regularisation:g}",
@@ -54,24 +66,53 @@ class Result:
         scan = self.record.acquisition
         times = "/".join(f"{t:.1f}" for t in scan.echo_times_ms)
         voxel = "x".join(f"{mm:.2g}" for mm in scan.voxel_size_mm)
+        if scan.field_strength_t is None:
+            return f"{voxel} mm"
         scanner = f"{scan.manufacturer or ''} {scan.field_strength_t:.1f} T".strip()
         return f"{scanner}, TE {times} ms, {voxel} mm"
 
 
 @dataclass
 class Cohort:
-    """One method's results, its failed scans with the reason, and who has neither."""
+    """One method's results, its failed scans with the reason, and who has neither.
+
+    `left_out` has the scans that go into no summary, mean map or model, each with the reason.
+    """
 
     method: str
-    include_doubtful: bool = False
     results: list[Result] = field(default_factory=list)
     failures: list[tuple[ScanOutputs, str]] = field(default_factory=list)
     missing: list[dict[str, str]] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def summarised(self) -> list[Result]:
-        """The results that go into summaries, mean maps and models."""
-        return [r for r in self.results if self.include_doubtful or not r.record.serious_doubts]
+        """The results that go into summaries."""
+        return [result for result in self.results if result.name not in self.left_out]
+
+    @property
+    def fell_back(self) -> list[Result]:
+        """The few that are referenced to the brain, where all others share another region."""
+        results = self.summarised
+        own = [result for result in results if result.reference == BRAIN]
+        shared = len({result.reference for result in results}) == 2
+        return own if shared and 2 * len(own) <= len(results) else []
+
+    @property
+    def pooled(self) -> list[Result]:
+        """The results that go into mean maps and models."""
+        apart = {result.name for result in self.fell_back}
+        return [result for result in self.summarised if result.name not in apart]
+
+    def warn(self, label: str, names: list[str]) -> None:
+        """Add a warning that names some scans, if there are any."""
+        self.warnings += [f"{label}: {name_some(names)}."] * bool(names)
+
+    def leave_out(self, reason: str, names: list[str]) -> None:
+        """Keep these scans out of every summary, and say so."""
+        self.left_out = dict.fromkeys(names, reason) | self.left_out
+        self.warn(f"Left out of the summary, the mean map and any model, as {reason}", names)
 
 
 def name_some(names: list[str]) -> str:
@@ -105,6 +146,13 @@ def _missing(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> list
     return missing
 
 
+def _result(outputs: ScanOutputs, record: ScanRecord, atlases: list[str | None]) -> Result:
+    """A table that the scan's last run did not make counts only if --atlas names it."""
+    tables = outputs.tables(record) | (outputs.tables(record, earlier=True) if atlases else {})
+    chosen = {name: path for name, path in tables.items() if not atlases or name in atlases}
+    return Result(outputs, record, chosen, record.reference.region)
+
+
 def gather(settings: Settings) -> tuple[list[Cohort], Phenotypes]:
     """A cohort for each method. A scan whose last attempt failed is left out."""
     root = settings.output_dir
@@ -114,10 +162,10 @@ def gather(settings: Settings) -> tuple[list[Cohort], Phenotypes]:
         )
     subjects = list(labelled_folders(root, "sub"))
     phenotypes = Phenotypes(settings.bids_dir, subjects)
-    cohorts: dict[str, Cohort] = {}
+    cohorts, atlases = dict[str, Cohort](), [atlas_label(choice) for choice in settings.atlas]
 
     def cohort_of(outputs: ScanOutputs) -> Cohort:
-        return cohorts.setdefault(outputs.method, Cohort(outputs.method, settings.include_doubtful))
+        return cohorts.setdefault(outputs.method, Cohort(outputs.method))
 
     def wanted(outputs: ScanOutputs) -> bool:
         return _selected(outputs.entities, settings) and settings.method in (None, outputs.method)
@@ -128,79 +176,25 @@ def gather(settings: Settings) -> tuple[list[Cohort], Phenotypes]:
         if not wanted(outputs) or outputs.record_path in failed:
             continue
         if record := outputs.record():
-            cohort_of(outputs).results.append(Result(outputs, record))
+            cohort_of(outputs).results.append(_result(outputs, record, atlases))
         else:
             cause = "some of its files are missing or damaged; run the participant level again"
             failures.append((outputs, cause))
     if not cohorts:
+        require_choice("--method", settings.method, METHODS)
         kind = settings.method or "participant-level"
         cause = f"it holds no finished {kind} result for the selection"
         raise NothingMatchedError(
             root, cause, "Run the participant level first, and check --method and the labels."
         )
+    for choice, atlas in zip(settings.atlas, atlases, strict=True):
+        if atlas and not any(atlas in r.tables for c in cohorts.values() for r in c.results):
+            remedy = "Run the participant level with it first."
+            raise NothingMatchedError(
+                f"--atlas {choice}", "no participant has a table of it", remedy
+            )
     for outputs, error in failures:
         cohort_of(outputs).failures.append((outputs, error))
     for cohort in cohorts.values():
         cohort.missing = _missing(cohort, phenotypes, settings)
     return [cohorts[method] for method in sorted(cohorts)], phenotypes
-
-
-def cohort_warnings(cohort: Cohort, phenotypes: Phenotypes) -> list[str]:
-    """Who is absent, and what differs between those present."""
-    results, warnings = cohort.results, []
-    fate = (
-        "and included as asked"
-        if cohort.include_doubtful
-        else "so left out of the summary, the mean map and any model (see --include-doubtful)"
-    )
-    groups = {
-        f"In serious doubt, {fate}": [
-            f"{r.outputs.name} ({r.doubt})" for r in results if r.record.serious_doubts
-        ],
-        "Failed": [outputs.name for outputs, _ in cohort.failures],
-        "Missing": [
-            "_".join(f"{key}-{value}" for key, value in entities.items())
-            for entities in cohort.missing
-        ],
-        "Registration failed, so regions are n/a": [
-            r.outputs.name for r in results if r.record.quality.registration_failed
-        ],
-        "Not in participants.tsv": sorted(
-            {f"sub-{s}" for r in results if phenotypes.is_unlisted(s := r.outputs.entities["sub"])}
-        ),
-    }
-    warnings += [f"{label}: {name_some(names)}." for label, names in groups.items() if names]
-    apart = (
-        "They are summarised apart; run the participant level again with one setting to pool them."
-    )
-    mixtures: dict[str, tuple[list[Any], str]] = {
-        "references": ([r.pipeline["reference"] for r in results], apart),
-        "background removals": ([r.pipeline["background"] for r in results], apart),
-        "weights": ([r.pipeline["weights"] for r in results], apart),
-        "regularisations": ([r.pipeline["regularisation"] for r in results], apart),
-        "versions of bids-qsm": (
-            [r.pipeline["bids_qsm_version"] for r in results],
-            "They are summarised apart; run the participant level again to redo the older maps.",
-        ),
-        "protocols": (
-            [r.protocol for r in results],
-            "They are pooled; values depend on the protocol, so model it.",
-        ),
-        "phase signs": (
-            [r.record.phase_sign.sign for r in results],
-            "That is right only if vendors or converters differ; look at the maps.",
-        ),
-    }
-    for what, (values, advice) in mixtures.items():
-        if len(counts := collections.Counter(values)) > 1:
-            warnings.append(
-                f"Mixed {what}:"
-                f" {name_some([f'{value} (n = {n})' for value, n in counts.most_common()])}."
-                f" {advice}"
-            )
-    if len({r.outputs.entities["sub"] for r in results}) < len(results):
-        warnings.append(
-            "Some participants have several scans; the summary counts each scan, and gives"
-            " n_participants too."
-        )
-    return [f"{cohort.method}: {warning}" for warning in warnings]

@@ -1,157 +1,111 @@
-"""The group level: tables, mean maps, a model and a report, from the derivatives alone."""
+"""The group level: compute, write and draw, from the derivatives alone."""
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
 
 from bids_qsm.dataset.derivatives.outputs import locked, prepare_output
-from bids_qsm.dataset.labels.atlases import atlas_label
-from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.tables import read_json
-from bids_qsm.errors import MissingInputError, NothingMatchedError
+from bids_qsm.errors import DataError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
-from bids_qsm.reports.group_figures import region_figures, thumbnail
-from bids_qsm.reports.pages import QUALITY_MEASURES, data_uri, render
-from bids_qsm.settings import Settings
-from bids_qsm.workflows.group.cohort import Cohort, cohort_warnings, gather, name_some
-from bids_qsm.workflows.group.maps import write_mean_maps
-from bids_qsm.workflows.group.quality import quality_table, shown_quality
-from bids_qsm.workflows.group.tables import (
-    as_frame,
-    long_table,
-    shown_summary,
-    summary_table,
-    write_table,
+from bids_qsm.networks.device import use_threads
+from bids_qsm.reports.model_text import findings_in_words
+from bids_qsm.reports.pages import render
+from bids_qsm.settings import PARTICIPANT_OPTIONS, Settings
+from bids_qsm.workflows.group.analysis import Analysis, analyse_tables, with_maps
+from bids_qsm.workflows.group.cohort import gather, name_some
+from bids_qsm.workflows.group.files import GroupFolder, analysis_files
+from bids_qsm.workflows.group.model import names_of
+from bids_qsm.workflows.group.page import Page
+from bids_qsm.workflows.group.pooling import (
+    leave_out_rejected,
+    leave_out_unfit,
+    warn_of_differences,
 )
+from bids_qsm.workflows.group.reference import apply_reference
 from bids_qsm.workflows.running.log_file import logging_to
-
-if TYPE_CHECKING:
-    from bids_qsm.workflows.group.model import Study
 
 logger = logging.getLogger(__name__)
 
 
-def _atlases(cohort: Cohort, settings: Settings) -> list[str]:
-    found = sorted({atlas for result in cohort.results for atlas in result.tables})
-    return [a for a in found if settings.atlas is None or a == atlas_label(settings.atlas)]
-
-
-def _write_atlas_tables(
-    cohort: Cohort, atlas: str, phenotypes: Phenotypes, folder: Path, warnings: list[str]
-) -> tuple[pd.DataFrame, tuple[list[str], list[dict[str, Any]]]]:
-    """Returns the rows that are summarised, and their summary as the page shows it."""
-    results = [result for result in cohort.results if atlas in result.tables]
-    if lacking := [r.outputs.name for r in cohort.results if atlas not in r.tables]:
-        warnings.append(f"No table of atlas {atlas} for {name_some(lacking)}.")
-    if (
-        len(
-            {read_json(r.outputs.path("stats.json", atlas=atlas))["AtlasChecksum"] for r in results}
+def _require_answers(analyses: list[Analysis], regions: tuple[str, ...]) -> None:
+    frames = [one.frame for analysis in analyses for one in analysis.atlases.values()]
+    known = (
+        {name for frame in frames for name in names_of(frame).to_numpy().flat} if regions else ()
+    )
+    if unknown := [name for name in regions if name.lower() not in known]:
+        names = name_some(list(dict.fromkeys(name for frame in frames for name in frame["region"])))
+        raise UsageError(
+            "--regions", f"no table has a region {unknown[0]!r}", f"There are: {names}."
         )
-        > 1
-    ):
-        warnings.append(
-            f"Different files were used under the atlas name {atlas}, and are pooled. Run again"
-            " with one."
+    studies = [analysis.study for analysis in analyses if analysis.study]
+    if studies and not any(study.answered for study in studies):
+        reasons = next(iter(studies[0].atlases.values())).effects["note"]
+        outcome = studies[0].design.formula.outcome.column
+        cause = f"no term can be estimated for {outcome}: {reasons.mode()[0]}"
+        raise DataError(
+            "--model", cause, "Check the outcome and the regions, or simplify the model."
         )
-    table, prefix = long_table(results, atlas, phenotypes), f"atlas-{atlas}_desc-{cohort.method}"
-    frame = as_frame(table)
-    frame = frame[frame["scan"].isin([result.outputs.name for result in cohort.summarised])]
-    summary = summary_table(frame)
-    write_table(folder, prefix, "stats", table)
-    write_table(folder, prefix, "summary", summary)
-    return frame, shown_summary(summary)
 
 
-def _analyse(
-    cohort: Cohort, study: "Study | None", settings: Settings, phenotypes: Phenotypes
-) -> tuple[dict[str, Any], list[str]]:
-    """One method's section of the report, and its warnings."""
-    folder, warnings = settings.output_dir / "group", list[str]()
-    frames, summaries, figures, model = {}, {}, [], None
-    for atlas in _atlases(cohort, settings):
-        frames[atlas], summaries[atlas] = _write_atlas_tables(
-            cohort, atlas, phenotypes, folder, warnings
-        )
-        figures += [(f"{text} (atlas {atlas})", png) for text, png in region_figures(frames[atlas])]
-    figures += write_mean_maps(cohort, folder, warnings)
-    quality = quality_table(cohort, phenotypes)
-    write_table(folder, f"desc-{cohort.method}", "qc", quality)
-    if outliers := [
-        f"{row['scan']} ({row['reason']})" for row in quality[1] if row.get("outlier") == "yes"
-    ]:
-        warnings.append(f"Outliers in quality, which stay in the tables: {name_some(outliers)}.")
-    if study:
-        from bids_qsm.workflows.group.model import run_study
-
-        model = run_study(study, frames, folder, settings.permutations)
-        warnings += study.notes
-    shown = shown_quality(quality)
-    rows = {row["scan"]: row for row in shown["rows"]}
-    pictures = ((rows[r.outputs.name], thumbnail(r.outputs.figure("chi"))) for r in cohort.results)
-    section = {
-        "method": cohort.method,
-        "model": model,
-        "figures": [(caption, data_uri(picture)) for caption, picture in figures],
-        "summaries": summaries,
-        "thumbnails": [(row, data_uri(picture)) for row, picture in pictures if picture],
-        "quality": shown,
-    }
-    return section, [f"{cohort.method}: {warning}" for warning in warnings]
+def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
+    """Each method's, and the warnings that concern them all."""
+    if not settings.bids_dir.is_dir():
+        remedy = "Give the BIDS dataset's top folder; in a container, mount it."
+        raise MissingInputError(settings.bids_dir, "no such folder", remedy)
+    (cohorts, phenotypes), notes = (
+        gather(settings),
+        settings.notes_on(PARTICIPANT_OPTIONS, "participant"),
+    )
+    if settings.exclude:
+        notes += leave_out_rejected(cohorts, settings.exclude)
+    if settings.reference:
+        apply_reference(cohorts, settings.reference)
+    for cohort in cohorts:
+        leave_out_unfit(cohort, phenotypes, include_doubtful=settings.include_doubtful)
+        warn_of_differences(cohort, phenotypes)
+    analyses = [analyse_tables(cohort, phenotypes, settings) for cohort in cohorts]
+    _require_answers(analyses, settings.regions)
+    return analyses, notes + phenotypes.notes
 
 
-def _plan_studies(
-    cohorts: list[Cohort], phenotypes: Phenotypes, settings: Settings
-) -> dict[str, "Study"]:
-    if settings.model is None:
-        return {}
-    # statsmodels and nilearn take seconds to import.
-    from bids_qsm.workflows.group.model import plan_study
-
-    return {c.method: plan_study(c, phenotypes, settings) for c in cohorts if c.results}
+def _tell(analysis: Analysis) -> None:
+    if study := analysis.study:
+        effects = {atlas: one.effects for atlas, one in study.atlases.items()}
+        for line in findings_in_words(
+            analysis.cohort.method, study.design, study.contrasts, effects
+        ):
+            logger.info("%s", line)
 
 
 def run_group_level(settings: Settings) -> Path:
     """Summarise each method apart, and return the report's path."""
-    if not settings.bids_dir.is_dir():
-        remedy = "Give the BIDS dataset's top folder; in a container, mount it."
-        raise MissingInputError(settings.bids_dir, "no such folder", remedy)
-    cohorts, phenotypes = gather(settings)
-    if (
-        settings.atlas
-        and atlas_label(settings.atlas)
-        and not any(_atlases(c, settings) for c in cohorts)
-    ):
-        remedy = "Run the participant level with it first."
-        raise NothingMatchedError(
-            f"--atlas {settings.atlas}", "no participant has a table of it", remedy
-        )
-    warnings = [warning for cohort in cohorts for warning in cohort_warnings(cohort, phenotypes)]
-    studies, report = (
-        _plan_studies(cohorts, phenotypes, settings),
-        settings.output_dir / "group.html",
-    )
+    use_threads(settings.nprocs)
+    analyses, notes = _analyse_tables(settings)
+    folder = GroupFolder(settings.output_dir, settings.model_name)
     if settings.dry_run:
-        lines = [f"Would summarise {len(c.summarised)} {c.method} results." for c in cohorts]
-        for line in lines + warnings + [note for study in studies.values() for note in study.notes]:
+        for one in analyses:
+            logger.info(
+                "Would summarise %d %s results.", len(one.cohort.summarised), one.cohort.method
+            )
+        for line in [warning for one in analyses for warning in one.warnings] + notes:
             logger.info("%s", line)
-        return report
+        return folder.page
 
     prepare_output(settings.output_dir, settings.bids_dir)
-    with logging_to(settings.output_dir, "group"), locked(settings.output_dir, "group"):
-        analyses = [_analyse(c, studies.get(c.method), settings, phenotypes) for c in cohorts]
-        warnings += [warning for _, own in analyses for warning in own] + phenotypes.notes
-        page = render(
-            "group.html",
-            title="Group report",
-            warnings=warnings,
-            sections=[section for section, _ in analyses],
-            reports={path.stem for path in settings.output_dir.glob("sub-*.html")},
-            usual={name: measure.usual for name, measure in QUALITY_MEASURES.items()},
-        )
-        write_atomically(report, page)
+    with logging_to(settings.output_dir, "group"), locked(settings.output_dir, folder.path.name):
+        # Until the last step puts the report in its place, nothing here looks finished.
+        write_atomically(folder.page, render("unfinished.html", title="Group report: unfinished"))
+        folder.clear(settings.method)
+        analyses = [with_maps(analysis, settings) for analysis in analyses]
+        warnings = [warning for one in analyses for warning in one.warnings] + notes
+        page = Page(folder)
+        text = page.render(analyses, warnings, settings.regions)
+        for files in (*map(analysis_files, analyses), page.files.items()):
+            for name, content in files:
+                write_atomically(folder.path / name, content)
+        write_atomically(folder.page, text)
         for warning in warnings:
             logger.warning("%s", warning)
-        logger.info("Report: %s", report)
-    return report
+        for analysis in analyses:
+            _tell(analysis)
+        logger.info("Report: %s", folder.page)
+    return folder.page

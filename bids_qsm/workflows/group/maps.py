@@ -1,74 +1,87 @@
-"""A cohort's mean maps in template space."""
+"""A cohort's maps in template space, and their means."""
 
-from pathlib import Path
+import collections
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bids_qsm.anatomy import template
-from bids_qsm.dataset.derivatives.outputs import to_json
-from bids_qsm.dataset.images import encode_image, new_image, open_image
+from bids_qsm.dataset.images import open_image
 from bids_qsm.errors import DataError
-from bids_qsm.files import write_atomically
-from bids_qsm.reports.group_figures import mean_map_figure
-from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
+from bids_qsm.physics.workers import for_each
+from bids_qsm.quantities import QUANTITIES, Quantity
+from bids_qsm.spaces import MNI, Space
+from bids_qsm.workflows.group.cohort import Cohort, Result
+from bids_qsm.workflows.maps.resampling import template_grid
+
+MAPS_AT_ONCE = 4
+_SPACES = (Space(MNI), Space(MNI, is_coarse=True))
 
 
-def map_path(result: Result) -> Path:
-    """Where a scan's map in template space is, if it has one."""
-    return result.outputs.path("Chimap.nii.gz", space=template.SPACE)
+@dataclass(frozen=True)
+class MeanMap:
+    """`volumes` are the mean, the SD and the count of these scans' maps."""
+
+    quantity: Quantity
+    space: Space
+    results: list[Result]
+    volumes: dict[str, np.ndarray]
 
 
-def read_map(result: Result) -> np.ndarray:
-    """Zero where it is not valid."""
-    image = open_image(map_path(result))
-    if image.shape != template.SHAPE:
-        remedy = "Run this participant again with --overwrite."
-        raise DataError(image.source, "it is not on the template's grid", remedy)
-    return image.read()
+def spaces_of(result: Result, quantity: Quantity) -> list[Space]:
+    """The template's grids on which a scan has this map, the finest first."""
+    return [space for space in _SPACES if result.outputs.map_path(quantity, space).is_file()]
 
 
-def _mean_and_sd(results: list[Result]) -> dict[str, np.ndarray]:
-    """Welford's method, one map at a time. A voxel counts only the maps that are valid there."""
-    count, mean, squares = np.zeros((3, *template.SHAPE), np.float32)
-    for chi in map(read_map, results):
-        valid = chi != 0
-        count += valid
-        deviation = (chi - mean) * valid
-        mean += deviation / np.maximum(count, 1)
-        squares += deviation * (chi - mean)
+def read_map(result: Result, quantity: Quantity, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Its values under the cohort's reference, and its mask, outside which they are zero."""
+    images = [open_image(result.outputs.map_path(quantity, space))]
+    images += map(open_image, filter(lambda path: path.exists(), [result.outputs.mask_path(space)]))
+    for image in images:
+        if image.shape != template_grid(space)[0]:
+            remedy = "Run this participant again with --overwrite."
+            raise DataError(image.source, "it is not on the template's grid", remedy)
+    values, *masks = (image.read() for image in images)
+    # Only a map that has lost its mask must tell by its own zeros.
+    valid = ((masks[0] if masks else values) != 0) & np.isfinite(values)
+    values -= result.shift_ppm * quantity.is_referenced
+    np.copyto(values, 0, where=~valid)
+    return values, valid
+
+
+def _mean_and_sd(
+    results: Sequence[Result], quantity: Quantity, space: Space
+) -> dict[str, np.ndarray]:
+    """Welford's method, a few maps at a time. A voxel counts only the maps that are valid there."""
+    count, mean, squares = np.zeros((3, *template_grid(space)[0]), np.float32)
+    for first in range(0, len(results), MAPS_AT_ONCE):
+        some = results[first : first + MAPS_AT_ONCE]
+        for values, valid in for_each(lambda result: read_map(result, quantity, space), some):
+            count += valid
+            deviation = (values - mean) * valid
+            mean += deviation / np.maximum(count, 1)
+            squares += deviation * (values - mean)
     sd = np.sqrt(np.maximum(squares, 0) / np.maximum(count - 1, 1))
     return {"mean": mean, "sd": sd, "count": count}
 
 
-def write_mean_maps(cohort: Cohort, folder: Path, warnings: list[str]) -> list[tuple[str, bytes]]:
-    """Returns the report's figure with its caption, if there is one."""
-    results = [result for result in cohort.summarised if map_path(result).is_file()]
-    prefix = f"space-{template.SPACE}_desc-{cohort.method}_stat"
-    mixed = any(result.pipeline != results[0].pipeline for result in results)
-    if mixed:
-        warnings.append(
+def mean_maps(cohort: Cohort) -> Iterator[MeanMap]:
+    """Of each quantity, on the grid that most scans have."""
+    pooled = cohort.pooled
+    if any(result.pipeline != pooled[0].pipeline for result in pooled):
+        cohort.warnings.append(
             "No mean map was made, because references, backgrounds, weights, regularisations or"
             " releases differ."
         )
-    if mixed or not results:
-        for stale in folder.glob(f"{prefix}-*"):
-            stale.unlink()
-        return []
-    if lacking := [r.outputs.name for r in cohort.summarised if not map_path(r).is_file()]:
-        warnings.append(
-            f"Not in the mean map, for want of a map in {template.SPACE} space:"
-            f" {name_some(lacking)}."
-        )
-    volumes = _mean_and_sd(results)
-    for statistic, volume in volumes.items():
-        sidecar = {
-            "Units": "scans" if statistic == "count" else "ppm",
-            "Scans": [r.outputs.name for r in results],
-            **results[0].pipeline,
-        }
-        image = encode_image(new_image(volume, template.AFFINE))
-        write_atomically(folder / f"{prefix}-{statistic}_Chimap.nii.gz", image)
-        write_atomically(folder / f"{prefix}-{statistic}_Chimap.json", to_json(sidecar))
-    return [
-        (f"Mean of {len(results)} maps in {template.SPACE} space", mean_map_figure(volumes["mean"]))
-    ]
+        return
+    for quantity in QUANTITIES:
+        spaces = {result.name: spaces_of(result, quantity) for result in pooled}
+        if counts := collections.Counter(space for own in spaces.values() for space in own):
+            space = max(_SPACES, key=counts.__getitem__)
+            results = [result for result in pooled if space in spaces[result.name]]
+            lacking = [name for name, own in spaces.items() if space not in own]
+            label = (
+                f"Not in the mean map of {quantity.title_in_text}, for want of one in {MNI} space"
+            )
+            cohort.warn(label, lacking)
+            yield MeanMap(quantity, space, results, _mean_and_sd(results, quantity, space))

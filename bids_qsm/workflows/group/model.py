@@ -1,117 +1,107 @@
-"""--model: a study's question, put to every region of every atlas and to every voxel."""
+"""--model: a study's question, put to the regions of every atlas."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from bids_qsm.dataset.derivatives.outputs import to_json
+from bids_qsm.anatomy.atlas import Region
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.tables import NOT_AVAILABLE, format_table
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.errors import DataError
-from bids_qsm.files import write_atomically
+from bids_qsm.regression.contrasts import Contrast, contrasts_of
 from bids_qsm.regression.design import Design, make_design
 from bids_qsm.regression.formula import parse_formula
-from bids_qsm.regression.regions import COLUMNS, RegionModel, effect_table, fit_regions
-from bids_qsm.reports.model_figures import SIGNIFICANT, model_figures
-from bids_qsm.reports.model_text import model_paragraph
-from bids_qsm.reports.pages import data_uri
+from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions
 from bids_qsm.settings import Settings
-from bids_qsm.workflows.group.cohort import Cohort, name_some
-from bids_qsm.workflows.group.voxelwise import run_voxelwise
+from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
 
-_COLUMN_DESCRIPTIONS = {
-    "term": {"Description": "A level against the reference level, or the change for one unit"},
-    "estimate_ppm": {"Description": "The term's coefficient", "Units": "ppm"},
-    "ci_low_ppm": {"Description": "The lower end of its 95% confidence interval", "Units": "ppm"},
-    "ci_high_ppm": {"Description": "The upper end of that interval", "Units": "ppm"},
-    "t": {"Description": "The estimate over its standard error"},
-    "p": {"Description": "Two-sided"},
-    "q": {"Description": "False discovery rate, over all rows of this table that have this term"},
-    "n": {"Description": "People"},
-    "n_scans": {"Description": "Their scans"},
-    "df": {"Description": "Degrees of freedom of t"},
-}
+
+@dataclass(frozen=True)
+class AtlasModel:
+    """The fits of one atlas's regions, and the table of their effects."""
+
+    fits: list[RegionModel]
+    effects: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Study:
-    """One method's scans under the model, and what the reader must know of that."""
+    """One method's scans under the model. `notes` are what the reader must know of that."""
 
-    cohort: Cohort
     design: Design
+    contrasts: list[Contrast]
+    atlases: dict[str, AtlasModel]
     notes: list[str]
 
+    @property
+    def answered(self) -> list[Contrast]:
+        """The contrasts that some region has a p for; all, if there are no regions."""
+        terms = {t for one in self.atlases.values() for t in one.effects.dropna(subset="p")["term"]}
+        return [one for one in self.contrasts if one.term in terms or not self.atlases]
 
-def plan_study(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Study:
-    """All that can be wrong with the model shows here, before anything is written."""
-    results = cohort.summarised
-    if not results:
-        remedy = "Mend their faults, or give --include-doubtful."
-        raise DataError("--model", f"no {cohort.method} result is free of serious doubt", remedy)
+
+def variables_of(results: list[Result], phenotypes: Phenotypes) -> pd.DataFrame:
+    """The text of every column that a model may name, by scan."""
+    rows = {}
+    for result in results:
+        subject, session = result.outputs.entities["sub"], result.outputs.entities.get("ses")
+        own = {"protocol": result.protocol} | ({"session": f"ses-{session}"} if session else {})
+        values = phenotypes.of(subject, session)
+        rows[result.name] = values | {key: cell for key, cell in own.items() if key not in values}
+    return pd.DataFrame.from_dict(rows, "index").fillna(NOT_AVAILABLE)
+
+
+def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: list[str]) -> Design:
+    if not (results := cohort.pooled):
+        reasons = ", ".join(dict.fromkeys(cohort.left_out.values()))
+        cause = f"every {cohort.method} result is left out ({reasons})"
+        raise DataError("--model", cause, "Mend their faults, or give --include-doubtful.")
     if differing := [k for k in results[0].pipeline if len({r.pipeline[k] for r in results}) > 1]:
         cause = (
             f"the {cohort.method} results differ in {', '.join(differing)}, so they are not pooled"
         )
         remedy = "Run the participant level again, with this release and one set of options."
-        raise DataError("--model", cause, remedy)
-    rows, people = {}, {}
-    for result in results:
-        name, entities = result.outputs.name, result.outputs.entities
-        own = {"protocol": result.protocol} | (
-            {"session": f"ses-{entities['ses']}"} if "ses" in entities else {}
+        raise DataError(
+            "--model", cause, "Give --reference." if differing == ["reference"] else remedy
         )
-        values = phenotypes.of(entities["sub"], entities.get("ses"))
-        rows[name] = values | {key: value for key, value in own.items() if key not in values}
-        people[name] = entities["sub"]
-    table, notes = pd.DataFrame.from_dict(rows, "index").fillna(NOT_AVAILABLE), list[str]()
+    table = variables_of(results, phenotypes)
+    people, sessions = (
+        pd.Series({r.name: r.outputs.entities.get(key, "") for r in results})
+        for key in ("sub", "ses")
+    )
     formula = parse_formula(settings.model or "", settings.reference_level, list(table))
-    return Study(cohort, make_design(formula, table, pd.Series(people), notes), notes)
+    return make_design(formula, table, people, sessions, notes)
 
 
-def _gaps(models: list[RegionModel], atlas: str) -> list[str]:
-    both = [m for m in models if m.hemisphere == "both" and m.values_ppm.notna().any()]
-    lacking = {m.region: list(m.values_ppm.index[m.values_ppm.isna()]) for m in both}
+def names_of(frame: pd.DataFrame) -> pd.DataFrame:
+    """For each row of a long table, the two names that --regions knows it by, in lower case."""
+    pairs = zip(frame["region"], frame["hemisphere"], strict=True)
+    names = [(name.lower(), Region(name, side, ()).full_name.lower()) for name, side in pairs]
+    return pd.DataFrame(names, frame.index, ["whole", "side"])
+
+
+def _gaps(one: AtlasModel, atlas: str) -> list[str]:
+    both = [m for m in one.fits if m.hemisphere == "both" and m.scans]
+    lacking = {m.region: list(m.values.index[m.values.isna()]) for m in both}
     gaps = [f"{region} ({name_some(scans)})" for region, scans in lacking.items() if scans]
-    return [
-        f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."
-    ] * bool(gaps)
+    notes = [f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."]
+    return notes * bool(gaps) + [
+        f"{term} cannot be estimated in {atlas}: {rows['note'].mode()[0]}."
+        for term, rows in one.effects.groupby("term", sort=False)
+        if rows["p"].isna().all()
+    ]
 
 
-def run_study(
-    study: Study, frames: dict[str, pd.DataFrame], folder: Path, permutations: int
-) -> dict[str, Any]:
-    """Writes each atlas's table and the voxel-wise maps, and returns the report's section."""
-    design, method, figures, tables = study.design, study.cohort.method, [], {}
+def fit_study(
+    cohort: Cohort, frames: dict[str, pd.DataFrame], phenotypes: Phenotypes, settings: Settings
+) -> Study:
+    """From each atlas's long table. All that can be wrong with the model shows here."""
+    notes = list[str]()
+    design, atlases = _design(cohort, phenotypes, settings, notes), {}
+    contrasts, wanted = contrasts_of(design), [name.lower() for name in settings.regions]
     for atlas, frame in frames.items():
-        models = fit_regions(frame, design)
-        effects = effect_table(models, design)
-        study.notes.extend(_gaps(models, atlas))
-        rows = effects.to_dict("records")
-        about = {
-            "Model": str(design.formula),
-            "Fit": "random intercept by REML" if design.has_repeats else "least squares",
-            "ReferenceLevels": {name: levels[0] for name, levels in design.levels.items()},
-            "Centres": design.centres,
-            "Scans": list(design.people.index),
-            "Notes": study.notes,
-        }
-        stem = f"atlas-{atlas}_desc-{method}_model"
-        write_atomically(folder / f"{stem}.tsv", format_table(COLUMNS, rows))
-        write_atomically(folder / f"{stem}.json", to_json(about | _COLUMN_DESCRIPTIONS))
-        both = [r | {"flagged": r["q"] < SIGNIFICANT} for r in rows if r["hemisphere"] == "both"]
-        tables[atlas] = ([column for column in COLUMNS if column != "hemisphere"], both)
-        figures += [
-            (f"{text} (atlas {atlas})", png) for text, png in model_figures(models, effects, design)
-        ]
-    voxel_figures, sentence = run_voxelwise(study.cohort, design, folder, permutations, study.notes)
-    reference = study.cohort.summarised[0].record.reference.region
-    paragraph, references = model_paragraph(design, method, reference, sentence)
-    return {
-        "formula": str(design.formula),
-        "figures": [(caption, data_uri(picture)) for caption, picture in figures + voxel_figures],
-        "tables": tables,
-        "methods": paragraph,
-        "references": references,
-    }
+        chosen = frame[names_of(frame).isin(wanted).any(axis=1)] if wanted else frame
+        if fits := fit_regions(chosen, design):
+            atlases[atlas] = AtlasModel(fits, effect_table(fits, design, contrasts))
+            notes += _gaps(atlases[atlas], atlas)
+    return Study(design, contrasts, atlases, notes)

@@ -7,7 +7,15 @@ import numpy as np
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.reports.pages import QUALITY_MEASURES
 from bids_qsm.workflows.group.cohort import Cohort
-from bids_qsm.workflows.group.tables import DOUBT, IDENTITY, PIPELINE, Table, identity, joined
+from bids_qsm.workflows.group.tables import (
+    DOUBT,
+    IDENTITY,
+    LEFT_OUT,
+    PIPELINE,
+    Table,
+    identity,
+    joined,
+)
 
 COLUMNS = [
     *IDENTITY,
@@ -16,6 +24,7 @@ COLUMNS = [
     *("phase_sign", "protocol"),
     *PIPELINE[1:],
     DOUBT,
+    LEFT_OUT,
 ]
 OUTLIER_Z_SCORE = 3.5
 MIN_SCANS_FOR_OUTLIERS = 5
@@ -56,7 +65,8 @@ def quality_table(cohort: Cohort, phenotypes: Phenotypes) -> Table:
         | {name: getattr(result.record.quality, name) for name in QUALITY_MEASURES}
         | result.pipeline
         | {"status": "done", "n_warnings": len(result.record.warnings), DOUBT: result.doubt}
-        | {"phase_sign": result.record.phase_sign.sign, "protocol": result.protocol}
+        | {"phase_sign": result.phase_sign, "protocol": result.protocol}
+        | {LEFT_OUT: cohort.left_out.get(result.name, "no")}
         for result in cohort.results
     ]
     rows = []
@@ -73,26 +83,3 @@ def quality_table(cohort: Cohort, phenotypes: Phenotypes) -> Table:
         for e in cohort.missing
     ]
     return joined(COLUMNS, sorted(rows, key=lambda pair: pair[0]["sub"]), phenotypes)
-
-
-def shown_quality(table: Table) -> dict[str, Any]:
-    """For the page: the verdicts as one, and what all scans share said once."""
-    columns, rows = table[0], []
-    for row in table[1]:
-        doubt = row.get(DOUBT, "no") != "no" and f"in serious doubt ({row[DOUBT]})"
-        note = "; ".join(
-            filter(None, [row["status"] == "failed" and "failed", doubt, row["reason"]])
-        )
-        name = row["scan"] or "_".join(filter(None, (row["participant_id"], row["session_id"])))
-        rows.append(row | {"scan": name, "verdict": note or "fine", "flagged": bool(note)})
-    facts = COLUMNS[COLUMNS.index("n_warnings") : -1]
-    values = {c: {row[c] for row in rows if row["status"] == "done"} for c in facts}
-    varying = [
-        c for c in facts if len(values[c]) > 1 or (c in OUTLIER_RULES and values[c] != {None})
-    ]
-    return {
-        "columns": ["scan", "verdict", *varying],
-        "rows": rows,
-        "common": {c: v for c in facts if c not in varying for v in values[c] if v is not None},
-        "phenotypes": columns[len(COLUMNS) :],
-    }

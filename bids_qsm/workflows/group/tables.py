@@ -1,20 +1,27 @@
-"""The group's long table and its summary."""
+"""The group's long table, and its summaries."""
 
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from bids_qsm.anatomy.statistics import COLUMNS
-from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.names import join_entities
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.tables import format_table, read_table
-from bids_qsm.files import write_atomically
-from bids_qsm.workflows.group.cohort import Result
-from bids_qsm.workflows.maps.files import COLUMN_DESCRIPTIONS
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
+from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.outcomes import OUTCOMES
+from bids_qsm.regression.variables import OLDEST_YEARS
+from bids_qsm.workflows.group.cohort import Cohort, Result
 
-Table = tuple[list[str], list[dict[str, Any]]]
+
+@dataclass(frozen=True)
+class Table:
+    """Rows by column name; what a row lacks is n/a."""
+
+    columns: list[str]
+    rows: list[dict[str, Any]]
+
 
 IDENTITY = ["participant_id", "session_id", "scan"]
 PIPELINE = ["method", "reference", "background", "weights", "regularisation", "bids_qsm_version"]
@@ -26,26 +33,8 @@ STATISTICS = {
     "q1_ppm": "25%",
     "q3_ppm": "75%",
 }
-DOUBT = "serious_doubt"
-_SIDECARS = {
-    "stats": {
-        "Description": "Every scan's regions, joined to participants.tsv and sessions.tsv",
-        **COLUMN_DESCRIPTIONS,
-        DOUBT: {"Description": "The checks that put this scan in serious doubt, or no"},
-    },
-    "summary": {
-        "Description": (
-            "Statistics of the scans' mean_ppm; different references, backgrounds, weights,"
-            " regularisations and releases have their own rows"
-        )
-    },
-    "qc": {
-        "Description": (
-            "Quality of each scan;"
-            " outliers lie beyond a modified z-score of 3.5, or failed registration"
-        )
-    },
-}
+DOUBT, LEFT_OUT = "serious_doubt", "left_out"
+_REFERENCED = [c for c, o in OUTCOMES.items() if o.quantity and o.quantity.is_referenced]
 
 
 def identity(entities: dict[str, str], *, scan: bool = True) -> dict[str, Any]:
@@ -71,39 +60,49 @@ def joined(
         }
         added |= dict.fromkeys(values)
         joined.append(values | row)
-    return [*columns, *added], joined
+    return Table([*columns, *added], joined)
 
 
-def long_table(results: list[Result], atlas: str, phenotypes: Phenotypes) -> Table:
-    """Every scan's rows."""
+def _rows(result: Result, atlas: str) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = list(read_table(result.tables[atlas], ("region",)))
+    for row in rows if result.shift_ppm else ():
+        for column in _REFERENCED:
+            if (value := parse_number(row[column])) is not None:
+                row[column] = round(value - result.shift_ppm, 6) + 0.0
+    return rows
+
+
+def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
+    """Every scan's rows, under the cohort's reference."""
     rows = []
-    for result in results:
+    for result in (result for result in cohort.results if atlas in result.tables):
         entities = result.outputs.entities
-        common = (
-            identity(entities)
-            | result.pipeline
-            | {"method": result.outputs.method, DOUBT: result.doubt}
-        )
-        rows += [(entities, row | common) for row in read_table(result.tables[atlas], ("region",))]
-    return joined(list(dict.fromkeys([*IDENTITY, *COLUMNS, *PIPELINE, DOUBT])), rows, phenotypes)
+        common = identity(entities) | result.pipeline | {"method": cohort.method}
+        common |= {DOUBT: result.doubt, LEFT_OUT: cohort.left_out.get(result.name, "no")}
+        rows += [(entities, row | common) for row in _rows(result, atlas)]
+    columns = dict.fromkeys([*IDENTITY, *COLUMNS, *PIPELINE, DOUBT, LEFT_OUT])
+    return joined(list(columns), rows, phenotypes)
 
 
 def as_frame(table: Table) -> pd.DataFrame:
-    """The long table for computing: means and ages as numbers, and a label for each pipeline."""
-    columns, rows = table
-    frame = pd.DataFrame(rows, columns=columns)
+    """The rows that are summarised: outcomes and ages as numbers, and a label for each pipeline."""
+    columns = table.columns
+    frame = pd.DataFrame([row for row in table.rows if row[LEFT_OUT] == "no"], columns=columns)
     frame[PIPELINE] = frame[PIPELINE].fillna("n/a")
     told_apart = [name for name in PIPELINE[1:] if frame[name].nunique() > 1] or ["reference"]
     ages = next(
         (frame[column] for column in columns if column.strip().lower() == "age"),
         pd.Series("", frame.index),
     )
+    labels = frame[told_apart].astype(str).drop_duplicates()
+    labels["pipeline"] = [
+        ", ".join(map(" ".join, row.items())) for row in labels.to_dict("records")
+    ]
+    years = pd.to_numeric(ages.fillna("").astype(str).str.replace(",", "."), errors="coerce")
     return frame.assign(
-        mean_ppm=pd.to_numeric(frame["mean_ppm"], errors="coerce"),
-        age=pd.to_numeric(ages.fillna("").astype(str).str.replace(",", "."), errors="coerce"),
-        pipeline=frame[PIPELINE[1:]].apply(
-            lambda row: ", ".join(f"{name} {row[name]}" for name in told_apart), axis=1
-        ),
+        **{column: pd.to_numeric(frame[column], errors="coerce") for column in OUTCOMES},
+        age=years.where(years.between(0, OLDEST_YEARS)),
+        pipeline=frame[told_apart].astype(str).merge(labels, "left")["pipeline"],
     )
 
 
@@ -119,18 +118,36 @@ def summary_table(frame: pd.DataFrame) -> Table:
         rows.append(
             row | {"n": len(measured), "n_participants": measured["participant_id"].nunique()}
         )
-    return [*keys[:2], *STATISTICS, "n_participants", *PIPELINE], rows
+    return Table([*keys[:2], *STATISTICS, "n_participants", *PIPELINE], rows)
 
 
-def shown_summary(summary: Table) -> Table:
-    """For the page: both sides together, less the options that all rows share."""
-    columns, rows = summary
-    shared = [c for c in PIPELINE if c != "reference" and len({row[c] for row in rows}) < 2]
-    both = [row for row in rows if row["hemisphere"] == "both"]
-    return [column for column in columns if column not in ("hemisphere", *shared)], both
+def descriptive_table(frame: pd.DataFrame, factors: dict[str, pd.Series]) -> Table:
+    """n, mean and SD of every outcome, by each factor's levels and by visit.
 
-
-def write_table(folder: Path, prefix: str, suffix: str, table: Table) -> None:
-    """With its sidecar."""
-    write_atomically(folder / f"{prefix}_{suffix}.tsv", format_table(*table))
-    write_atomically(folder / f"{prefix}_{suffix}.json", to_json(_SIDECARS[suffix]))
+    `factors` have each scan's level. A visit's runs are averaged first, so n counts people.
+    """
+    keys, rows = ["region", "hemisphere", "level", "session_id"], list[dict[str, Any]]()
+    outcomes = [column for column in OUTCOMES if frame[column].notna().any()]
+    for name, levels in (
+        factors or {NOT_AVAILABLE: pd.Series("all", frame["scan"].unique())}
+    ).items():
+        own = frame.assign(level=frame["scan"].map(levels)).fillna({"session_id": NOT_AVAILABLE})
+        visits = own.groupby([*keys, "participant_id"], sort=False)[outcomes].mean()
+        for column in outcomes:
+            cells = visits[column].groupby(keys, sort=False).agg(n="count", mean="mean", sd="std")
+            about = cells.assign(variable=name, outcome=column, unit=OUTCOMES[column].unit)
+            rows += about.reset_index().to_dict("records")
+    places = {
+        pair: place
+        for place, pair in enumerate(zip(frame["region"], frame["hemisphere"], strict=True))
+    }
+    rows.sort(
+        key=lambda row: (
+            outcomes.index(row["outcome"]),
+            places[row["region"], row["hemisphere"]],
+            row["variable"],
+            natural_order(row["level"]),
+            natural_order(row["session_id"]),
+        )
+    )
+    return Table([*keys[:2], "outcome", "variable", *keys[2:], "n", "mean", "sd", "unit"], rows)

@@ -1,126 +1,202 @@
 """A study's model tested voxel by voxel, on the maps in template space."""
 
+import itertools
 import logging
-import re
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 
 from bids_qsm.anatomy import template
+from bids_qsm.anatomy.atlas import regions_of
+from bids_qsm.anatomy.built_in import BUILT_IN
+from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.derivatives.outputs import to_json
-from bids_qsm.dataset.images import encode_image, new_image
-from bids_qsm.files import write_atomically
-from bids_qsm.regression.design import LEAST_SPARE_PEOPLE, Design, varies_within_people
-from bids_qsm.regression.voxels import SEED, permutation_tests
-from bids_qsm.reports.model_figures import SIGNIFICANT, voxel_figure
-from bids_qsm.reports.model_text import voxel_sentence
-from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
-from bids_qsm.workflows.group.maps import map_path, read_map
+from bids_qsm.dataset.derivatives.transforms import read_warp
+from bids_qsm.dataset.images import open_image
+from bids_qsm.dataset.labels.label_files import read_label_names
+from bids_qsm.physics.workers import for_each
+from bids_qsm.quantities import QUANTITIES, Quantity
+from bids_qsm.regression.contrasts import Contrast
+from bids_qsm.regression.design import LEAST_SPARE_PEOPLE, Design
+from bids_qsm.regression.voxels import VoxelModel
+from bids_qsm.spaces import COARSE_MM, MNI, Space
+from bids_qsm.workflows.group.cohort import Result, name_some
+from bids_qsm.workflows.group.maps import read_map, spaces_of
+from bids_qsm.workflows.maps.anatomy import warp_path
+from bids_qsm.workflows.maps.resampling import template_grid
 
 logger = logging.getLogger(__name__)
 
-# Registration is good to about this, and it makes the test eight times lighter than 1 mm would.
-VOXEL_MM, FWHM_MM = 2.0, 4.0
-FWHM_PER_SIGMA = 2.355
-LEAST_SD_PPM = 1e-6
-_STATISTICS = {
-    "effect": {"Description": "The term's coefficient", "Units": "ppm"},
-    "t": {"Description": "Its t statistic"},
-    "pfwe": {"Description": "Two-sided p, corrected for the family-wise error; 1 where not tested"},
-}
+# Registration is good to about 2 mm, which also makes the test eight times lighter than 1 mm.
+SPACE, FWHM_MM, FWHM_PER_SIGMA = Space(MNI, is_coarse=True), 4.0, 2.355
+LEAST_SD, LEAST_PRESENT_SHARE = 1e-6, 0.75
+# A voxel is searched if this share of it lies in a chosen region, over this many people's labels.
+LEAST_REGION_SHARE, PEOPLE_FOR_REGIONS = 0.1, 10
+
+
+@dataclass(frozen=True)
+class TermMaps:
+    """One term's effect, t and corrected p, as volumes."""
+
+    contrast: Contrast
+    effect: np.ndarray
+    t: np.ndarray
+    p: np.ndarray
+
+
+@dataclass(frozen=True)
+class VoxelResults:
+    """All on the grid of `SPACE`. `mean` is the mean map, for a figure's background."""
+
+    terms: list[TermMaps]
+    mean: np.ndarray
+    tested: np.ndarray
+    scans: list[str]
+    people: int
+    permutations: int
+    is_confined: bool
 
 
 def _coarse(volume: np.ndarray) -> Volume:
-    return Volume(torch.from_numpy(volume), template.AFFINE).coarse(VOXEL_MM)
+    """Block means on the grid of `SPACE`, whose first voxels begin one before the template's."""
+    shape, affine = template_grid(SPACE)
+    data = torch.from_numpy(volume).float()
+    if volume.shape != shape:
+        data = torch.nn.functional.avg_pool3d(data[None], COARSE_MM, padding=1)[0]
+    return Volume(data, affine)
 
 
-def _smoothed(result: Result, brain: np.ndarray) -> np.ndarray:
-    """One map's voxels within the template's brain; NaN where it is not valid."""
-    chi = read_map(result)
-    share, coarse = _coarse(chi != 0).data, _coarse(chi)
-    means = coarse.with_data(coarse.data / share.clamp(min=0.1))
-    smoothed = means.blurred(FWHM_MM / FWHM_PER_SIGMA, share).data
-    return torch.where(share > 0.5, smoothed, torch.nan).numpy()[brain]
+def _smoothed(result: Result, quantity: Quantity) -> np.ndarray:
+    """NaN where the map is not valid."""
+    sums, share = map(_coarse, read_map(result, quantity, spaces_of(result, quantity)[0]))
+    means = sums.with_data(sums.data / share.data.clamp(min=0.1))
+    smoothed = means.blurred(FWHM_MM / FWHM_PER_SIGMA, share.data).data
+    return torch.where(share.data > 0.5, smoothed, torch.nan).numpy()
 
 
-def _person_maps(scans: list[list[Result]], brain: np.ndarray) -> np.ndarray:
-    maps = np.empty((len(scans), brain.sum()), np.float32)
-    for number, own in enumerate(scans):
-        logger.info("Reading maps: %d of %d", number + 1, len(scans), extra={"progress": True})
-        maps[number] = np.mean([_smoothed(result, brain) for result in own], 0)
-    return maps
+def _region_share(atlas: str, rows: set[tuple[str, str]], results: list[Result]) -> Volume | None:
+    """From a built-in atlas's own labels, or else from some people's, by their transforms."""
+
+    def chosen(labels: np.ndarray, names: dict[int, str]) -> np.ndarray:
+        own = (region for region in regions_of(names) if (region.name, region.hemisphere) in rows)
+        return np.isin(labels, [index for region in own for index in region.indices])
+
+    if atlas in BUILT_IN:
+        loaded = BUILT_IN[atlas].load()
+        return _coarse(chosen(loaded.labels.data.numpy(), loaded.label_names))
+    usable = (r.outputs for r in results if atlas in r.tables and warp_path(r.outputs).is_file())
+    shares = []
+    for outputs in itertools.islice(usable, PEOPLE_FOR_REGIONS):
+        image = open_image(outputs.path("dseg.nii.gz", atlas=atlas))
+        inside = chosen(image.read(), read_label_names(outputs.path("dseg.tsv", atlas=atlas)))
+        points = read_warp(warp_path(outputs)).of_grid(*template_grid(SPACE))
+        shares.append(
+            Volume(torch.from_numpy(inside), image.affine).sample(points, outside="zeros")
+        )
+    return Volume(torch.stack(shares).mean(0), template_grid(SPACE)[1]) if shares else None
+
+
+def _search_volume(
+    regions: dict[str, set[tuple[str, str]]], results: list[Result], notes: list[str]
+) -> np.ndarray | None:
+    """The chosen regions, or None if the whole brain is to be searched."""
+    if not regions or any(name == BRAIN for rows in regions.values() for name, _ in rows):
+        return None
+    shares = {atlas: _region_share(atlas, rows, results) for atlas, rows in regions.items()}
+    if unplaced := [atlas for atlas, share in shares.items() if share is None]:
+        notes.append(
+            f"The voxel-wise search covers the whole brain: no saved transform places the"
+            f" regions of {', '.join(unplaced)}. Run the participant level again."
+        )
+        return None
+    return np.any(
+        [share.data.numpy() > LEAST_REGION_SHARE for share in shares.values() if share], 0
+    )
+
+
+def _visit_maps(
+    visits: list[list[Result]], quantity: Quantity, searched: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As (visit, voxel), each the mean of its runs; and the mean of the first few, whole."""
+    maps, examples = np.empty((len(visits), searched.sum()), np.float32), []
+
+    def read(number: int) -> None:
+        logger.info("Reading maps: %d of %d", number + 1, len(visits), extra={"progress": True})
+        runs = torch.from_numpy(
+            np.stack([_smoothed(result, quantity) for result in visits[number]])
+        )
+        maps[number] = (whole := runs.nanmean(0).numpy())[searched]
+        examples.extend([np.nan_to_num(whole)] * (number < PEOPLE_FOR_REGIONS))
+
+    for_each(read, range(len(visits)))
+    return maps, np.mean(examples, 0)
+
+
+def _usable(maps: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The voxels that most maps hold, and differ in."""
+    present = sum(np.isfinite(own).astype(np.int32) for own in maps)
+    least = max(LEAST_PRESENT_SHARE * len(maps), matrix.shape[1] + LEAST_SPARE_PEOPLE)
+    return (present >= least) & (np.fmax.reduce(maps) - np.fmin.reduce(maps) > LEAST_SD)
 
 
 def run_voxelwise(
-    cohort: Cohort, design: Design, folder: Path, permutations: int, notes: list[str]
-) -> tuple[list[tuple[str, bytes]], str]:
-    """Writes the maps, and returns the report's figures and the methods paragraph's sentence."""
-    prefix = f"space-{template.SPACE}_res-{VOXEL_MM:g}_desc-{cohort.method}_contrast"
-    for stale in folder.glob(f"{prefix}-*"):
-        stale.unlink()
-    results = {r.outputs.name: r for r in cohort.summarised if map_path(r).is_file()}
-    people = design.people[design.people.index.isin(list(results))]
-    if not permutations or people.empty:
-        return [], ""
-    if lacking := list(design.people.index.difference(people.index)):
+    results: list[Result],
+    design: Design,
+    contrasts: list[Contrast],
+    regions: dict[str, set[tuple[str, str]]],
+    permutations: int,
+    notes: list[str],
+) -> VoxelResults | None:
+    """Test the model's own coefficients among `contrasts`. `regions` are --regions, by atlas."""
+    outcome, mapped = design.formula.outcome, [r for r in results if r.name in design.visits]
+    if not permutations or not any(spaces_of(r, q) for r in mapped for q in QUANTITIES):
+        return None
+    quantity = outcome.quantity
+    with_map = {r.name: r for r in mapped if quantity and spaces_of(r, quantity)}
+    if quantity is None or not with_map:
+        notes.append(
+            f"No voxel-wise test was made: there is no map of {outcome.column} in MNI space."
+        )
+        return None
+    if lacking := [result.name for result in mapped if result.name not in with_map]:
         notes.append(
             f"Not in the voxel-wise test, for want of a map in MNI space: {name_some(lacking)}."
         )
-    matrix = design.matrix().loc[people.index]
-    if within := list(matrix.columns[varies_within_people(matrix, people)]):
-        notes.append(f"Not tested voxel by voxel, as they vary within people: {', '.join(within)}.")
-    matrix = matrix.drop(columns=within).groupby(people).mean()
-    columns = matrix.shape[1]
-    if len(matrix) < columns + LEAST_SPARE_PEOPLE or np.linalg.matrix_rank(matrix) < max(
-        columns, 2
-    ):
+    runs = design.visits[list(with_map)].groupby(design.visits, sort=False).groups
+    people, names = pd.factorize(design.people[list(runs)])
+    whole = design.matrix().loc[list(runs)].to_numpy()
+    ranks = [np.linalg.matrix_rank(whole[:, : n + 1]) for n in range(whole.shape[1])]
+    kept = np.flatnonzero(np.diff(ranks, prepend=0))
+    matrix, spanned = whole[:, kept], np.linalg.pinv(whole) @ whole
+    columns = {c.term: int(c.weights.argmax()) for c in contrasts if c.is_coefficient}
+    columns = {term: place for term, place in columns.items() if spanned[place, place] > 1 - 1e-6}
+    if not columns or len(whole) < len(kept) + LEAST_SPARE_PEOPLE:
         notes.append("No voxel-wise test was made: too few people have a map, or too few differ.")
-        return [], ""
+        return None
 
-    grid = _coarse(template.load_template().brain)
-    tested = grid.data.numpy() > 0.5
-    maps = _person_maps(
-        [[results[s] for s in own.index] for _, own in people.groupby(people)], tested
+    confined = _search_volume(regions, results, notes)
+    tested = (
+        _coarse(template.load_template().brain).data.numpy() > 0.5 if confined is None else confined
     )
-    usable = maps.std(0) > LEAST_SD_PPM
-    if not usable.any():
-        notes.append(
-            "No voxel-wise test was made: there is no voxel that all maps hold and differ in."
-        )
-        return [], ""
-    tested[tested], maps = usable, np.ascontiguousarray(maps[:, usable])
+    maps, mean = _visit_maps(
+        [[with_map[n] for n in own] for own in runs.values()], quantity, tested
+    )
+    if not (usable := _usable(maps, matrix)).any():
+        notes.append("No voxel-wise test was made: the maps differ in no voxel that most hold.")
+        return None
+    tested[tested] = usable
+    model = VoxelModel(maps := maps.compress(usable, 1), matrix, people, tested)
 
     def volume(values: np.ndarray, outside: float = 0) -> np.ndarray:
-        whole = np.full(tested.shape, outside, np.float32)
-        whole[tested] = values
-        return whole
+        filled = np.full(tested.shape, outside, np.float32)
+        filled[tested] = values
+        return filled
 
-    figures, labels, mean = [], set(), volume(maps.mean(0))
-    for number, one in enumerate(permutation_tests(maps, matrix, permutations), 1):
-        label = re.sub(r"[^A-Za-z0-9]", "", one.term.replace(":", "X"))
-        labels.add(label := label if label and label not in labels else f"{label}term{number}")
-        volumes = volume(one.effect_ppm), volume(one.t), volume(one.p, 1)
-        about: dict[str, object] = {
-            "Model": str(design.formula),
-            "Term": one.term,
-            "Scans": list(people.index),
-        }
-        about |= {"Permutations": permutations, "Seed": SEED, "SmoothingFWHM": FWHM_MM}
-        for (statistic, sidecar), values in zip(_STATISTICS.items(), volumes, strict=True):
-            stem, image = (
-                f"{prefix}-{label}_stat-{statistic}_statmap",
-                new_image(values, grid.affine),
-            )
-            image.set_sform(grid.affine, "mni")
-            write_atomically(folder / f"{stem}.nii.gz", encode_image(image))
-            write_atomically(folder / f"{stem}.json", to_json(sidecar | about))
-        found_mm3 = (one.p < SIGNIFICANT).sum() * VOXEL_MM**3
-        caption = (
-            f"{one.term}, voxel by voxel: {found_mm3:.0f} mm³ have a corrected p below 0.05 and are"
-            f" outlined in green; the least p is {one.p.min():.3g}. The effect's colour fades with"
-            " its t, and the planes pass through the largest"
-        )
-        figures.append((caption, voxel_figure(mean, *volumes, VOXEL_MM)))
-    return figures, voxel_sentence(len(matrix), permutations, VOXEL_MM, FWHM_MM)
+    terms = []
+    for contrast in (contrast for contrast in contrasts if contrast.term in columns):
+        one = model.test(kept.tolist().index(columns[contrast.term]), permutations, contrast.term)
+        terms.append(TermMaps(contrast, volume(one.effect), volume(one.t), volume(one.p, 1)))
+    scans = list(with_map)
+    return VoxelResults(terms, mean, tested, scans, len(names), permutations, confined is not None)

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import extract_brain
+from bids_qsm.anatomy.scan_images import VIEW_MARGIN_MM
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
 from bids_qsm.networks.device import CPU
-from bids_qsm.physics.grids.geometry import Box, scale_to_head
+from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.workflows.running.fallback import compute_on
-
-# The skull stays in view, for the report and for aligning a T1w.
-VIEW_MARGIN_MM = 12.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,13 @@ def find_brain(magnitude: Volume, device: torch.device, name: str) -> tuple[Tens
     return brain.cpu(), Step("brain-mask", template_guided=guided)
 
 
+def head_view(brain: Volume, *, crop: bool) -> tuple[Box, float]:
+    """The part of a grid that is kept around a brain mask, and `scale_to_head` for it."""
+    voxel_mm = Grid.from_affine(brain.affine).voxel_mm
+    scale, kept = scale_to_head(brain.data, voxel_mm), brain.data | (not crop)
+    return Box.within(kept, tuple(scale * mm for mm in voxel_mm), VIEW_MARGIN_MM), scale
+
+
 def isolate_head(
     echoes: Echoes,
     affine: np.ndarray,
@@ -62,11 +67,8 @@ def isolate_head(
     if not brain.any():
         remedy = "Look at the image, or give a mask with --masks."
         raise DataError(source, "no brain was found in the magnitude", remedy)
-    scale = scale_to_head(brain, echoes.grid.voxel_mm)
+    view, scale = head_view(Volume(brain, affine), crop=crop)
     echoes = replace(echoes, grid=echoes.grid.scaled([scale] * 3))
-    view = Box.within(
-        brain if crop else torch.ones_like(brain), echoes.grid.voxel_mm, VIEW_MARGIN_MM
-    )
     placed = magnitude.window(view.window).affine
     head = Head(view.crop(magnitude.data), view.crop(brain), placed, view, scale, step, source)
     return head, echoes.cropped(view)

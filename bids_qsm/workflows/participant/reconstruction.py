@@ -19,6 +19,7 @@ from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources
 from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.quantities import STEP_PPM
 from bids_qsm.workflows.participant.field import HeadField
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.participant.phase_sign import SignChoice, settle_sign
@@ -129,8 +130,9 @@ def reconstruct_maps(
                 maps = _with_sources(
                     maps, (strong.negated() if sign < 0 else strong).to(chosen), box
                 )
-            volumes = valid.cpu(), maps.chi_ppm.cpu(), head.first_magnitude, fitted.r2star_per_s
-            images = ScanImages(head.affine, head.brain, *volumes)
+            chi_ppm = (maps.chi_ppm.cpu() / STEP_PPM).round_().mul_(STEP_PPM)
+            volumes = valid.cpu(), chi_ppm, head.first_magnitude, fitted.r2star_per_s
+            images = ScanImages(head.affine, head.brain, *volumes, view=head.view)
             sources = describe_sources(images)
             result = replace(result, sources=sources, sources_isolated=strong is not None)
             findings = run_checks(MAP_CHECKS, result, fitted.findings + sign_findings)

@@ -13,7 +13,6 @@ NETWORK_SHARE = 0.15
 LARGEST_NETWORK_BYTES = 2.2 * GIB
 # A scan's magnitude and phase in float32, and the copy that is cut to the brain.
 LEAST_BYTES_PER_VOXEL_AND_ECHO = 12
-READ_AHEAD_MARGIN = 8
 
 
 def memory_budget_bytes(mem_gb: float | None) -> float:
@@ -24,12 +23,6 @@ def memory_budget_bytes(mem_gb: float | None) -> float:
 def network_memory_bytes(mem_gb: float | None) -> float:
     """What one pass of a network may use before it is split into tiles."""
     return min(NETWORK_SHARE * memory_budget_bytes(mem_gb), LARGEST_NETWORK_BYTES)
-
-
-def has_room_to_read_ahead(image: Image, echoes: int, mem_gb: float | None) -> bool:
-    """Whether this scan may be held while another like it is computed."""
-    needed = math.prod(image.shape) * echoes * LEAST_BYTES_PER_VOXEL_AND_ECHO
-    return READ_AHEAD_MARGIN * needed < memory_budget_bytes(mem_gb)
 
 
 def require_memory(image: Image, echoes: int, mem_gb: float | None) -> None:

@@ -12,12 +12,12 @@ from torch import Tensor
 from bids_qsm.anatomy.template import load_template
 from bids_qsm.dataset.labels.templateflow import cached_atlases, templateflow_home
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.method_table import NETWORKS
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import CPU, trunk_dtype
 from bids_qsm.networks.gpu import find_gpu
 from bids_qsm.networks.weights import load_weights
 from bids_qsm.release import __version__
-from bids_qsm.settings import NETWORKS
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
 from bids_qsm.workflows.participant.field import fit_head_field

@@ -11,9 +11,10 @@ from bids_qsm.dataset.images import encode_image, new_image
 from bids_qsm.dataset.text.tables import format_table, read_json
 from bids_qsm.errors import OutputError
 from bids_qsm.files import write_atomically
-from bids_qsm.settings import SPACES, Settings
+from bids_qsm.settings import Settings
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
+from bids_qsm.spaces import MNI
 from bids_qsm.workflows.group.level import run_group_level
 from bids_qsm.workflows.participant.level import run_participant_level
 
@@ -36,6 +37,8 @@ IRON_PPM = {
 PATIENTS_NIGRA_PPM = 0.05
 BETWEEN_PEOPLE_SD = 0.04
 MODEL, LEAST_FOR_MODEL = "group + age", 6
+# As a study of iron would have registered them.
+REGIONS = ("substantia_nigra", "red_nucleus", "putamen", "caudate", "pallidum")
 
 
 def write_simulated_scan(root: Path, subject: str, scan: SimulatedScan) -> None:
@@ -99,18 +102,19 @@ def run_demo(folder: Path, subjects: int) -> None:
         write_simulated_scan(
             bids_dir, f"{number:02d}", scan_head(rng, make_head(rng, person), PROTOCOL)
         )
-        group = "patient" if patient else "control"
-        people.append({"participant_id": f"sub-{number:02d}", "group": group, "age": age})
+        arm = "patient" if patient else "control"
+        people.append({"participant_id": f"sub-{number:02d}", "group": arm, "age": age})
     write_atomically(bids_dir / "participants.tsv", format_table(list(people[0]), people))
 
     # An earlier and larger demo may have left other people in the folder.
     labels = tuple(f"{number:02d}" for number in range(1, subjects + 1))
-    settings = Settings(bids_dir, output_dir, participant_label=labels, output_spaces=SPACES)
+    settings = Settings(bids_dir, output_dir, participant_label=labels, output_spaces=(MNI,))
     for error in run_participant_level(settings).failed.values():
         raise error
-    report = run_group_level(
-        replace(settings, model=MODEL if subjects >= LEAST_FOR_MODEL else None)
-    )
+    group = replace(settings, output_spaces=())
+    if subjects >= LEAST_FOR_MODEL:
+        group = replace(group, model=MODEL, regions=REGIONS)
+    report = run_group_level(group)
     logger.info(
         "Planted: %g ppm more in the patients' nigra, and a rise with age in the %s.",
         PATIENTS_NIGRA_PPM,

@@ -15,9 +15,8 @@ from bids_qsm.dataset.labels.atlases import is_atlas_file, templateflow_name
 from bids_qsm.dataset.labels.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
-from bids_qsm.settings import GROUP_OPTIONS, Settings
+from bids_qsm.settings import GROUP_OPTIONS, INPUT_PATHS, Settings, flag
 from bids_qsm.workflows.participant.level import plan_run
-from bids_qsm.workflows.participant.run import fingerprints
 
 logger = logging.getLogger(__name__)
 
@@ -44,41 +43,36 @@ class Cluster:
 def unfinished_subjects(settings: Settings) -> list[str]:
     """Those with a scan that is absent, failed, or made from other inputs or options."""
     # The login node need not have the GPU that the jobs will.
-    run, findings = plan_run(replace(settings, device="cpu"))
-    unfinished = {refusal.entities["sub"] for refusal in findings.refusals}
-    for scan in findings.scans:
-        outputs = run.outputs(scan.entities)
-        redo = settings.overwrite or outputs.failure_path.exists()
-        record = None if redo else outputs.reusable_record()
+    jobs, refused, _ = plan_run(replace(settings, device="cpu"))
+    unfinished = {one.outputs.entities["sub"] for one in refused}
+    for job in jobs:
+        subject = job.outputs.entities["sub"]
         try:
-            finished = record is not None and record.fingerprints == fingerprints(scan, run)
+            redo = job.outputs.failure_path.exists() or not job.earlier or bool(job.stages_needed())
         except (BidsQsmError, OSError):
-            finished = False
-        if not finished or not (settings.output_dir / f"sub-{scan.entities['sub']}.html").exists():
-            unfinished.add(scan.entities["sub"])
+            redo = True
+        if redo or not (settings.output_dir / f"sub-{subject}.html").exists():
+            unfinished.add(subject)
     return sorted(unfinished)
 
 
-def _atlas_file(settings: Settings) -> Path | None:
-    return (
-        Path(settings.atlas).absolute()
-        if settings.atlas and is_atlas_file(settings.atlas)
-        else None
-    )
+def _atlas_files(settings: Settings) -> dict[str, Path]:
+    return {choice: Path(choice).absolute() for choice in settings.atlas if is_atlas_file(choice)}
 
 
 def _options(settings: Settings, names: tuple[str, ...]) -> list[str]:
     words: list[str] = []
     for name in names:
-        value, flag = getattr(settings, name), f"--{name.replace('_', '-')}"
+        value, option = getattr(settings, name), flag(name)
         if name == "atlas":
-            value = _atlas_file(settings) or value
+            words += [f"{option}={_atlas_files(settings).get(choice, choice)}" for choice in value]
+            continue
         if name == "permutations":
             value = settings.model and str(value)
         if isinstance(value, tuple) and value:
-            words += [flag, *value]
+            words += [option, *value]
         elif value:
-            words.append(flag if value is True else f"{flag}={value}")
+            words.append(option if value is True else f"{option}={value}")
     return words
 
 
@@ -92,15 +86,15 @@ def _bind(path: Path, mode: str, destination: Path | None = None) -> list[str]:
 def _launcher(settings: Settings, cluster: Cluster, *, gpu: bool) -> list[str]:
     if cluster.image is None:
         return [sys.executable, "-m", "bids_qsm"]
-    given = (settings.bids_filter_file, settings.weights, settings.masks, settings.labels)
-    files = filter(None, (*given, _atlas_file(settings)))
+    given = (getattr(settings, name) for name in INPUT_PATHS)
+    files = filter(None, (*given, *_atlas_files(settings).values()))
     inputs = {settings.bids_dir, *(path if path.is_dir() else path.parent for path in files)} - {
         settings.output_dir
     }
     mounts = [word for path in sorted(inputs) for word in _bind(path, "ro")] + _bind(
         settings.output_dir, "rw"
     )
-    if templateflow_name(settings.atlas):
+    if any(map(templateflow_name, settings.atlas)):
         # The jobs must read the very files that were checked, and fetched, on this node.
         mounts += _bind(templateflow_home(), "ro", IMAGE_TEMPLATEFLOW_HOME)
     # Not --cleanenv: it would hide Slurm's CUDA_VISIBLE_DEVICES and its grant of CPUs and memory.

@@ -1,0 +1,114 @@
+"""The questions that a design answers, each as sums of its coefficients, with its name in words."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_qsm.regression.design import Design
+
+_TIME_UNITS = {"month": "month", "week": "week", "day": "day", "year|^age$": "year"}
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """One row of the model's table.
+
+    Attributes:
+        term: Its name there, such as group[patient].
+        words: The same for a figure, such as "patient − control".
+        per: What follows the outcome's unit, such as " a year"; empty for a difference of levels.
+        weights: As (sum, coefficient). An overall test has several sums.
+        is_coefficient: Whether it is one of the model's own coefficients.
+    """
+
+    term: str
+    words: str
+    per: str
+    weights: np.ndarray
+    is_coefficient: bool = False
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One variable's share of a contrast: its coded columns' weights, where "" is no column."""
+
+    term: str
+    words: str
+    weights: dict[str, float]
+    per: str = ""
+
+
+def plain_level(level: str) -> str:
+    """A session's label without its prefix."""
+    return level.removeprefix("ses-")
+
+
+def _changes(design: Design, name: str) -> list[_Part]:
+    """An amount's slope, or every pair of levels; those with the reference level come first."""
+    if name in design.centres:
+        units = (unit for word, unit in _TIME_UNITS.items() if re.search(word, name.lower()))
+        per = next((f" a {unit}" for unit in units), f" per unit of {name}")
+        return [_Part(name, f"change with {name}", {name: 1}, per)]
+    levels, parts = design.levels[name], []
+    for first, second in itertools.combinations(levels, 2):
+        term, weights = f"{name}[{second}]", {f"{name}[{second}]": 1.0}
+        if first != levels[0]:
+            term, weights = f"{name}[{second} - {first}]", weights | {f"{name}[{first}]": -1}
+        parts.append(_Part(term, f"{plain_level(second)} − {plain_level(first)}", weights))
+    return parts
+
+
+def _weights(columns: list[str], parts: tuple[_Part, ...]) -> np.ndarray:
+    weights = np.zeros((1, len(columns)))
+    for pairs in itertools.product(*(part.weights.items() for part in parts)):
+        names = [name for name, _ in pairs if name]
+        written = (":".join(order) for order in itertools.permutations(names))
+        column = next(name for name in written if name in columns)
+        weights[0, columns.index(column)] += np.prod([weight for _, weight in pairs])
+    return weights
+
+
+def _held(design: Design, term: tuple[str, ...]) -> str:
+    """In an interaction, a lower term holds where its partners have their reference values."""
+    partners = (n for t in design.formula.terms if set(t) > set(term) for n in t if n not in term)
+    places = [
+        plain_level(design.levels[name][0]) if name in design.levels else f"the mean {name}"
+        for name in dict.fromkeys(partners)
+    ]
+    return f" (at {', '.join(places)})" if places else ""
+
+
+def _of_term(design: Design, columns: list[str], term: tuple[str, ...]) -> Iterator[Contrast]:
+    own, held = [], _held(design, term)
+    for parts in itertools.product(*(_changes(design, name) for name in term)):
+        name, words = ":".join(part.term for part in parts), [part.words for part in parts]
+        said = " × ".join(f"({text})" for text in words) if words[1:] else words[0]
+        per, weights = "".join(part.per for part in parts), _weights(columns, parts)
+        own.append(Contrast(name, said + held, per, weights, name in columns))
+    yield from own
+    if len(own) > 1:
+        weights = np.concatenate([one.weights for one in own if one.is_coefficient])
+        yield Contrast(":".join(term), f"any difference by {' × '.join(term)}{held}", "", weights)
+
+
+def _within_groups(design: Design, columns: list[str], group: str, time: str) -> Iterator[Contrast]:
+    for level, change in itertools.product(design.levels[group], _changes(design, time)):
+        coded = {f"{group}[{level}]": 1.0} if level != design.levels[group][0] else {}
+        weights = _weights(columns, (_Part("", "", {"": 1.0} | coded), change))
+        words = f"{change.words}, in {plain_level(level)}"
+        yield Contrast(f"{change.term} | {group}[{level}]", words, change.per, weights)
+
+
+def contrasts_of(design: Design) -> list[Contrast]:
+    """Each coefficient, every pair of levels, the overall tests, and each group's own change."""
+    columns, terms = list(design.matrix().columns), design.formula.terms
+    contrasts = [one for term in terms for one in _of_term(design, columns, term)]
+    for pair in (term for term in terms if len(term) == 2):
+        for group, time in (pair, pair[::-1]):
+            is_group = group in design.levels and not design.changes_within_people(group)
+            if is_group and design.changes_within_people(time):
+                contrasts += _within_groups(design, columns, group, time)
+    return contrasts

@@ -1,0 +1,64 @@
+"""A column's cells as the levels of a factor: which are one level, and which comes first."""
+
+import collections
+import re
+import unicodedata
+
+import pandas as pd
+
+from bids_qsm.errors import UsageError
+
+CONTROL_LEVELS = (
+    *("control", "controls", "ctrl", "ctl", "con", "hc", "nc", "cn", "healthy", "placebo", "sham"),
+)
+_BASELINE = re.compile(r"baseline\d*|base|bl|bsl|before|pre([ _-]?(op|test|treatment|dose))?")
+# A column that holds nothing but the words of one line has two levels.
+_PAIRS = (
+    ({"no", "n", "false", "f", "0"}, {"yes", "y", "true", "t", "1"}),
+    ({"female", "f", "woman", "w"}, {"male", "m", "man"}),
+    ({"left", "l"}, {"right", "r"}),
+)
+
+
+def _key(cell: str) -> str:
+    """The same whatever the letters' case and width, a closing full stop, or a session's prefix."""
+    return unicodedata.normalize("NFKC", cell).casefold().removesuffix(".").removeprefix("ses-")
+
+
+def natural_order(cell: str) -> tuple[bool, bool, list[tuple[int, str]]]:
+    """Controls first, then baselines, and then by the alphabet, with 2 before 10."""
+    key = _key(cell)
+    parts = [(int(p), "") if p.isdecimal() else (-1, p) for p in re.findall(r"\d+|\D+", key)]
+    return key not in CONTROL_LEVELS, not _BASELINE.fullmatch(key), parts
+
+
+def read_levels(
+    name: str, cells: pd.Series, reference: str | None, notes: list[str]
+) -> tuple[pd.Series, tuple[str, ...]]:
+    """The cells in each level's commonest spelling, and the levels with the reference first."""
+    keys = {_key(cell) for cell in cells.dropna()}
+    pair = next((pair for pair in _PAIRS if keys <= pair[0] | pair[1]), ())
+
+    def level_of(cell: str) -> str:
+        return next((min(words) for words in pair if _key(cell) in words), _key(cell))
+
+    spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for cell in cells.dropna():
+        spellings[level_of(cell)][cell] += 1
+    usual = {level: written.most_common(1)[0][0] for level, written in spellings.items()}
+    notes += [
+        f"In {name}, {' and '.join(map(repr, written))} were taken as one level."
+        for written in spellings.values()
+        if len(written) > 1
+    ]
+    levels = sorted(usual.values(), key=lambda cell: natural_order(level_of(cell)))
+    if len(controls := [repr(level) for level in levels if _key(level) in CONTROL_LEVELS]) > 1:
+        notes.append(
+            f"In {name}, {' and '.join(controls)} are different levels. Are they meant so?"
+        )
+    if reference and level_of(reference) not in usual:
+        remedy = f"Its levels are {', '.join(levels)}."
+        raise UsageError("--reference-level", f"{name} has no level {reference!r}", remedy)
+    if reference:
+        levels.sort(key=lambda level: level != usual[level_of(reference)])
+    return cells.map(lambda cell: usual[level_of(cell)], na_action="ignore"), tuple(levels)

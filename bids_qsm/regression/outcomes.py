@@ -1,0 +1,41 @@
+"""The measured columns that can stand left of the ~."""
+
+from dataclasses import dataclass
+
+from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY, Quantity
+
+PPB_PER_PPM = 1000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A column of the region tables. `quantity` is the map that it averages, if it does."""
+
+    column: str
+    title: str
+    unit: str
+    quantity: Quantity | None = None
+
+    @property
+    def shown_unit(self) -> str:
+        """That of figures and of the page's tables."""
+        return "ppb" if self.unit == "ppm" else self.unit
+
+    @property
+    def shown_scale(self) -> int:
+        """From `unit` to `shown_unit`."""
+        return PPB_PER_PPM if self.unit == "ppm" else 1
+
+
+OUTCOMES = {
+    outcome.column: outcome
+    for outcome in (
+        *(Outcome(q.column, f"Mean {q.title_in_text}", q.unit, q) for q in QUANTITIES),
+        Outcome("median_ppm", "Median susceptibility", "ppm", SUSCEPTIBILITY),
+        Outcome("sd_ppm", "SD of susceptibility", "ppm"),
+        Outcome("volume_mm3", "Volume", "mm^3"),
+        Outcome("n_voxels", "Size", "voxels"),
+        Outcome("coverage", "Coverage", "share"),
+    )
+}
+DEFAULT_OUTCOME = OUTCOMES[SUSCEPTIBILITY.column]

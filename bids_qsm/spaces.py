@@ -1,0 +1,30 @@
+"""The spaces that --output-spaces names."""
+
+import re
+from dataclasses import dataclass
+
+from bids_qsm.errors import UsageError
+
+MNI, T1W = "MNI152NLin2009cAsym", "T1w"
+COARSE_MM = 2
+
+
+@dataclass(frozen=True)
+class Space:
+    """On its own grid, or if it `is_coarse` on one of `COARSE_MM`."""
+
+    name: str
+    is_coarse: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> "Space":
+        """From such as T1w, or MNI152NLin2009cAsym:res-2."""
+        if not (match := re.fullmatch(rf"({MNI}|{T1W})(:res-0?{COARSE_MM})?", text)):
+            remedy = f"Choose from {MNI} and {T1W}; :res-{COARSE_MM} may follow either."
+            raise UsageError("--output-spaces", f"{text!r} is not known", remedy)
+        return cls(match[1], bool(match[2]))
+
+    @property
+    def entities(self) -> dict[str, str]:
+        """Those of its files' names."""
+        return {"space": self.name} | ({"res": str(COARSE_MM)} if self.is_coarse else {})

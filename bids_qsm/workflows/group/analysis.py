@@ -1,0 +1,118 @@
+"""All that the group level computes for one method. Nothing is written or drawn here."""
+
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_json
+from bids_qsm.regression.levels import read_levels
+from bids_qsm.settings import Settings
+from bids_qsm.workflows.group.cohort import Cohort
+from bids_qsm.workflows.group.maps import MeanMap, mean_maps
+from bids_qsm.workflows.group.model import Study, fit_study, variables_of
+from bids_qsm.workflows.group.quality import quality_table
+from bids_qsm.workflows.group.tables import (
+    Table,
+    as_frame,
+    descriptive_table,
+    long_table,
+    summary_table,
+)
+from bids_qsm.workflows.group.voxelwise import VoxelResults, run_voxelwise
+
+
+@dataclass(frozen=True)
+class AtlasTables:
+    """Every scan's rows; those that are summarised, as a frame; and the two summaries."""
+
+    stats: Table
+    frame: pd.DataFrame
+    summary: Table
+    descriptives: Table
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One method's results. The last two come from the maps, and take most of the time."""
+
+    cohort: Cohort
+    atlases: dict[str, AtlasTables]
+    quality: Table
+    study: Study | None
+    mean_maps: list[MeanMap] = field(default_factory=list)
+    voxels: VoxelResults | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each begins with the method's name."""
+        own = self.cohort.warnings + (self.study.notes if self.study else [])
+        return [f"{self.cohort.method}: {warning}" for warning in own]
+
+
+def _factors(cohort: Cohort, study: Study | None, phenotypes: Phenotypes) -> dict[str, pd.Series]:
+    """Each scan's level of the model's factors, or else of a column called group."""
+    if study:
+        design = study.design
+        names = [name for name in design.levels if name != "session"]
+        return {name: design.visits.map(design.values[name]) for name in names}
+    table = variables_of(cohort.pooled, phenotypes)
+    cells = {
+        str(n): table[n].where(table[n] != NOT_AVAILABLE) for n in table if n.lower() == "group"
+    }
+    return {name: read_levels(name, own, None, [])[0] for name, own in cells.items()}
+
+
+def _long_tables(cohort: Cohort, phenotypes: Phenotypes) -> dict[str, Table]:
+    tables = {}
+    for atlas in sorted({atlas for result in cohort.results for atlas in result.tables}):
+        cohort.warn(
+            f"No table of atlas {atlas} for",
+            [r.name for r in cohort.results if atlas not in r.tables],
+        )
+        sidecars = (
+            r.tables[atlas].with_suffix(".json") for r in cohort.results if atlas in r.tables
+        )
+        if len({read_json(path)["AtlasChecksum"] for path in sidecars}) > 1:
+            cohort.warnings.append(
+                f"Different files were used under the atlas name {atlas}, and are pooled. Run again"
+                " with one."
+            )
+        tables[atlas] = long_table(cohort, atlas, phenotypes)
+    return tables
+
+
+def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Analysis:
+    """The tables and the model of the regions. All that the user can have got wrong shows here."""
+    tables = _long_tables(cohort, phenotypes)
+    frames = {atlas: as_frame(table) for atlas, table in tables.items()}
+    has_model = settings.model is not None and bool(cohort.results)
+    study = fit_study(cohort, frames, phenotypes, settings) if has_model else None
+    factors, pooled = _factors(cohort, study, phenotypes), cohort.pooled
+    # Results that are not pooled have only the summary, which keeps them apart.
+    described = [r.name for r in pooled] * all(r.pipeline == pooled[0].pipeline for r in pooled)
+    atlases = {
+        atlas: AtlasTables(
+            tables[atlas],
+            frame,
+            summary_table(frame),
+            descriptive_table(frame[frame["scan"].isin(described)], factors),
+        )
+        for atlas, frame in frames.items()
+    }
+    quality = quality_table(cohort, phenotypes)
+    outliers = [f"{r['scan']} ({r['reason']})" for r in quality.rows if r.get("outlier") == "yes"]
+    cohort.warn("Outliers in quality, which stay in the tables", outliers)
+    return Analysis(cohort, atlases, quality, study)
+
+
+def with_maps(analysis: Analysis, settings: Settings) -> Analysis:
+    """Add the mean maps, and the model's voxel-wise test."""
+    cohort, study, voxels = analysis.cohort, analysis.study, None
+    if study:
+        rows = {a: {(m.region, m.hemisphere) for m in one.fits} for a, one in study.atlases.items()}
+        regions = rows if settings.regions else {}
+        voxels = run_voxelwise(
+            cohort.pooled, study.design, study.answered, regions, settings.permutations, study.notes
+        )
+    return replace(analysis, mean_maps=list(mean_maps(cohort)), voxels=voxels)

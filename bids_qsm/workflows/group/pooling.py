@@ -1,0 +1,123 @@
+"""Who is left out of a cohort's summaries, and what must not be pooled unnoticed."""
+
+import collections
+from pathlib import Path
+from typing import Any
+
+from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_table
+from bids_qsm.errors import DataError
+from bids_qsm.workflows.group.cohort import Cohort, name_some
+
+REJECTED = "rejected on inspection"
+_VERDICTS = {
+    **dict.fromkeys(("reject", "rejected", "exclude", "excluded", "fail"), True),
+    **dict.fromkeys(("accept", "accepted", "include", "included", "pass", NOT_AVAILABLE), False),
+}
+_APART = "They are summarised apart; run the participant level again"
+
+
+def leave_out_rejected(cohorts: list[Cohort], table: Path) -> list[str]:
+    """By --exclude. Returns a warning if some of its rows match no scan."""
+    optional = ("session_id", "method", "verdict")
+    rows = read_table(table, (), one_of=("scan", "participant_id"), optional=optional)
+    if unclear := {row.get("verdict", "reject").lower() for row in rows} - set(_VERDICTS):
+        raise DataError(table, f"{min(unclear)!r} is no verdict", "Write accept or reject.")
+    rows = [row for row in rows if _VERDICTS[row.get("verdict", "reject").lower()]]
+    wanted = []
+    for row in rows:
+        cells = {name: cell for name, cell in row.items() if cell != NOT_AVAILABLE}
+        person = "_".join(filter(None, map(cells.get, ("participant_id", "session_id"))))
+        wanted.append((cells.get("scan", person), "scan" not in cells, cells.get("method")))
+    unmatched = dict.fromkeys(wanted)
+    for cohort in cohorts:
+        names, rejected = [result.name for result in cohort.results], []
+        for name, is_person, method in wanted:
+            own = [n for n in names if n == name or (is_person and n.startswith(f"{name}_"))]
+            if own and method in (None, cohort.method):
+                rejected += own
+                unmatched.pop((name, is_person, method), None)
+        cohort.leave_out(REJECTED, sorted(set(rejected)))
+    listed = name_some([name for name, _, _ in unmatched])
+    return [f"{table.name} rejects scans that are not among these results: {listed}."] * bool(
+        listed
+    )
+
+
+def leave_out_unfit(cohort: Cohort, phenotypes: Phenotypes, *, include_doubtful: bool) -> None:
+    """Scans in serious doubt, and those of people who have left the dataset."""
+    doubted = [result for result in cohort.results if result.record.serious_doubts]
+    fate = "and included as asked"
+    if not include_doubtful:
+        cohort.left_out |= {result.name: "in serious doubt" for result in doubted}
+        fate = "so left out of the summary, the mean map and any model (see --include-doubtful)"
+    cohort.warn(f"In serious doubt, {fate}", [f"{r.name} ({r.doubt})" for r in doubted])
+    gone, listed = list[str](), list[str]()
+    for result in cohort.results:
+        subject, session = result.outputs.entities["sub"], result.outputs.entities.get("ses")
+        if phenotypes.lacks_folder(subject, session):
+            has_left = phenotypes.is_unlisted(subject) and result.phase_sign is not None
+            (gone if has_left else listed).append(result.name)
+    cohort.leave_out("they are no longer in the dataset", gone)
+    cohort.warn("Counted, though their images are no longer in the dataset (see --exclude)", listed)
+
+
+def _warn_of_mixtures(cohort: Cohort) -> None:
+    results = cohort.summarised
+
+    def pipelines(name: str) -> list[Any]:
+        return [result.pipeline[name] for result in results]
+
+    apart = f"{_APART} with one setting to pool them."
+    mixtures: dict[str, tuple[list[Any], str]] = {
+        "references": (pipelines("reference"), "They are summarised apart; see --reference."),
+        "background removals": (pipelines("background"), apart),
+        "weights": (pipelines("weights"), apart),
+        "regularisations": (pipelines("regularisation"), apart),
+        "versions of bids-qsm": (
+            pipelines("bids_qsm_version"),
+            f"{_APART} to redo the older maps.",
+        ),
+        "protocols": (
+            [result.protocol for result in results],
+            "They are pooled; values depend on the protocol, so model it.",
+        ),
+        "phase signs": (
+            [result.phase_sign for result in results],
+            "That is right only if vendors or converters differ; look at the maps.",
+        ),
+    }
+    for what, (values, advice) in mixtures.items():
+        if len(counts := collections.Counter(values)) > 1:
+            listed = name_some([f"{value} (n = {n})" for value, n in counts.most_common()])
+            cohort.warnings.append(f"Mixed {what}: {listed}. {advice}")
+
+
+def warn_of_differences(cohort: Cohort, phenotypes: Phenotypes) -> None:
+    """Who is absent, and what differs between those present."""
+    results = cohort.results
+    subjects = {result.outputs.entities["sub"] for result in results}
+    cohort.warn("Failed", [outputs.name for outputs, _ in cohort.failures])
+    cohort.warn("Missing", list(map(join_entities, cohort.missing)))
+    unregistered = [result.name for result in results if result.record.quality.registration_failed]
+    cohort.warn("Registration failed, so regions are n/a", unregistered)
+    unlisted = sorted(f"sub-{subject}" for subject in subjects if phenotypes.is_unlisted(subject))
+    cohort.warn("Not in participants.tsv", unlisted)
+    cohort.warn(
+        "Left out of the mean map and any model, as their reference fell back to brain",
+        [result.name for result in cohort.fell_back],
+    )
+    earlier = collections.defaultdict(list)
+    for result in results:
+        for atlas in result.outputs.tables(result.record, earlier=True):
+            earlier[atlas, atlas in result.tables].append(result.name)
+    for (atlas, is_used), names in earlier.items():
+        fate = "is used as asked" if is_used else f"is not used without --atlas {atlas}"
+        cohort.warn(f"The table of {atlas} is left from an earlier run, and {fate}", names)
+    _warn_of_mixtures(cohort)
+    if len(subjects) < len(results):
+        cohort.warnings.append(
+            "Some participants have several scans; the summary counts each scan, and gives"
+            " n_participants too."
+        )

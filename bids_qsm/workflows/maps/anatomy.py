@@ -1,0 +1,108 @@
+"""The second stage: where the template and the T1w lie in a scan. And its files, both ways."""
+
+import io
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from bids_qsm.anatomy.registration import Registration, RegistrationError, register
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
+from bids_qsm.dataset.labels.anchors import read_t1w
+from bids_qsm.errors import BidsQsmError
+from bids_qsm.reports.alignment_figures import t1w_figure, template_figure
+from bids_qsm.spaces import MNI, T1W
+from bids_qsm.workflows.running.fallback import compute_on
+
+_FIELD, _AFFINE = "mode-image_xfm.nii.gz", "mode-image_xfm.txt"
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """`registration` is None if none was needed, or if it failed, as the warnings then say."""
+
+    registration: Registration | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def t1w_motion(self) -> np.ndarray | None:
+        """From the T1w's world to the scan's, if one was aligned."""
+        return self.registration.t1w_motion if self.registration else None
+
+
+def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device) -> Anatomy:
+    """A T1w only helps, and a failed registration never costs the map; both give a warning."""
+    t1w: Volume | None = None
+    warnings = []
+    try:
+        t1w = read_t1w(t1w_path) if t1w_path else None
+    except BidsQsmError as error:
+        warnings.append(f"The T1w image was not used. {error}")
+    try:
+        registration, _ = compute_on(device, lambda on: register(images, t1w, on), "the regions")
+    except RegistrationError as error:
+        warnings.append(f"Registration to the template failed: {error}. Its regions are n/a.")
+        return Anatomy(None, tuple(warnings))
+    if t1w is not None and registration.t1w_motion is None:
+        warnings.append("The T1w image could not be aligned with this scan and was not used.")
+    return Anatomy(registration, tuple(warnings))
+
+
+def fit_path(outputs: ScanOutputs) -> Path:
+    """The file that holds all of the stage but its displacement fields."""
+    return outputs.between("fit.npz", outputs.method, MNI)
+
+
+def warp_path(outputs: ScanOutputs) -> Path:
+    """The field that takes the scan's maps to the template."""
+    return outputs.between(_FIELD, outputs.method, MNI)
+
+
+def anatomy_files(
+    outputs: ScanOutputs, anatomy: Anatomy, images: ScanImages, t1w: Path | None
+) -> dict[Path, bytes | str]:
+    """The transforms, a figure of each alignment, and what `read_anatomy` needs besides."""
+    files: dict[Path, bytes | str] = {}
+    facts: dict[str, object] = {"warnings": anatomy.warnings}
+    arrays, own = {}, outputs.method
+    if fit := anatomy.registration:
+        arrays = {"labels": fit.labels, "is_left": fit.is_left}
+        facts["withheld"] = list(fit.withheld.items())
+        facts["shares"] = [fit.confirmed_share, fit.tissue_explained]
+        files[warp_path(outputs)] = encode_warp(fit.to_head)
+        files[outputs.between(_FIELD, MNI, own)] = encode_warp(fit.to_template)
+        files[outputs.alignment_figure(MNI)] = template_figure(images, fit)
+        if t1w and (motion := fit.t1w_motion) is not None:
+            arrays["t1w_motion"] = motion
+            files[outputs.between(_AFFINE, own, T1W)] = format_affine(motion)
+            files[outputs.between(_AFFINE, T1W, own)] = format_affine(np.linalg.inv(motion))
+            files[outputs.alignment_figure(T1W)] = t1w_figure(images, fit, read_t1w(t1w))
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+    return files | {fit_path(outputs): buffer.getvalue()}
+
+
+def read_anatomy(outputs: ScanOutputs) -> Anatomy:
+    """From the files that `anatomy_files` gave."""
+    with np.load(fit_path(outputs)) as stored:
+        arrays = dict(stored)
+    facts = json.loads(arrays["facts"].item())
+    if "labels" not in arrays:
+        return Anatomy(None, tuple(facts["warnings"]))
+    confirmed_share, tissue_explained = facts["shares"]
+    registration = Registration(
+        read_warp(warp_path(outputs)),
+        read_warp(outputs.between(_FIELD, MNI, outputs.method)),
+        arrays["labels"],
+        arrays["is_left"],
+        dict(facts["withheld"]),
+        confirmed_share,
+        tissue_explained,
+        arrays.get("t1w_motion"),
+    )
+    return Anatomy(registration, tuple(facts["warnings"]))

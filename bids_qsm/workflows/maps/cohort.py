@@ -1,0 +1,109 @@
+"""Many scans in one run: each by itself, and a report for each person."""
+
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs, locked
+from bids_qsm.errors import BidsQsmError, DataError, OutputError
+from bids_qsm.reports.participant import write_participant_report
+from bids_qsm.workflows.maps.job import Job
+from bids_qsm.workflows.maps.scan import process_scan
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class RunSummary:
+    """Scans by name: processed (or, in a dry run, to be processed), already done, and failed."""
+
+    processed: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    failed: dict[str, BidsQsmError] = field(default_factory=dict)
+
+    def log(self, verb: str) -> None:
+        """The counts, and each failure."""
+        counts = len(self.processed), verb, len(self.skipped), len(self.failed)
+        logger.info("Scans: %d %s, %d up to date, %d failed.", *counts)
+        for name, error in self.failed.items():
+            logger.error("%s failed. %s", name, error)
+
+
+@dataclass(frozen=True)
+class Refused:
+    """A scan that was found and cannot be used."""
+
+    outputs: ScanOutputs
+    error: BidsQsmError
+
+
+def _attempt(
+    item: Job | Refused, work: Callable[[Job], bool], summary: RunSummary
+) -> BidsQsmError | None:
+    """Whatever goes wrong with one scan, the others go on; only a full or locked disk stops all."""
+    name = item.outputs.name
+    try:
+        if isinstance(item, Refused):
+            raise item.error
+        if work(item):
+            summary.processed.append(name)
+        else:
+            summary.skipped.append(name)
+            logger.info("%s is up to date.", name)
+    except OutputError:
+        raise
+    except BidsQsmError as refused:
+        summary.failed[name] = type(refused)(*refused.args)
+    except Exception as unexpected:
+        logger.debug("Unexpected error", exc_info=True)
+        cause = f"processing stopped ({type(unexpected).__name__}: {unexpected})"
+        remedy = "If memory ran out, give it more; otherwise please report this, with -v's output."
+        summary.failed[name] = DataError(name, cause, remedy)
+    return summary.failed.get(name)
+
+
+def _foresee(job: Job) -> bool:
+    if needed := job.stages_needed():
+        logger.info("Would process %s; stages: %s.", job.describe(), ", ".join(needed))
+        for warning in job.known_warnings:
+            logger.warning("%s: %s", job.outputs.name, warning)
+    return bool(needed)
+
+
+def dry_run(items: Sequence[Job | Refused]) -> RunSummary:
+    """Say which stages each scan needs, and write nothing."""
+    summary = RunSummary()
+    for item in items:
+        _attempt(item, _foresee, summary)
+    summary.log("to process")
+    return summary
+
+
+def _process(job: Job) -> bool:
+    with locked(job.outputs.root, job.outputs.name):
+        if needed := job.stages_needed():
+            process_scan(job, needed)
+            logger.info("Done %s", job.describe())
+    return bool(needed)
+
+
+def process_all(items: Sequence[Job | Refused]) -> RunSummary:
+    """Bring every scan up to date."""
+
+    def subject_of(item: Job | Refused) -> str:
+        return item.outputs.entities["sub"]
+
+    summary = RunSummary()
+    for subject, group in itertools.groupby(sorted(items, key=subject_of), subject_of):
+        own = list(group)
+        # A failure that named no scan is the subject's, and ends once scans are found.
+        replace(own[0].outputs, entities={"sub": subject}).set_failure(None)
+        for item in own:
+            item.outputs.set_failure(error := _attempt(item, _process, summary))
+            if error:
+                logger.error("%s", error)
+        with locked(root := own[0].outputs.root, f"sub-{subject}.html"):
+            logger.info("Report: %s", write_participant_report(root, subject))
+    summary.log("processed")
+    return summary

@@ -1,0 +1,158 @@
+"""One scan's work, whether its map is ours or another tool's, and which stages it still needs."""
+
+import abc
+import functools
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Step
+from bids_qsm.dataset.images import Image
+from bids_qsm.dataset.labels.own_labels import LabelFile
+from bids_qsm.dataset.text.tables import require_file
+from bids_qsm.files import sha256_of
+from bids_qsm.quantities import SUSCEPTIBILITY
+from bids_qsm.release import __version__
+from bids_qsm.workflows.maps.anatomy import fit_path
+from bids_qsm.workflows.maps.files import ScanFiles
+from bids_qsm.workflows.maps.plan import RegionPlan
+from bids_qsm.workflows.running.stages import Stages
+
+RECONSTRUCTION, ANATOMY, MEASUREMENT = "reconstruction", "anatomy", "measurement"
+
+
+@dataclass(frozen=True)
+class FinishedMaps:
+    """What the first stage hands on: maps that are not yet referenced, and its part of the record.
+
+    `files` holds those of its files that are still to be written.
+    """
+
+    images: ScanImages
+    record: ScanRecord
+    files: ScanFiles
+    local_ppm: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What options such as --swi made from the finished maps; `images` may have gained some."""
+
+    images: ScanImages
+    steps: list[Step] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def checksums(*paths: Path | None) -> list[str]:
+    """Of those files that are given. One that is not there is an error that says why."""
+    return [sha256_of(path) for path in paths if path and require_file(path) >= 0]
+
+
+@dataclass(frozen=True)
+class Job(abc.ABC):
+    """A subclass gives the first stage. `t1ws` are the person's, the nearest first."""
+
+    outputs: ScanOutputs
+    plan: RegionPlan
+    t1ws: tuple[Path, ...]
+    device: torch.device
+    overwrite: bool
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """The scan in a line."""
+
+    @abc.abstractmethod
+    def inputs(self) -> object:
+        """All that decides the first stage, as JSON could hold it."""
+
+    @abc.abstractmethod
+    def open_grid(self) -> Image:
+        """Check every header, and return the image whose grid the outputs take."""
+
+    @abc.abstractmethod
+    def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
+        """Run the first stage."""
+
+    def read_maps(self, grid: Image, earlier: ScanRecord, stages: Stages) -> FinishedMaps:
+        """The same from an earlier run's files, where that is quicker."""
+        return self.make_maps(grid, stages)
+
+    @property
+    def restart_paths(self) -> list[Path]:
+        """The images that `read_maps` reads, and that no rerun may find changed."""
+        return [self.outputs.map_path(SUSCEPTIBILITY)]
+
+    def further_inputs(self) -> object:
+        """All that decides `add_to`."""
+        return None
+
+    def add_to(self, maps: FinishedMaps, stages: Stages) -> Additions:
+        """Make what is asked for besides, and add its files."""
+        return Additions(maps.images)
+
+    def source_of(self, path: Path) -> str:
+        """How a sidecar names an input."""
+        return path.as_uri()
+
+    @property
+    def known_warnings(self) -> tuple[str, ...]:
+        """Those that a dry run can give."""
+        return ()
+
+    @property
+    def t1w(self) -> Path | None:
+        """The one that the scan is aligned with."""
+        return next(iter(self.t1ws), None)
+
+    @functools.cached_property
+    def label_files(self) -> list[LabelFile]:
+        """The user's labels of this scan."""
+        return self.plan.label_files(self.outputs.entities, self.outputs.method)
+
+    @functools.cached_property
+    def fingerprints(self) -> Fingerprints:
+        """Of the scan's files as they are now, and of this run's options."""
+        plan, reconstruction = self.plan, _digest([__version__, self.inputs()])
+        anatomy = _digest([reconstruction, checksums(self.t1w)])
+        labels = {f.name: [anatomy, checksums(f.path, f.table)] for f in self.label_files}
+        defining = plan.reference_atlas and [plan.reference_atlas.checksum, anatomy]
+        own = plan.reference_labels and labels.get(plan.reference_labels)
+        referenced = _digest([reconstruction, plan.reference, defining, own])
+        atlases = [[atlas.name, atlas.checksum] for atlas in plan.atlases]
+        wanted = [atlases, bool(plan.labels), labels, sorted(map(str, plan.spaces))]
+        rest = [referenced, plan.needs_registration and anatomy, wanted, self.further_inputs()]
+        return Fingerprints(referenced, _digest(rest), reconstruction, anatomy)
+
+    @functools.cached_property
+    def earlier(self) -> ScanRecord | None:
+        """The last run's record, unless that is to be redone in any case."""
+        return None if self.overwrite else self.outputs.reusable_record()
+
+    def _is_intact(self, record: ScanRecord) -> bool:
+        """Another method may have replaced a file that both share, or the user may have."""
+        written = record.restart.sha256.items() if record.restart else ()
+        paths = {self.outputs.folder / name: checksum for name, checksum in written}
+        return all(path.is_file() and sha256_of(path) == own for path, own in paths.items())
+
+    def stages_needed(self) -> list[str]:
+        """Empty if the scan is up to date."""
+        earlier, now = self.earlier, self.fingerprints
+        if earlier and earlier.fingerprints.all == now.all:
+            return []
+        same = earlier is not None and earlier.fingerprints.reconstruction == now.reconstruction
+        if earlier is None or not same or not self._is_intact(earlier):
+            return [RECONSTRUCTION, *[ANATOMY] * self.plan.needs_registration, MEASUREMENT]
+        fit = fit_path(self.outputs).relative_to(self.outputs.root).as_posix()
+        is_known = earlier.fingerprints.anatomy == now.anatomy and fit in earlier.outputs
+        return [*[ANATOMY] * (self.plan.needs_registration and not is_known), MEASUREMENT]

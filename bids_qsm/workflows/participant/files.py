@@ -1,0 +1,61 @@
+"""The files that only a raw scan gives."""
+
+from pathlib import Path
+
+import torch
+
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.derivatives.record import Step
+from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
+from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.quantities import R2STAR
+from bids_qsm.reports.scan_figures import swi_figures, unexplained_figure
+from bids_qsm.reports.viewer import UNEXPLAINED, Mosaic
+from bids_qsm.workflows.maps.files import ScanFiles
+from bids_qsm.workflows.participant.reconstruction import Reconstruction
+
+
+def brain_path(outputs: ScanOutputs) -> Path:
+    """The brain mask, which all methods share."""
+    return outputs.path("mask.nii.gz", desc="brain")
+
+
+def local_field_path(outputs: ScanOutputs) -> Path:
+    """The tissue's field."""
+    return outputs.path("localfield.nii.gz")
+
+
+def add_reconstruction(files: ScanFiles, maps: Reconstruction, echo_count: int) -> None:
+    """All of the first stage's files that no reference changes."""
+    outputs, images, left_ppm = files.outputs, maps.images, maps.unexplained_ppm
+    files.add_mask()
+    about = {"Description": "The brain", "Type": "Brain"}
+    files.add_volume(brain_path(outputs), images.brain, about)
+    about = {"Description": "Field of the tissue inside the mask", "Units": "ppm"}
+    files.add_volume(local_field_path(outputs), maps.local_ppm, about)
+    if images.r2star_per_s is not None:
+        files.add_map(R2STAR, images.r2star_per_s)
+    elif echo_count > 1:
+        # A map without numbers takes the place of any that an earlier run left.
+        withheld = torch.where(images.brain, torch.nan, 0)
+        files.add_map(R2STAR, withheld, Description="Withheld; the map's warnings say why")
+    places = [finding.place for finding in maps.findings if finding.place is not None]
+    files.ready[outputs.figure(UNEXPLAINED)] = unexplained_figure(images, left_ppm, places)
+    files.ready[outputs.figure(UNEXPLAINED, ".json")] = Mosaic(images).unexplained(left_ppm)
+
+
+def add_swi(files: ScanFiles, images: ScanImages, echoes: Echoes) -> Step:
+    """The susceptibility-weighted image, its minimum intensity projection, and their figures."""
+    assert images.view is not None
+    swi = susceptibility_weighted(images.view.crop(combined_magnitude(echoes)), images)
+    about = {
+        "swi": (swi.image, "The echoes' magnitude without its bias field, darkened by the map"),
+        "minIP": (swi.minimum, f"The SWI's minimum over {swi.slices} axial slices"),
+    }
+    for suffix, (volume, text) in about.items():
+        path = files.outputs.path(f"{suffix}.nii.gz")
+        files.add_volume(path, volume, {"Description": text, "Units": "arbitrary"})
+    for name, jpeg in swi_figures(images, swi.image, swi.minimum).items():
+        files.ready[files.outputs.figure(name)] = jpeg
+    return Step("swi", projected_slices=swi.slices)
