@@ -113,7 +113,7 @@ def anatomy(bench: Bench) -> None:
         head = make_head(rng, Person(label_map=path))
         chi_ppm = (head.tissue_ppm * head.brain).numpy()
         nib.save(nib.Nifti1Image(chi_ppm, template.AFFINE), folder / "map.nii")
-        if tools.main(["regions", str(folder / "map.nii"), str(folder)]):
+        if tools.main(["regions", str(folder / "map.nii"), str(folder), "--overwrite"]):
             raise SystemExit(1)
         labels = voxels(next(folder.glob("*_dseg.nii.gz")))
         pairs = [[np.isin(v, region.indices) for v in (labels, head.labels)] for region in regions]

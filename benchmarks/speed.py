@@ -72,6 +72,19 @@ def yardstick(bench: Bench) -> None:
     print_table(["Seconds", *stages], rows)
 
 
+def reruns(bench: Bench) -> None:
+    """`3t` again with other options, against its first run."""
+    phantom = bench.phantom("3t")
+    first_s = run_participant(bench, phantom).seconds
+
+    def row(option: str) -> list[str]:
+        cost = run_app(phantom, bench.work / "speed", "participant", *option.split())
+        return [f"`{option}`", f"{cost.seconds:.1f} s, {cost.seconds / first_s:.0%}"]
+
+    options = ("--reference csf", "--output-spaces MNI152NLin2009cAsym", "--atlas none")
+    print_table(["Option", f"Time, and against the first run's {first_s:.0f} s"], map(row, options))
+
+
 def side_by_side(bench: Bench) -> None:
     """Two runs that share the same cores, against one that has them to itself."""
     phantom, device = bench.phantom("3t"), ("--device", bench.arguments.device)
@@ -133,5 +146,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
     parser.add_argument("--methods", nargs="+", default=("iqsm", "xqsm"))
-    sections = (release, yardstick, side_by_side, voxel_growth)
+    sections = (release, yardstick, reruns, side_by_side, voxel_growth)
     run_sections(parser, {section.__name__.replace("_", "-"): section for section in sections})

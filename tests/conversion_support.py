@@ -3,8 +3,13 @@
 import uuid
 
 import numpy as np
+import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+
+from bids_qsm.cli.tools import main
+from bids_qsm.dataset.scans.discovery import find_scans
+from bids_qsm.dataset.scans.selection import Selection
 
 PERSON = {
     "PatientName": "Testname^Testgiven",
@@ -46,10 +51,12 @@ SIEMENS = {
 GE_PARTS = {"M": 0, "P": 1, "R": 2, "I": 3}
 
 
-def write_series(folder, number, parts="M", times_ms=(5, 10, 15), slices=8, **tags):
-    """Files with random names and no extension. Returns their paths."""
+def write_series(
+    folder, number, parts="M", times_ms=(5, 10, 15), slices=8, kind="ND", salt="", **tags
+):
+    """Files with random names and no extension. Returns their paths. `salt` changes the UIDs."""
     tags, paths = SIEMENS | PERSON | tags, []
-    seed = [tags["PatientID"], tags["StudyDate"]]
+    seed = [tags["PatientID"], tags["StudyDate"], *[salt] * bool(salt)]
     series_uid = generate_uid(entropy_srcs=[*seed, str(number)])
     rng = np.random.default_rng(int(series_uid.rpartition(".")[2]))
     folder.mkdir(parents=True, exist_ok=True)
@@ -57,7 +64,7 @@ def write_series(folder, number, parts="M", times_ms=(5, 10, 15), slices=8, **ta
         for part in parts:
             for index in range(slices):
                 image = Dataset()
-                image.ImageType = ["ORIGINAL", "PRIMARY", part, "ND"]
+                image.ImageType = ["ORIGINAL", "PRIMARY", part, kind]
                 if tags["Manufacturer"].startswith("GE"):
                     image.ImageType = ["ORIGINAL", "PRIMARY", "OTHER"]
                     block = image.private_block(0x43, "GEMS_PARM_01", create=True)
@@ -66,7 +73,7 @@ def write_series(folder, number, parts="M", times_ms=(5, 10, 15), slices=8, **ta
                 image.StudyInstanceUID = generate_uid(entropy_srcs=seed)
                 image.SeriesInstanceUID, image.SeriesNumber = series_uid, number
                 image.SOPInstanceUID, image.InstanceNumber = generate_uid(), len(paths) + 1
-                image.EchoNumbers, image.EchoTime = echo, time_ms
+                image.EchoNumbers, image.EchoTime = tags.get("EchoNumbers", echo), time_ms
                 image.ImagePositionPatient = [-6, -6, 2 * index]
                 image.PixelData = rng.integers(
                     1, 4000, (image.Rows, image.Columns), dtype="<i2"
@@ -83,3 +90,23 @@ def write_scan(folder, number=5, **options):
     return write_series(folder, number, "M", **options) + write_series(
         folder, number + 1, "P", **options
     )
+
+
+def edit(paths, change):
+    for path in paths:
+        change(file := pydicom.dcmread(path))
+        file.save_as(path, enforce_file_format=True)
+
+
+def convert(*words):
+    return main(["convert", *map(str, words)])
+
+
+def scans(bids):
+    findings = find_scans(bids, Selection())
+    assert not findings.refusals
+    return {s.name: (len(s.echoes), *sorted(s.echoes[0].parts)) for s in findings.scans}
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from bids_qsm.checks import large_sources, magnitude, phase, protocol, symptoms
+from bids_qsm.checks import large_sources, magnitude, phase, protocol, sidecar, symptoms
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
 
 Evidence = TypeVar("Evidence")
@@ -33,6 +33,9 @@ class Finding:
 
 
 SCALED_ECHOES = "scaled-magnitudes"
+SIDECAR_CHECKS: tuple[Check[dict[str, Any]], ...] = (
+    Check("lossy-compression", sidecar.lossy, serious=True),
+)
 SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
     Check("mask-misfit", magnitude.mask_misfit, serious=True),
     Check("filtered-phase", phase.filtered, serious=True),

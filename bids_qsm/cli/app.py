@@ -5,19 +5,18 @@ from collections.abc import Sequence
 
 from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import build_parser, settings_from
-from bids_qsm.cli.process import importing
 from bids_qsm.errors import DataError
 
 
 def _run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     if arguments.analysis_level == "group":
-        with importing():
-            from bids_qsm.workflows.group.level import run_group_level
+        from bids_qsm.workflows.group.level import run_group_level
+
         run_group_level(settings)
         return 0
-    with importing():
-        from bids_qsm.workflows.participant.level import run_participant_level
+    from bids_qsm.workflows.participant.level import run_participant_level
+
     return DataError.exit_code if run_participant_level(settings).failed else 0
 
 

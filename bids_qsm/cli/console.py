@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -11,7 +13,8 @@ from bids_qsm.errors import BidsQsmError, DataError
 
 logger = logging.getLogger("bids_qsm")
 
-INTERRUPTED = 130
+# As a shell has it, the exit code is this plus the signal's number.
+KILLED_BY = 128
 _STYLES = {logging.WARNING: "yellow", logging.ERROR: "red"}
 
 
@@ -60,11 +63,32 @@ def _showing_log(verbose: int) -> Iterator[None]:
         yield
 
 
+class _Terminated(KeyboardInterrupt):
+    """Its argument is the signal's number."""
+
+
+@contextlib.contextmanager
+def _ending_as_on_ctrl_c() -> Iterator[None]:
+    """The signals of Slurm and of a closed terminal would otherwise skip all cleaning up."""
+
+    def end(number: int, _: object) -> None:
+        # Slurm signals every process of a job, so a second may come while cleaning up.
+        signal.signal(number, signal.SIG_IGN)
+        raise _Terminated(number)
+
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(number) == signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, end))
+        yield
+
+
 def run_command(command: Callable[[], int], verbose: int, output_dir: Path | None = None) -> int:
     """Run a parsed command and return its exit code."""
     with _showing_log(verbose):
         try:
-            with tune_process(output_dir):
+            with _ending_as_on_ctrl_c(), tune_process(output_dir):
                 return command()
         except BidsQsmError as error:
             logger.error("%s", error, exc_info=bool(verbose))
@@ -77,6 +101,9 @@ def run_command(command: Callable[[], int], verbose: int, output_dir: Path | Non
                 exc_info=bool(verbose),
             )
             return DataError.exit_code
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interruption:
             logger.error("Interrupted. Finished work is kept; run the same command to go on.")
-            return INTERRUPTED
+            number = (
+                interruption.args[0] if isinstance(interruption, _Terminated) else signal.SIGINT
+            )
+            return KILLED_BY + number

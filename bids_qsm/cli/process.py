@@ -1,9 +1,7 @@
 """Settings of the process that must be made before the numerical libraries load."""
 
 import contextlib
-import gc
 import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,19 +22,6 @@ def _spare_folder(output_dir: Path | None) -> str | Path | None:
     return output_dir and next(
         p for p in (output_dir, *output_dir.absolute().parents) if p.is_dir()
     )
-
-
-@contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Libraries make many lasting objects, which the collector would search again and again."""
-    first = "torch" not in sys.modules
-    gc.disable()
-    try:
-        yield
-    finally:
-        if first:
-            gc.freeze()
-        gc.enable()
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.cli import dicom
 from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import (
     Parser,
@@ -32,18 +33,6 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
-
-
-def _convert(arguments: argparse.Namespace) -> None:
-    from bids_qsm.workflows.tools.convert import run_convert
-
-    run_convert(
-        arguments.dicom_dir,
-        arguments.output,
-        key_path=arguments.key,
-        labels=arguments.participant_labels,
-        dry_run=arguments.dry_run,
-    )
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -160,25 +149,6 @@ def _slurm(arguments: argparse.Namespace) -> None:
         logger.info("Submit the jobs with: bash %s", shlex.quote(str(script)))
 
 
-def _add_convert_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("dicom_dir", type=Path, metavar="DICOM_DIR", help="the scanner's export; it is only read")
-    add("output", type=Path, metavar="BIDS_DIR", help="the dataset to make, or to add to")
-    add("--dry-run", action="store_true", help="show what would become of each series")
-    add(
-        "--key",
-        type=Path,
-        metavar="FILE",
-        help="the key from labels to people (default: BIDS_DIR_key.tsv, beside the dataset)",
-    )
-    add(
-        "--participant-labels",
-        type=Path,
-        metavar="FILE",
-        help="a table of patient_id and participant_id (default: people are numbered)",
-    )
-
-
 def _add_regions_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("map", type=Path, metavar="MAP", help="susceptibility in ppm or ppb, from any tool")
@@ -247,8 +217,11 @@ def build_parser() -> Parser:
         subparser.set_defaults(run=run)
         return subparser
 
-    convert = command("convert", _convert, "turn a folder of DICOM files into a BIDS dataset")
-    _add_convert_options(convert)
+    convert = command("convert", dicom.convert, "turn a folder of DICOM files into a BIDS dataset")
+    dicom.add_convert_options(convert)
+
+    export = command("export", dicom.export, "write the maps as DICOM series, for a PACS")
+    dicom.add_export_options(export)
 
     demo = command("demo", _demo, "simulate a small cohort and run both analysis levels on it")
     demo.add_argument(
@@ -320,7 +293,7 @@ def build_parser() -> Parser:
     )
     add_machine_options(train, memory=False)
 
-    for subparser in (convert, demo, check, invert, regions, importer, train):
+    for subparser in (convert, export, demo, check, invert, regions, importer, train):
         subparser.add_argument(
             "-v", "--verbose", action="count", default=0, help="more detail, and tracebacks"
         )

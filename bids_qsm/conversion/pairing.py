@@ -1,47 +1,21 @@
 """Putting a visit's images together into scans: phase with magnitude, or real with imaginary."""
 
-from collections import defaultdict
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from bids_qsm.conversion.series import Image, Series
-from bids_qsm.conversion.sorting import why_passed_over
+from bids_qsm.conversion.series import UNREADABLE, Image, Series
+from bids_qsm.conversion.trains import Notes, Train, find_trains
 from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
 
 PARTNERS = {"phase": "mag", "real": "imag"}
 PART_NAMES = {"mag": "magnitude", "phase": "phase", "real": "real part", "imag": "imaginary part"}
-# Series that were made from one acquisition carry its time, give or take a few repetitions.
-SAME_ACQUISITION_S = 5.0
 # GE numbers a series' unfiltered original 20000 or 40000 higher.
 GE_ORIGINAL_STEP = 20000
 # A field map's two echoes are about one cycle of fat against water apart.
 FIELD_MAP_SPACING_S = 0.005
-_RETOUCHED = {"DERIVED", "NORM", "FIL", "DIS2D", "DIS3D"}
-
-
-@dataclass(frozen=True, eq=False)
-class Train:
-    """One part's images in one series, by echo time."""
-
-    series: Series
-    part: str
-    echoes: dict[float, Image]
-
-    @property
-    def first(self) -> Image:
-        """The earliest echo."""
-        return self.echoes[min(self.echoes)]
-
-    def seconds_from(self, other: "Train") -> float | None:
-        """How far apart the two were acquired, where the headers say."""
-        own, theirs = self.first.clock_s, other.first.clock_s
-        return None if own is None or theirs is None else abs(own - theirs)
-
-    def same_sequence(self, other: "Train") -> bool:
-        """Whether they could come from one acquisition."""
-        keys = ("ProtocolName", "RepetitionTime", "FlipAngle")
-        return self.first.text(*keys) == other.first.text(*keys)
+UNPAIRED = "without a matching"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,34 +47,22 @@ class Acquisition:
         return times_ms, self.voxel_mm, first.shape, first.text("RepetitionTime", "FlipAngle")
 
 
-def _trains(series: Series, visit: list[Series], notes: list[str]) -> list[Train]:
-    by_part: dict[str, dict[float, Image]] = defaultdict(dict)
-    for image in series.images:
-        if reason := why_passed_over(image, series, visit):
-            notes.append(reason)
-        else:
-            by_part[image.part][image.echo_time_s or 0] = image
-    trains = [Train(series, part, echoes) for part, echoes in by_part.items()]
-    if any(not image.same_grid(t.first) for t in trains for image in t.echoes.values()):
-        notes.append("its echoes differ in size, so some of its files are missing")
-        series.failed = True
-        return []
-    return trains
-
-
-def _acquired_together(lead: Train, train: Train, visit: list[Series]) -> bool:
-    """Without times, go by Siemens' numbering: magnitude first, and no failed series between."""
+def _acquired_together(lead: Train, train: Train, trains: list[Train], visit: list[Series]) -> bool:
+    """Without times, go by Siemens' numbering: magnitude first, and no other scan between."""
     if train.series is lead.series:
         return True
-    if (seconds := train.seconds_from(lead)) is not None:
-        return seconds < SAME_ACQUISITION_S
+    if (together := train.same_time(lead)) is not None:
+        return together
     low, high = sorted((train.series.order, lead.series.order))
+    others = [s for s in visit if s.failed] + [t.series for t in trains if t.kind == lead.kind]
     in_order = lead.part != "phase" or lead.series.order == high
-    return in_order and not any(other.failed and low < other.order < high for other in visit)
+    return in_order and not any(low < other.order < high for other in others)
 
 
-def _partner(lead: Train, free: list[Train], visit: list[Series]) -> Train | None:
-    """Of the same series, or else the least retouched and nearest one."""
+def _partners(
+    lead: Train, free: list[Train], trains: list[Train], visit: list[Series]
+) -> list[Train]:
+    """Of the same series first, and then the least retouched and nearest."""
 
     def fits(train: Train) -> bool:
         return (
@@ -108,32 +70,51 @@ def _partner(lead: Train, free: list[Train], visit: list[Series]) -> Train | Non
             and set(lead.echoes) <= set(train.echoes)
             and train.first.same_grid(lead.first)
             and train.same_sequence(lead)
-            and _acquired_together(lead, train, visit)
+            and _acquired_together(lead, train, trains, visit)
         )
 
-    def cost(train: Train) -> tuple[bool, int, float]:
-        gap = abs(lead.series.order - train.series.order)
-        return train.series is not lead.series, len(train.first.types & _RETOUCHED), gap
+    def cost(train: Train) -> tuple[bool, bool, int, float]:
+        gap, is_apart = abs(lead.series.order - train.series.order), train.series is not lead.series
+        return is_apart, train.is_original != lead.is_original, len(train.retouches), gap
 
-    return min(filter(fits, free), key=cost, default=None)
+    return sorted(filter(fits, free), key=cost)
+
+
+def _same_distortion(one: Train, other: Train) -> bool:
+    """A corrected image has the same grid, but its tissue has moved."""
+    words = {train.first.distortion_correction for train in (one, other)}
+    flags = {train.first.metadata.get("NonlinearGradientCorrection") for train in (one, other)}
+    return len(words - {None}) < 2 and len(flags - {None}) < 2
 
 
 def _lead_order(train: Train) -> tuple[int, bool, bool, int, float]:
     """Most echoes first. GE's own phase is less trustworthy than its real and imaginary parts."""
     preferred = "real" if vendor_phase_sign(train.first.metadata) < 0 else "phase"
-    original = train.series.description.startswith("ORIG")
-    retouched = len(train.first.types & _RETOUCHED)
-    return -len(train.echoes), train.part != preferred, not original, retouched, train.series.order
+    rank = train.part != preferred, not train.is_original, len(train.retouches)
+    return -len(train.echoes), *rank, train.series.order
 
 
-def _same_acquisition(lead: Train, other: Train) -> bool:
-    seconds, gap = lead.seconds_from(other), lead.series.order - other.series.order
-    renumbered = bool(gap) and gap % GE_ORIGINAL_STEP == 0
-    together = renumbered or (seconds is not None and seconds < SAME_ACQUISITION_S)
-    alike = lead.same_sequence(other) and set(lead.echoes) <= set(other.echoes)
+def _same_values(one: Image, other: Image) -> bool:
+    with contextlib.suppress(*UNREADABLE):
+        return one.shape == other.shape and np.array_equal(one.stored(), other.stored())
+    return False
+
+
+def _is_twin(lead: Train, known: list[Train]) -> bool:
+    """Whether it is another form of the acquisition whose forms are `known`, and no repeat."""
+    first = known[0]
     # One series may have been exported in both the classic and the enhanced form.
-    uids = {train.first.text("SeriesInstanceUID") for train in (lead, other)}
-    return lead.series is other.series or (together and alike) or (len(uids) == 1 and all(uids))
+    uids = {train.first.text("SeriesInstanceUID") for train in (lead, first)}
+    same_series = lead.series is first.series or (
+        len(uids) == 1 and all(uids) and lead.series.number == first.series.number
+    )
+    if same_series or _same_values(lead.first, first.first):
+        return True
+    gap = lead.series.order - first.series.order
+    renumbered = bool(gap) and gap % GE_ORIGINAL_STEP == 0
+    is_new_kind = all(lead.kind != train.kind for train in known)
+    alike = lead.same_sequence(first) and set(lead.echoes) <= set(first.echoes)
+    return alike and (renumbered or (is_new_kind and lead.same_time(first) is not False))
 
 
 def _is_phase_difference(lead: Train, partner: Train) -> bool:
@@ -142,30 +123,46 @@ def _is_phase_difference(lead: Train, partner: Train) -> bool:
     return lead.part == "phase" and len(lead.echoes) == 1 and two_close
 
 
-def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], dict[Series, list[str]]]:
+def _why_unpaired(lead: Train, candidates: list[Train]) -> str:
+    lack = f"{PART_NAMES[lead.part]} {UNPAIRED} {PART_NAMES[PARTNERS[lead.part]]}"
+    return lack + ", as they differ in distortion correction" * bool(candidates)
+
+
+def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
     """The scans in the order of their series, and for each series why images were left out."""
-    notes: dict[Series, list[str]] = {series: [] for series in visit}
-    free = [t for s in visit if not s.outcome for t in _trains(s, visit, notes[s])]
-    found: list[Acquisition] = []
-    for lead in sorted((train for train in free if train.part in PARTNERS), key=_lead_order):
+    notes: Notes = {series: [] for series in visit}
+    free = list(trains := find_trains(visit, notes))
+    found: dict[Acquisition, list[Train]] = {}
+    unpaired: dict[Train, str] = {}
+
+    def note(train: Train, text: str) -> None:
+        for series in train.members:
+            notes[series].append(text)
+
+    def noted_as_twin(lead: Train) -> bool:
+        forms = next((known for known in found.values() if _is_twin(lead, known)), [])
+        if forms and forms[0].series is not lead.series:
+            note(lead, f"the same acquisition as series {forms[0].series.number}")
+        forms += [lead] * bool(forms)
+        return bool(forms)
+
+    for lead in sorted((train for train in trains if train.part in PARTNERS), key=_lead_order):
         free.remove(lead)
-        twin = next((a.lead.series for a in found if _same_acquisition(lead, a.lead)), None)
-        if twin is not None:
-            notes[lead.series] += [f"the same acquisition as series {twin.number}"] * (
-                twin is not lead.series
-            )
-        elif (partner := _partner(lead, free, visit)) is None:
-            missing = PART_NAMES[PARTNERS[lead.part]]
-            notes[lead.series].append(f"{PART_NAMES[lead.part]} without a matching {missing}")
+        if noted_as_twin(lead):
+            continue
+        candidates = _partners(lead, free, trains, visit)
+        if not (partner := next((t for t in candidates if _same_distortion(lead, t)), None)):
+            unpaired[lead] = _why_unpaired(lead, candidates)
         elif _is_phase_difference(lead, partner):
-            notes[lead.series].append("a phase difference")
+            note(lead, "a phase difference")
         else:
             free.remove(partner)
-            found.append(Acquisition(lead, partner))
+            found[Acquisition(lead, partner)] = [lead]
             if spare := len(partner.echoes) - len(lead.echoes):
-                notes[partner.series].append(f"{spare} of its echoes have no phase")
-    used = {train.series for a in found for train in (a.lead, a.partner)}
-    for train in free:
-        if train.series not in used and not notes[train.series]:
-            notes[train.series].append(f"{PART_NAMES[train.part]} with no usable phase of its own")
+                note(partner, f"{spare} of its echoes have no phase")
+    for lead in (lead for lead in unpaired if not noted_as_twin(lead)):
+        note(lead, unpaired[lead])
+    used = {series for a in found for series in (*a.lead.members, *a.partner.members)}
+    for train in (t for t in free if t.series not in used and not notes[t.series]):
+        note(train, f"{PART_NAMES[train.part]} with no usable phase of its own")
     return sorted(found, key=lambda acquisition: acquisition.lead.series.order), notes

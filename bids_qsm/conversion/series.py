@@ -11,18 +11,26 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from pydicom.uid import UID
 
-from bids_qsm.conversion.exports import Export, Visit, sidecar_of
+from bids_qsm.conversion.exports import Export, Visit
+from bids_qsm.conversion.headers import sidecar_of
+from bids_qsm.conversion.repacking import lay_out
+from bids_qsm.conversion.scratch import FULL, require_room
 from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import BidsQsmError
 
 UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 # dcm2niix goes on after these, and writes an image with a slice missing or out of place.
 _INCOMPLETE = re.compile(
-    r"Missing images|Interslice distance varies|Slice positions repeated", re.I
+    r"Missing (images|DICOMs)|images may be missing|Interslice distance varies"
+    r"|Slice positions repeated",
+    re.I,
 )
+# A BIDS name says the part. dcm2niix ends a name with it, and then perhaps with a further mark.
 _PART_BY_NAME = re.compile(
-    r"_(?:part-)?(ph|phase|real|imag|imaginary|fieldmaphz|mag)[a-z]?(?=[_.])"
+    r"_part-(mag|phase|real|imag)_"
+    r"|_(ph|real|imaginary|fieldmaphz)[a-z]?(?:_(?:[ti]\d+|Eq_1|Tilt_1))*\.nii(?:\.gz)?$"
 )
 _PARTS = {"ph": "phase", "imaginary": "imag", "magnitude": "mag"}
 # Its own defaults file is ignored, and identifiers stay until the dataset is written.
@@ -49,18 +57,36 @@ class Image:
     @property
     def types(self) -> set[str]:
         """The words of ImageType."""
+        return set(self._type_words)
+
+    @property
+    def _type_words(self) -> list[str]:
         lists = (self.metadata.get(key, []) for key in ("ImageType", "ImageTypeText"))
-        return {str(word).upper() for words in lists if isinstance(words, list) for word in words}
+        text = " ".join(str(word) for words in lists if isinstance(words, list) for word in words)
+        return text.upper().replace("_", " ").split()
+
+    def has_type(self, *phrases: str) -> bool:
+        """Whether any is in ImageType, whose values dcm2niix splits at their underscores."""
+        return any(f" {phrase} " in f" {' '.join(self._type_words)} " for phrase in phrases)
 
     @property
     def part(self) -> str:
         """mag, phase, real, imag or fieldmaphz. dcm2niix's name for the file is the surest sign."""
-        words = _PART_BY_NAME.findall(self.path.name)[-1:] + [
+        name = self.path.name
+        for own in filter(None, map(self.text, ("SeriesDescription", "ProtocolName"))):
+            name = name if "_part-" in name else name.replace(f"{own}.nii", ".nii")
+        named = _PART_BY_NAME.search(name)
+        words = [*filter(None, named.groups() if named else ())] + [
             word.lower()
             for word in ("FIELDMAPHZ", "MAGNITUDE", "REAL", "IMAGINARY", "PHASE")
             if word in self.types
         ]
         return _PARTS.get(words[0], words[0]) if words else "mag"
+
+    @property
+    def distortion_correction(self) -> str | None:
+        """Siemens' word for it, if the image has one."""
+        return next((word for word in ("DIS3D", "DIS2D", "ND") if word in self.types), None)
 
     @property
     def echo_time_s(self) -> float | None:
@@ -70,10 +96,16 @@ class Image:
 
     @property
     def clock_s(self) -> float | None:
-        """When it was acquired, in seconds since midnight."""
+        """When it was acquired, in seconds since midnight. Midnight itself is an anonymiser's."""
         parts = [parse_number(part) for part in self.text("AcquisitionTime").split(":")]
         numbers = [part for part in parts if part is not None]
-        return 3600 * numbers[0] + 60 * numbers[1] + numbers[2] if len(numbers) == 3 else None
+        is_time = len(numbers) == 3 and any(numbers)
+        return 3600 * numbers[0] + 60 * numbers[1] + numbers[2] if is_time else None
+
+    def stored(self) -> np.ndarray:
+        """Its values before any scaling."""
+        nifti: Any = nib.load(self.path)
+        return np.asarray(nifti.dataobj.get_unscaled()).reshape(self.shape)
 
     def same_grid(self, other: "Image") -> bool:
         """Whether the voxels coincide."""
@@ -89,6 +121,7 @@ class Series:
     images: list[Image] = field(default_factory=list)
     outcome: str = ""
     failed: bool = False
+    export: Export | None = None
 
     @property
     def order(self) -> float:
@@ -96,10 +129,19 @@ class Series:
         return parse_number(self.number) or 0
 
 
-def _open(path: Path) -> Image:
+def open_converted(path: Path, metadata: dict[str, Any]) -> Image:
+    """Only its header is read."""
     nifti: Any = nib.load(path)
     shape = (*nifti.shape, 1)[:3] + tuple(n for n in nifti.shape[3:] if n > 1)
-    return Image(path, read_json(sidecar_of(path)), shape, nifti.affine)
+    return Image(path, metadata, shape, nifti.affine)
+
+
+def _link_par(export: Export, folder: Path) -> Path:
+    (par,) = export.files.values()
+    for path in par.parent.iterdir():
+        if path.stem == par.stem and path.suffix.upper() in (".PAR", ".REC"):
+            (folder / f"scan{path.suffix.upper()}").symlink_to(path.absolute())
+    return folder / "scan.PAR"
 
 
 def _run_dcm2niix(export: Export, folder: Path) -> tuple[list[Path], str | None]:
@@ -107,22 +149,30 @@ def _run_dcm2niix(export: Export, folder: Path) -> tuple[list[Path], str | None]
     source, results = folder / "files", folder / "results"
     for made in (source, results):
         made.mkdir(parents=True)
-    if export.kind == "par":
-        (par,) = export.files.values()
-        for path in par.parent.iterdir():
-            if path.stem == par.stem and path.suffix.upper() in (".PAR", ".REC"):
-                (source / f"scan{path.suffix.upper()}").symlink_to(path.absolute())
-        source /= "scan.PAR"
-    else:
-        for index, path in enumerate(export.files.values()):
-            (source / f"{index}.dcm").symlink_to(path.absolute())
+    try:
+        if export.kind == "par":
+            source = _link_par(export, source)
+        else:
+            lay_out(export, source)
+    except Exception as error:  # A damaged file can raise nearly anything.
+        if getattr(error, "errno", None) in FULL:
+            raise
+        return [], f"its files, deflated or with slopes by slice, cannot be read ({error!s:.80})"
     words = [*_OPTIONS, "-o", str(results), str(source)]
     done = dcm2niix.main(words, capture_output=True, text=True, errors="replace")
+    # It does not say when the disk fills up.
+    require_room(folder, 2**16)
     images, said = sorted(results.glob("*.nii")), done.stdout + done.stderr
     if _INCOMPLETE.search(said):
         return images, "some of its slices are missing or damaged"
     if done.returncode or not images:
-        return images, f"dcm2niix could not convert it (exit code {done.returncode})"
+        packed = [
+            UID(s).name
+            for s in export.syntaxes
+            if UID(s).is_transfer_syntax and UID(s).is_compressed
+        ]
+        hint = f"; export it without its compression, {packed[0]}" if packed else ""
+        return images, f"dcm2niix could not convert it (exit code {done.returncode}){hint}"
     return images, None
 
 
@@ -131,18 +181,21 @@ def convert_visit(visit: Visit, scratch: Path) -> list[Series]:
     found: dict[object, Series] = {}
     for index, export in enumerate(visit.exports.values()):
         converted = export.kind == "nifti"
-        key = (export.number, export.description) if converted else index
-        series = found.setdefault(key, Series(export.number, export.description))
-        if not export.is_mr_image:
-            series.outcome = "not an MR image"
+        number, description = export.facts["SeriesNumber"], export.facts["SeriesDescription"]
+        key = (number, description) if converted else index
+        series = found.setdefault(key, Series(number, description, export=export))
+        if not export.is_mr_image or export.is_planar:
+            series.outcome = "echo-planar slices" if export.is_mr_image else "not an MR image"
             continue
         paths, fault = list(export.files.values()), None
         if not converted:
             paths, fault = _run_dcm2niix(export, scratch / str(index))
+        lossy = {"LossyImageCompression": True} if export.is_lossy else {}
         try:
-            series.images += [_open(path) for path in paths if sidecar_of(path).exists()]
+            for path in (path for path in paths if sidecar_of(path).exists()):
+                series.images.append(open_converted(path, read_json(sidecar_of(path)) | lossy))
         except (*UNREADABLE, BidsQsmError):
             fault = "one of its images is damaged"
         if fault:
-            series.outcome, series.failed = fault, export.may_be_gradient_echo
+            series.outcome, series.failed = fault, export.could_be_scan
     return sorted(found.values(), key=lambda series: series.order)

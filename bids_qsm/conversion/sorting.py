@@ -3,23 +3,22 @@
 import re
 from collections import Counter
 
+from bids_qsm.conversion.exports import LOCALISER
 from bids_qsm.conversion.series import Image, Series
 from bids_qsm.dataset.scans.sidecars import LONGEST_ECHO_S, is_filtered
 
 LEAST_T1W_SLICES = 40
 _NAMES = ("SeriesDescription", "ProtocolName")
 _SEQUENCE = ("SequenceName", "PulseSequenceName", "PulseSequenceDetails")
-_LOCALISER = re.compile(r"locali[sz]|scout|survey|3.?pl(ane)?.?loc|smartbrain|calibration", re.I)
-_PROJECTION_TYPES = {"MNIP", "MINIP", "MIN IP", "MIP", "PROJECTION IMAGE"}
+_PROJECTION_TYPES = ("MNIP", "MINIP", "MIN IP", "MIP", "PROJECTION IMAGE")
 _PROJECTION_NAME = re.compile(r"(?<![a-z])mi?n?ip(?![a-z])", re.I)
-_SWI_TYPES = {"SWI", "SW_M_FFE"}
 _T1W = re.compile(r"mp.?2?rage|bravo|spgr|tfl3d|t1tfe|(?<![a-z0-9])(3d)?t1", re.I)
 _NOT_T1W = re.compile(r"inv[12]|t1.?map|t1_images|t2|swi|qsm|flair", re.I)
 _CONTRAST = re.compile(r"post|gad|\+ ?c(?![a-z])", re.I)
 
 
 def _is_scanners_swi(image: Image) -> bool:
-    return bool(image.types & _SWI_TYPES) or "SWI_Images" in image.text("SeriesDescription")
+    return image.has_type("SWI", "SW M") or "SWI_Images" in image.text("SeriesDescription")
 
 
 def _is_filtered_phase(image: Image, visit: list[Series]) -> bool:
@@ -30,7 +29,7 @@ def _is_filtered_phase(image: Image, visit: list[Series]) -> bool:
         for series in visit
         for other in series.images[:1]
     )
-    marked = is_filtered(image.metadata) or "SW_P_FFE" in image.types or "Pha_Images" in name
+    marked = is_filtered(image.metadata) or "Pha_Images" in name
     return marked or (beside_swi and name.endswith("_Pha"))
 
 
@@ -48,13 +47,12 @@ def why_passed_over(image: Image, series: Series, visit: list[Series]) -> str | 
     coils = {other.text("CoilString", "CoilNumber") for other in series.images}
     copies = same_echo[image.part, image.echo_time_s] > 1
     reasons = {
-        "a localiser": "LOCALIZER" in image.types or _LOCALISER.search(image.text(*_NAMES)),
-        "the scanner's minIP": image.types & _PROJECTION_TYPES or _PROJECTION_NAME.search(name),
+        "a localiser": "LOCALIZER" in image.types or LOCALISER.search(image.text(*_NAMES)),
+        "the scanner's minIP": image.has_type(*_PROJECTION_TYPES) or _PROJECTION_NAME.search(name),
         "filtered phase": is_phase and _is_filtered_phase(image, visit),
         "the scanner's SWI": not is_phase and _is_scanners_swi(image),
         "a field map in Hz": image.part == "fieldmaphz" or image.text("Units") == "Hz",
-        "a phase difference": is_phase
-        and re.search(r"phasediff|fm2d|field_mapping", image.text("BidsGuess", *_SEQUENCE)),
+        "a phase difference": is_phase and re.search(r"fm2d|field_mapping", image.text(*_SEQUENCE)),
         "not a plain gradient echo": not _is_gradient_echo(image),
         "single coils, not combined": copies and len(coils) > 1,
         "several images for one echo": copies or len(image.shape) > 3,
@@ -76,7 +74,7 @@ def best_t1w(visit: list[Series]) -> Series | None:
             and min(image.shape) >= LEAST_T1W_SLICES
             and bool(_T1W.search(image.text(*_NAMES, *_SEQUENCE)))
             and not _NOT_T1W.search(image.text("SeriesDescription"))
-            and not _LOCALISER.search(image.text(*_NAMES))
+            and not LOCALISER.search(image.text(*_NAMES))
         )
 
     def merit(series: Series) -> tuple[bool, bool, bool, float]:

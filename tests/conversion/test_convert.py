@@ -8,37 +8,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_qsm.cli.tools import main
 from bids_qsm.conversion.pairing import find_acquisitions
 from bids_qsm.conversion.series import Image, Series
-from bids_qsm.dataset.scans.discovery import find_scans
-from bids_qsm.dataset.scans.selection import Selection
-from tests.conversion_support import write_scan, write_series
+from bids_qsm.dataset.text.phenotypes import Phenotypes
+from tests.conversion_support import contents, convert, scans, write_scan, write_series
 from tests.support import read_dataset, read_tsv, run_app, validator_errors
-
-
-@pytest.fixture
-def dicom(tmp_path):
-    return tmp_path / "dicom"
-
-
-@pytest.fixture
-def bids(tmp_path):
-    return tmp_path / "bids"
-
-
-def convert(*words):
-    return main(["convert", *map(str, words)])
-
-
-def scans(bids):
-    findings = find_scans(bids, Selection())
-    assert not findings.refusals
-    return {s.name: (len(s.echoes), *sorted(s.echoes[0].parts)) for s in findings.scans}
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_an_unsorted_siemens_export_becomes_a_valid_anonymous_dataset(dicom, bids, capsys):
@@ -128,7 +102,8 @@ def test_a_study_grows_and_nothing_changes_or_doubles(dicom, bids, tmp_path):
         ("sub-02", "n/a", "89"),
         ("sub-Ctl1", "n/a", "64"),
     ]
-    assert read_tsv(bids / "sub-01" / "sub-01_sessions.tsv")[1]["age"] == "66"
+    assert read_tsv(bids / "sub-01" / "sub-01_sessions.tsv")[1]["age_at_visit"] == "66"
+    assert Phenotypes(bids, []).of("01", "02")["age"] == "66"
     bids.with_name("bids_key.tsv").unlink()
     assert convert(dicom, bids) == 66
 

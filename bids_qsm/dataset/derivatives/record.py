@@ -198,6 +198,8 @@ class ScanRecord(MapRecord):
 
     skull_stripped: bool = True
     sources: tuple[str, ...]
+    # Of the first source, so that a map can be traced to its very images.
+    source_sha256: str | None = None
     background: str | None = None
     phase_sign: PhaseSign | None = None
     phase_rad_per_stored_unit: float | None = None

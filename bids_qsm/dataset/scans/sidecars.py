@@ -13,7 +13,9 @@ from bids_qsm.settings import FIELD_RANGE_T
 # No gradient echo comes later than this, so a larger EchoTime is in milliseconds.
 LONGEST_ECHO_S = 0.2
 SHORTEST_ECHO_S = 1e-5
-_FILTERED = re.compile(r"FILT_PHA|FILTERED[ _-]?PHA|HIGH[ _-]?PASS|HOMODYNE", re.IGNORECASE)
+_FILTERED = re.compile(
+    r"FILT_PHA|FILTERED[ _-]?PHA|HIGH[ _-]?PASS|HOMODYNE|(^|_)SW_P(_|$)", re.IGNORECASE
+)
 
 
 class Sidecars:
@@ -125,4 +127,7 @@ def vendor_phase_sign(metadata: dict[str, Any]) -> int:
 def is_filtered(metadata: dict[str, Any]) -> bool:
     """Whether the scanner says that it high-pass filtered this phase, as for SWI."""
     keys = ("SeriesDescription", "ImageType", "ImageTypeText", "ImageComments")
-    return any(_FILTERED.search(str(metadata.get(key, ""))) for key in keys)
+    # dcm2niix splits the values of ImageType at their underscores.
+    texts = (metadata.get(key, "") for key in keys)
+    joined = ("_".join(map(str, text)) if isinstance(text, list) else str(text) for text in texts)
+    return any(map(_FILTERED.search, joined))

@@ -8,6 +8,8 @@ from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_table
 from bids_qsm.errors import DataError
 
 SESSION_COLUMNS = ("session_id", "session", "ses", "visit")
+# BIDS forbids `age` in a sessions table if participants.tsv has it. This column stands for it.
+VISIT_AGE = "age_at_visit"
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum|mean|average|median|sd|std|count|min|max|n|summe|gesamt", re.I
 )
@@ -124,7 +126,8 @@ class Phenotypes:
             path = self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
             rows = _labelled_rows(path, "session_id", "ses", self.sessions(subject), self.notes)
             self._sessions[subject] = _one_each(path, "ses", rows)
-        own = self._sessions[subject].get(session, {})
+        cells = self._sessions[subject].get(session, {}).items()
+        own = {"age" if name == VISIT_AGE else name: cell for name, cell in cells}
         return values | {
             name: cell for name, cell in own.items() if cell != NOT_AVAILABLE or name not in values
         }

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.checks.catalogue import SIDECAR_CHECKS, run_checks
 from bids_qsm.dataset.derivatives.record import Reference, ScanRecord, Step, as_content
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.labels.masks import find_mask
@@ -114,6 +115,7 @@ class ScanJob(Job):
             warnings=tuple(dict.fromkeys([finding.text for finding in serious] + warnings)),
             serious_doubts=tuple(finding.name for finding in serious),
             sources=tuple(map(self.source_of, self.scan.paths)),
+            source_sha256=checksums(self.scan.paths[0])[0],
             phase_sign=maps.phase_sign,
             phase_rad_per_stored_unit=encoding.rad_per_stored_unit,
             acquisition=self.scan.acquisition(grid),
@@ -137,6 +139,8 @@ class ScanJob(Job):
             head, echoes = isolate_head(echoes, grid.affine, brain, grid.source, device, crop=crop)
         field = fit_head_field(head, echoes, method, device, stages)
         del echoes
+        findings = run_checks(SIDECAR_CHECKS, self.scan.metadata, field.findings)
+        field = replace(field, findings=findings)
         sign = SignChoice(self.settings.phase_sign, vendor_phase_sign(self.scan.metadata))
         maps = reconstruct_maps(head, field, method, device, stages, sign)
         del field

@@ -1,30 +1,34 @@
 """From a folder of scanner exports to a BIDS dataset, one visit at a time."""
 
 import contextlib
-import fcntl
-import itertools
 import logging
-import os
 import tempfile
-from collections import Counter
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_qsm.conversion import writing
-from bids_qsm.conversion.exports import Visit, find_visits
-from bids_qsm.conversion.key import Key, read_labels
-from bids_qsm.conversion.pairing import PART_NAMES, Acquisition, find_acquisitions
-from bids_qsm.conversion.series import UNREADABLE, Image, Series, convert_visit
+from bids_qsm.conversion import people, writing
+from bids_qsm.conversion.contents import fingerprints
+from bids_qsm.conversion.exports import Holdings, Visit, find_visits
+from bids_qsm.conversion.given_labels import GivenLabels
+from bids_qsm.conversion.key import Key, default_key_path
+from bids_qsm.conversion.pairing import PART_NAMES, UNPAIRED, Acquisition, find_acquisitions
+from bids_qsm.conversion.roster import Roster
+from bids_qsm.conversion.scratch import holding, scratch_folder
+from bids_qsm.conversion.series import UNREADABLE, Series, convert_visit
+from bids_qsm.conversion.session import ConflictError, Session, name_parts
 from bids_qsm.conversion.sorting import best_t1w
+from bids_qsm.conversion.trains import Notes
 from bids_qsm.errors import DataError, MissingInputError, NothingMatchedError, UsageError
 
 logger = logging.getLogger(__name__)
 
+MAX_NAMED = 20
 WHAT_TO_EXPORT = (
     "Ask the radiographer to export a 3D gradient echo's magnitude and its unfiltered,"
     " coil-combined phase, for every echo: on Siemens with Magn./Phase reconstruction and SWI off,"
     " on Philips with M and P images, and on GE with the real and imaginary images."
 )
+_DAMAGED = "one of the scan's images is damaged"
 
 
 def _check_places(source: Path, bids_dir: Path, key_path: Path) -> None:
@@ -40,163 +44,195 @@ def _check_places(source: Path, bids_dir: Path, key_path: Path) -> None:
         raise MissingInputError(key_path, cause, "Give the key with --key, or use an empty folder.")
 
 
-@contextlib.contextmanager
-def _only_writer(bids_dir: Path) -> Iterator[None]:
-    """Two runs at once would give one label to two people."""
-    bids_dir.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(bids_dir, os.O_RDONLY)
-    try:
-        with contextlib.suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)
+def _voxels(acquisitions: list[Acquisition]) -> list[str]:
+    found = []
+    for acquisition in acquisitions:
+        with contextlib.suppress(*UNREADABLE):
+            found.append(fingerprints(acquisition.lead.first)[1])
+    return found
 
 
-def _entities(acquisitions: list[Acquisition]) -> list[tuple[str, bool]]:
-    """For each scan its acq entity, if the visit has several protocols, and whether it repeats."""
-    counts = Counter(a.protocol for a in acquisitions)
-    labels: dict[tuple, str] = {}
-    for a in acquisitions:
-        label = f"{len(a.lead.echoes)}echo{min(a.voxel_mm):g}mm".replace(".", "p")
-        names = (label + str(n) * (n > 1) for n in itertools.count(1))
-        if a.protocol not in labels:
-            labels[a.protocol] = next(name for name in names if name not in labels.values())
-    return [
-        (f"_acq-{labels[a.protocol]}" * (len(counts) > 1), counts[a.protocol] > 1)
-        for a in acquisitions
-    ]
-
-
-class _VisitWriter:
-    """Names one visit's scans, and gathers the files that the dataset lacks."""
-
-    def __init__(self, visit: Visit, key: Key, bids_dir: Path) -> None:
-        self._visit, self._key, self._bids_dir = visit, key, bids_dir
-        self.subject, self.session = key.place(visit)
-        self.folder = Path(self.subject, self.session, "anat")
-        self.prefix = f"{self.subject}_{self.session}"
-        self.files: dict[str, bytes | str] = {}
-        self.scans = self.known_elsewhere = 0
-
-    def _free_name(self, acq: str, repeats: bool) -> str:
-        taken = {row["scan"] for row in self._key.rows}
-        runs = (f"_run-{n:02d}" if repeats or n > 1 else "" for n in itertools.count(1))
-        for name in (self.prefix + acq + run for run in runs):
-            on_disk = next((self._bids_dir / self.folder).glob(f"{name}_echo-*"), None)
-            first_run = repeats and name.endswith("run-01") and self.prefix + acq in taken
-            if name not in taken and not on_disk and not first_run:
-                return name
-        raise AssertionError
-
-    def _encoded(self, images: dict[str, Image]) -> dict[str, bytes | str]:
-        files: dict[str, bytes | str] = {}
-        for stem, image in images.items():
-            paths = (self._bids_dir / self.folder / f"{stem}{end}" for end in (".nii.gz", ".json"))
-            if not all(path.exists() for path in paths):
-                files |= writing.encode(image, stem)
-        return files
-
-    def add_scan(self, acquisition: Acquisition, acq: str, repeats: bool) -> str:
-        """Returns what became of it."""
-        marks = writing.fingerprints(acquisition.lead.first)
-        row = self._key.known(*marks)
-        name = row["scan"] if row else self._free_name(acq, repeats)
-        if row and (row["person"], row["study"]) != (self._visit.person, self._visit.study):
-            self.known_elsewhere += 1
-            return f"already there as {name}"
-        images = {f"{name}_echo-{n}_part-{p}_MEGRE": image for n, p, image in acquisition.images}
-        files = self._encoded(images)
-        if not row:
-            self._key.add(self._visit, name, *marks)
-        self.files |= files
-        self.scans += 1
-        return name if files else f"already there as {name}"
-
-    def add_t1w(self, image: Image) -> str:
-        """Returns what became of it."""
-        name = f"{self.prefix}_T1w"
-        files = self._encoded({name: image})
-        self.files |= files
-        return name if files else f"already there as {name}"
-
-
-def _sort_visit(series: list[Series], writer: _VisitWriter) -> None:
-    """Gives every series its outcome."""
-    acquisitions, notes = find_acquisitions(series)
-    results: dict[Series, list[str]] = {one: [] for one in series}
-    for acquisition, entities in zip(acquisitions, _entities(acquisitions), strict=True):
+def _add_scans(acquisitions: list[Acquisition], session: Session, notes: Notes) -> Notes:
+    """Returns what became of each series that was used."""
+    results: Notes = {}
+    for acquisition, parts in zip(acquisitions, name_parts(acquisitions), strict=True):
         trains, count = (acquisition.lead, acquisition.partner), len(acquisition.lead.echoes)
+        members = dict.fromkeys(one for train in trains for one in train.members)
         try:
-            became = writer.add_scan(acquisition, *entities)
-        except UNREADABLE:
-            became, acquisition.lead.series.failed = "one of the scan's images is damaged", True
-        for one in dict.fromkeys(train.series for train in trains):
-            parts = " and ".join(PART_NAMES[t.part] for t in trains if t.series is one)
-            results[one].append(f"{became}: {parts} of {count} echo{'es' * (count > 1)}")
-        if not {"MagneticFieldStrength", "ImagingFrequency"} & set(acquisition.lead.first.metadata):
+            became = session.add_scan(acquisition, *parts)
+        except (ConflictError, *UNREADABLE) as error:
+            for one in members:
+                notes[one].append(str(error) if isinstance(error, ConflictError) else _DAMAGED)
+                one.failed = True
+            continue
+        for one in members:
+            names = " and ".join(PART_NAMES[t.part] for t in trains if one in t.members)
+            results.setdefault(one, []).append(
+                f"{became}: {names} of {count} echo{'es' * (count > 1)}"
+            )
+        metadata = acquisition.lead.first.metadata
+        if not {"MagneticFieldStrength", "ImagingFrequency"} & set(metadata):
             notes[acquisition.lead.series].append("no field strength, so use --field-strength")
-    if writer.scans and (t1w := best_t1w([one for one in series if not results[one]])):
+        if any(image.metadata.get("LossyImageCompression") for *_, image in acquisition.images):
+            session.warnings.append(
+                f"{session.scans[-1]} went through lossy compression, so its map will be in serious"
+                " doubt. Export the original images."
+            )
+    return results
+
+
+def _add_t1w(series: list[Series], session: Session, results: Notes, notes: Notes) -> None:
+    if session.scans and (t1w := best_t1w([one for one in series if one not in results])):
         try:
-            results[t1w], notes[t1w] = [writer.add_t1w(t1w.images[0])], []
+            results[t1w], notes[t1w] = [session.add_anatomy(t1w.images[0], "T1w")], []
         except UNREADABLE:
             notes[t1w] = ["its image is damaged"]
-    for one in series:
-        reasons = "; ".join(dict.fromkeys(filter(None, [one.outcome, *notes[one]])))
-        if results[one]:
-            one.outcome = "; ".join(results[one]) + f" ({reasons})" * bool(reasons)
-        else:
-            one.outcome = f"{'FAILED' if one.failed else 'passed over'}: {reasons}"
 
 
-def _show(visit: Visit, series: list[Series], writer: _VisitWriter) -> None:
+def _show(title: str, series: list[Series], results: Notes, notes: Notes) -> None:
     def printable(text: str) -> str:
         return "".join(c if c.isprintable() else " " for c in text)
 
-    facts = visit.facts
-    who = facts.get("PatientID") or facts.get("PatientName") or facts["Folder"]
-    place = f" as {writer.prefix}" * bool(writer.scans)
-    logger.info("\n%s", printable(f"{who} {facts['StudyDate']}".strip() + place))
     rows = [("Series", "Description", "Result")]
-    rows += [(one.number, printable(one.description), one.outcome) for one in series]
+    for one in series:
+        reasons = "; ".join(dict.fromkeys(filter(None, [one.outcome, *notes[one]])))
+        outcome = f"{'FAILED' if one.failed else 'passed over'}: {reasons}"
+        if one in results:
+            outcome = "; ".join(results[one]) + f" ({reasons})" * bool(reasons)
+        rows.append((printable(one.number), printable(one.description), outcome))
+    logger.info("\n%s", title)
     width = max(len(row[1]) for row in rows)
     for number, description, outcome in rows:
-        logger.info("  %6s  %s  %s", printable(number), description.ljust(width), outcome)
+        logger.info("  %6s  %s  %s", number, description.ljust(width), outcome)
+
+
+@dataclass
+class _Conversion:
+    """One run's state. `errors` and `warnings` are told at its end, where they are seen."""
+
+    bids_dir: Path
+    key: Key
+    roster: Roster
+    scratch: Path
+    dry_run: bool
+    scans: int = 0
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def _publish(self, visit: Visit, session: Session) -> None:
+        # The key comes first, so that whatever is in the dataset can be traced.
+        self.key.save()
+        writing.describe_dataset(self.bids_dir)
+        writing.publish(self.bids_dir, session.folder, session.files, session.obsolete)
+        people.list_visit(self.bids_dir, *session.place, visit)
+
+    def _session(self, visit: Visit, voxels: list[str]) -> Session | None:
+        try:
+            return Session(visit, self.roster.place(visit, voxels), self.key, self.bids_dir)
+        except DataError as error:
+            self.errors.append(f"Not converted: {error}")
+            return None
+
+    def convert(self, visit: Visit, *, may_wait: bool) -> bool:
+        """False if the visit must wait: it may be the later one of someone whom the key lacks."""
+        with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
+            series = convert_visit(visit, Path(folder))
+            acquisitions, notes = find_acquisitions(series)
+            voxels, results = _voxels(acquisitions), Notes()
+            if may_wait and self.roster.strays and not self.roster.is_known(visit, voxels):
+                return False
+            if session := self._session(visit, voxels) if acquisitions else None:
+                results = _add_scans(acquisitions, session, notes)
+                _add_t1w(series, session, results, notes)
+        for train in () if session else (t for a in acquisitions for t in (a.lead, a.partner)):
+            for one in train.members:
+                notes[one].append("STOPPED, as the error below says")
+        place = f" as {session.name}" if session and session.scans else ""
+        _show(visit.title + place, series, results, notes)
+        if failed := [one.number for one in series if one.failed]:
+            self.errors.append(
+                f"{visit.title}: series {', '.join(failed)} FAILED; the table says why."
+            )
+        elif not acquisitions:
+            self.warnings.append(f"{visit.title} has no usable gradient echo.")
+        elif unpaired := [s.number for s in series if any(UNPAIRED in note for note in notes[s])]:
+            self.warnings.append(f"{visit.title}: series {', '.join(unpaired)} is half of a scan.")
+        if session and session.scans:
+            self.scans += len(session.scans)
+            self.warnings += session.warnings
+            if not self.dry_run:
+                self._publish(visit, session)
+        return True
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:MAX_NAMED]) + f" and {len(names) - MAX_NAMED} more" * (
+        len(names) > MAX_NAMED
+    )
+
+
+def _conclude(run: _Conversion, held: Holdings, source: Path) -> None:
+    if held.others:
+        examples = _some(list(dict.fromkeys(path.name for path in held.others))[:5])
+        logger.info(
+            "\nPassed over, as no readable image: %d files, such as %s.", len(held.others), examples
+        )
+    for warning in dict.fromkeys([*run.roster.warnings, *run.warnings]):
+        logger.warning("%s", warning)
+    errors = [f"{path} was not read: {cause}." for path, cause in held.unread.items()] + run.errors
+    for error in errors:
+        logger.error("%s", error)
+    if run.scans and not run.dry_run:
+        logger.info("\nThe dataset is %s. Next: bids-qsm BIDS_DIR OUT participant", run.bids_dir)
+        logger.info(
+            "The key from labels to people is %s. Keep it, and never share it.", run.key.path
+        )
+    if errors:
+        cause = f"not all could be converted; the other scans, {run.scans} in all, were"
+        raise DataError(source, cause, "Mend what the errors above name, and rerun this command.")
+    if not run.scans:
+        what = "usable gradient echo" if held.visits else "DICOM, PAR or NIfTI"
+        raise NothingMatchedError(source, f"it holds no {what}", WHAT_TO_EXPORT)
 
 
 def run_convert(
-    source: Path, bids_dir: Path, *, key_path: Path | None, labels: Path | None, dry_run: bool
+    source: Path,
+    bids_dir: Path,
+    *,
+    key_path: Path | None,
+    labels: Path | None,
+    person_per_folder: bool,
+    dry_run: bool,
 ) -> None:
-    """Convert what the dataset lacks. Raises, once all else is done, if a scan was damaged."""
+    """Convert what the dataset lacks. Raises, once all else is done, if anything could not be."""
     source, bids_dir = source.resolve(), bids_dir.resolve()
-    key_path = (key_path or bids_dir.parent / f"{bids_dir.name}_key.tsv").resolve()
+    key_path = (key_path or default_key_path(bids_dir)).resolve()
     _check_places(source, bids_dir, key_path)
-    given, scans, failed = read_labels(labels) if labels else {}, 0, 0
-    with contextlib.ExitStack() as stack:
-        visits = find_visits(source, Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        if visits and not dry_run:
-            stack.enter_context(_only_writer(bids_dir))
-        key = Key(key_path, bids_dir, given)
-        for visit in visits:
-            writer = _VisitWriter(visit, key, bids_dir)
-            with tempfile.TemporaryDirectory() as scratch:
-                series = convert_visit(visit, Path(scratch))
-                _sort_visit(series, writer)
-            _show(visit, series, writer)
-            scans += writer.scans + writer.known_elsewhere
-            failed += sum(one.failed for one in series)
-            if writer.scans and not dry_run:
-                # The key comes first, so that whatever is in the dataset can be traced.
-                key.save()
-                writing.describe_dataset(bids_dir)
-                writing.publish(bids_dir, writer.folder, writer.files)
-                writing.list_visit(bids_dir, writer.subject, writer.session, visit)
-    if scans and not dry_run:
-        logger.info("\nThe dataset is %s. Next: bids-qsm BIDS_DIR OUT participant", bids_dir)
-        logger.info("The key from labels to people is %s. Keep it, and never share it.", key_path)
-    if failed:
-        cause = f"{failed} series could not be converted; any others were"
-        raise DataError(source, cause, "Export those marked FAILED again, and rerun this command.")
-    if not scans:
-        cause = "it holds no usable gradient echo" if visits else "it holds no DICOM, PAR or NIfTI"
-        raise NothingMatchedError(source, cause, WHAT_TO_EXPORT)
+    given = GivenLabels(labels)
+    with scratch_folder() as scratch, contextlib.ExitStack() as stack:
+        held = find_visits(source, scratch, person_per_folder=person_per_folder)
+        if held.visits and not dry_run:
+            # Two runs at once would give one label to two people.
+            bids_dir.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(holding(bids_dir, wait=True))
+            writing.clear_leftovers(bids_dir)
+            people.rename_visit_ages(bids_dir)
+        key = Key(key_path)
+        run = _Conversion(
+            bids_dir, key, Roster(key, bids_dir, given, held.visits), scratch, dry_run
+        )
+        if unmatched := given.unmatched(held.visits, {row["patient_id"] for row in key.rows}):
+            run.warnings.append(
+                f"These rows of --participant-labels match no one: {_some(unmatched)}."
+            )
+        if person_per_folder and any(visit.top is None for visit in held.visits):
+            run.warnings.append(
+                "--person-per-folder does not apply to files that lie in no folder."
+            )
+        waiting = []
+        for number, visit in enumerate(held.visits, 1):
+            logger.info("Visit %d of %d", number, len(held.visits), extra={"progress": True})
+            waiting += [visit] * (not run.convert(visit, may_wait=True))
+        for visit in waiting:
+            run.convert(visit, may_wait=False)
+    _conclude(run, held, source)

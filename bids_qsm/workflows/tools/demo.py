@@ -37,8 +37,8 @@ IRON_PPM = {
 PATIENTS_NIGRA_PPM = 0.05
 BETWEEN_PEOPLE_SD = 0.04
 MODEL, LEAST_FOR_MODEL = "group + age", 6
-# As a study of iron would have registered them.
-REGIONS = ("substantia_nigra", "red_nucleus", "putamen", "caudate", "pallidum")
+# The study's registered question. Every other region is tested in a model of its own.
+REGIONS, OTHER_MODEL = ("substantia_nigra",), "exploratory"
 
 
 def write_simulated_scan(root: Path, subject: str, scan: SimulatedScan) -> None:
@@ -111,14 +111,16 @@ def run_demo(folder: Path, subjects: int) -> None:
     settings = Settings(bids_dir, output_dir, participant_label=labels, output_spaces=(MNI,))
     for error in run_participant_level(settings).failed.values():
         raise error
-    group = replace(settings, output_spaces=())
+    group, others = replace(settings, output_spaces=()), []
     if subjects >= LEAST_FOR_MODEL:
+        others = [run_group_level(replace(group, model=MODEL, model_name=OTHER_MODEL))]
         group = replace(group, model=MODEL, regions=REGIONS)
-    report = run_group_level(group)
+    reports = [run_group_level(group), *others]
     logger.info(
         "Planted: %g ppm more in the patients' nigra, and a rise with age in the %s.",
         PATIENTS_NIGRA_PPM,
         ", ".join(name for name, (_, yearly_ppm) in IRON_PPM.items() if yearly_ppm),
     )
     logger.info("The demo's results are in %s. Open these in a browser:", settings.output_dir)
-    logger.info("  %s\n  %s", settings.output_dir / "sub-01.html", report)
+    for page in (settings.output_dir / "sub-01.html", *reports):
+        logger.info("  %s", page)
