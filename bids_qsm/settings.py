@@ -17,9 +17,9 @@ MODEL_OPTIONS = ("reference_level", "regions", "model_name")
 GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "exclude")
 PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
-    *("output_spaces", "regularisation", "swi", "labels"),
+    *("output_spaces", "regularisation", "swi", "labels", "lesions"),
 )
-INPUT_PATHS = ("bids_filter_file", "weights", "masks", "labels", "exclude")
+INPUT_PATHS = ("bids_filter_file", "weights", "masks", "labels", "lesions", "exclude")
 FIELD_RANGE_T = (0.02, 22.0)
 REGULARISATION_RANGE = (0.1, 10.0)
 
@@ -115,6 +115,7 @@ class Settings:
     regions: tuple[str, ...] = ()
     model_name: str | None = None
     exclude: Path | None = None
+    lesions: Path | None = None
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""

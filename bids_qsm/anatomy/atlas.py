@@ -16,6 +16,8 @@ from bids_qsm.settings import DEFAULT_ATLAS
 
 _SIDE = r"(left|right|lh|rh|l|r)"
 _SIDED_NAME = re.compile(rf"{_SIDE}[ _.-]+(.+)|(.+?)[ _.-]+{_SIDE}", re.IGNORECASE)
+# The larger regions that each structure is a part of.
+Wholes = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,18 @@ def split_side(label: str) -> tuple[str, str]:
     return (match[2] or match[3], (match[1] or match[4])[0].upper()) if match else (label, "")
 
 
-def _whole_of(name: str) -> str | None:
-    return "pallidum" if name in PALLIDUM else "cerebral_cortex" if name[:4] == "ctx_" else None
+def _wholes_of(name: str) -> tuple[str, ...]:
+    return ("pallidum",) if name in PALLIDUM else ("cerebral_cortex",) * (name[:4] == "ctx_")
 
 
-def regions_of(label_names: dict[int, str]) -> list[Region]:
+def regions_of(label_names: dict[int, str], wholes: Wholes | None = None) -> list[Region]:
     """Labels whose names differ only in their side are paired, and known parts form a whole."""
     labels = {index: split_side(label) for index, label in label_names.items()}
     taken = {name for name, _ in labels.values()}
     sides: dict[str, dict[str, list[int]]] = {}
     for index, (name, side) in labels.items():
-        whole = _whole_of(name)
-        for region in (whole, name) if whole and whole not in taken else (name,):
+        larger = _wholes_of(name) if wholes is None else wholes.get(name, ())
+        for region in (*(whole for whole in larger if whole not in taken), name):
             sides.setdefault(region, {}).setdefault(side, []).append(index)
     regions = []
     for name, by_side in sides.items():
@@ -59,9 +61,11 @@ def regions_of(label_names: dict[int, str]) -> list[Region]:
     return regions
 
 
-def find_region(label_names: dict[int, str], name: str) -> Region | None:
+def find_region(
+    label_names: dict[int, str], name: str, wholes: Wholes | None = None
+) -> Region | None:
     """The region by its name (both sides), or by that of one side such as caudate_L."""
-    for region in regions_of(label_names):
+    for region in regions_of(label_names, wholes):
         labels = [label_names[region.indices[0]]] if len(region.indices) == 1 else []
         if name.lower() in [text.lower() for text in (region.full_name, *labels)]:
             return region
@@ -83,6 +87,7 @@ class Atlas:
     licence: str = UNKNOWN_LICENCE
     is_own: bool = False
     file: Path | None = None
+    wholes: Wholes | None = None
 
     @property
     def is_default(self) -> bool:
@@ -92,11 +97,11 @@ class Atlas:
     @functools.cached_property
     def regions(self) -> list[Region]:
         """The rows of its table."""
-        return regions_of(self.label_names)
+        return regions_of(self.label_names, self.wholes)
 
     def find(self, name: str) -> Region | None:
         """One of its regions by name."""
-        return find_region(self.label_names, name)
+        return find_region(self.label_names, name, self.wholes)
 
     @functools.cached_property
     def label_samples(self) -> tuple[torch.Tensor, torch.Tensor]:
@@ -105,6 +110,21 @@ class Atlas:
         voxels = voxels[:: 1 + len(voxels) // 300_000]
         points = voxels @ self.labels.affine[:3, :3].T + self.labels.affine[:3, 3]
         return torch.from_numpy(points).float(), self.labels.data[tuple(voxels.T)].long()
+
+
+@dataclass(frozen=True)
+class FittedLabels:
+    """An atlas as it was fitted to one scan.
+
+    Attributes:
+        labels: For the scan's valid voxels, in their order.
+        sizes: The number of voxels that each label would have in a whole map.
+        warning: Why there are none, if so.
+    """
+
+    labels: np.ndarray
+    sizes: dict[int, int]
+    warning: str | None = None
 
 
 @functools.cache

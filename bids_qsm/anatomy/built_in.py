@@ -3,17 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bids_qsm.anatomy.atlas import Atlas, default_atlas
+from bids_qsm.anatomy.atlas import Atlas, FittedLabels, default_atlas
+from bids_qsm.anatomy.registration import Registration
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.anatomy.whole_brain import parcels
+from bids_qsm.anatomy.whole_brain.labelling import label_whole_brain
 from bids_qsm.settings import DEFAULT_ATLAS
 
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """`sentence` is the methods paragraph's."""
+    """`sentence` is the methods paragraph's. `fit` takes a scan, its registration and any T1w."""
 
     name: str
     load: Callable[[], Atlas]
     sentence: str
+    fit: Callable[[ScanImages, Registration, Volume | None], FittedLabels] | None = None
 
 
 BUILT_IN = {
@@ -25,6 +31,15 @@ BUILT_IN = {
             "Regions came from CIT168 (Pauli 2018), FreeSurfer's aseg for the thalamus (Fischl"
             " 2002) and an ellipsoid for the dentate; their boundaries were fitted to the images as"
             " smooth surfaces, and means were taken inside them.",
+        ),
+        BuiltIn(
+            parcels.NAME,
+            parcels.whole_brain_atlas,
+            "Grey and white matter were classified by a Gaussian mixture (Van Leemput 1999) in"
+            " images that iron does not change. Cortical parcels (Desikan 2006) and other"
+            " structures (Fischl 2002) were registered to those tissues and kept within them, less"
+            " any veins.",
+            label_whole_brain,
         ),
     )
 }

@@ -59,13 +59,14 @@ class Deformation:
         return points + back
 
 
-def _step_mm(
+def step_mm(
     residuals: list[Tensor],
     targets: list[Tensor],
     weights: list[Tensor],
     voxel_mm: tuple[float, ...],
     reach_mm: float,
 ) -> Tensor:
+    """One step of the formula above, as (axis, x, y, z)."""
     trusts = []
     for residual, weight in zip(residuals, weights, strict=True):
         squared = residual**2
@@ -116,7 +117,7 @@ def _refine(
         targets = [outline, *(torch.tensordot(mixture, design, 1) for mixture in mixtures)]
         residuals = [values - t for values, t in zip((covered, *details), targets, strict=True)]
         weights = [(seen & sure_outline).float(), *[deep] * len(details)]
-        own_mm = own_mm + _step_mm(residuals, targets, weights, grid.voxel_mm, reach_mm)
+        own_mm = own_mm + step_mm(residuals, targets, weights, grid.voxel_mm, reach_mm)
         own_mm = torch.stack([smooth(axis, grid.voxel_mm, FIELD_SMOOTHING_MM) for axis in own_mm])
     shape = height_mm.data.shape
     return torch.stack([interpolate_decimated(axis, (stride,) * 3, shape) for axis in own_mm])

@@ -63,10 +63,10 @@ def _place(coarse: CoarseScan) -> AffineFit:
     return placement
 
 
-def align_t1w(t1w: Volume, coarse: CoarseScan) -> np.ndarray | None:
-    """The T1w's motion alone, where nothing else is wanted of the template."""
+def align_anatomical(image: Volume, coarse: CoarseScan) -> np.ndarray | None:
+    """The motion of a T1w or another contrast, where nothing else is wanted of the template."""
     try:
-        return find_motion(t1w, coarse, _place(coarse))
+        return find_motion(image, coarse, _place(coarse))
     except RegistrationError:
         return None
 

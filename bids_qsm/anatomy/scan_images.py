@@ -52,6 +52,8 @@ class ScanImages:
     r2star_per_s: Tensor | None = None
     lesions: Tensor | None = None
     view: Box | None = None
+    echo_times_s: tuple[float, ...] = ()
+    field_strength_t: float | None = None
 
     @property
     def quantities(self) -> dict[Quantity, Tensor]:

@@ -1,18 +1,18 @@
 """Measuring regions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy.atlas import Atlas, Region
+from bids_qsm.anatomy.atlas import Atlas, FittedLabels, Region
 from bids_qsm.anatomy.label_checks import LESIONS, REPLACED_SHARE
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY
+from bids_qsm.quantities import QUANTITIES, R2STAR, SUSCEPTIBILITY, Quantity
 
 # A sliver of a region says nothing about the whole.
 MIN_COVERAGE = 0.25
@@ -33,12 +33,17 @@ COLUMN_DESCRIPTIONS = {
     "sd_ppm": {"Description": "Standard deviation over the voxels", "Units": "ppm"},
     "r2star_per_s": _MEANS["r2star_per_s"],
     "reference": {"Description": "The region whose mean susceptibility is zero"},
-    # Any further quantity's come last, so that the others keep their places.
-    **_MEANS,
 }
+# Every table has these. One of the others follows them where any row has a value of it.
 COLUMNS = tuple(COLUMN_DESCRIPTIONS)
+COLUMN_DESCRIPTIONS |= _MEANS | {"n_lesions": {"Description": "Connected lesions in the mask"}}
 BRAIN = "brain"
 Row = dict[str, str | float | None]
+
+
+def columns_of(rows: Sequence[Mapping[str, object]]) -> list[str]:
+    """Those of a table of these rows."""
+    return [c for c in COLUMN_DESCRIPTIONS if c in COLUMNS or any(c in row for row in rows)]
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,9 @@ class Segmentation:
 
     def voxels(self, region: Region) -> np.ndarray | None:
         """Which valid voxels belong to the region; None where too little of it is there."""
-        inside = np.isin(self.labels, region.indices)
+        member = np.zeros(max(self.atlas.label_names) + 1, bool)
+        member[list(region.indices)] = True
+        inside = member[self.labels] if region.indices[1:] else self.labels == region.indices[0]
         return inside if inside.any() and self.coverage(region) >= MIN_COVERAGE else None
 
     def volume(self, valid: Tensor) -> Tensor:
@@ -103,6 +110,7 @@ def segment(
     atlas: Atlas,
     registration: Registration | None,
     left_out: Tensor | None = None,
+    fitted: FittedLabels | None = None,
 ) -> Segmentation:
     """The user's own labels must be in the scan's world. Any other atlas needs a registration.
 
@@ -114,6 +122,10 @@ def segment(
     if registration is None or atlas.is_own:
         labels = atlas.labels.sample(scan.valid_points(), mode="nearest", outside="zeros").int()
         covered = _covered(scan.placed(usable), atlas, lambda points: points)
+    elif fitted:
+        labels = torch.tensor(fitted.labels).int()
+        seen = labels[usable[scan.valid]].bincount(minlength=max(atlas.label_names) + 1)
+        covered = {index: (int(seen[index]), whole) for index, whole in fitted.sizes.items()}
     else:
         labels, withheld = torch.tensor(registration.labels), registration.withheld
         if not atlas.is_default:
@@ -147,10 +159,26 @@ def _regions(
         yield BRAIN, "both", tissue, coverage
 
 
+def describe(maps: dict[Quantity, np.ndarray], voxels: np.ndarray, voxel_mm3: float) -> Row:
+    """The size of some voxels of flat maps, and their statistics."""
+    values = maps[SUSCEPTIBILITY][voxels].astype(np.float64)
+    row: Row = {
+        "n_voxels": len(values),
+        "volume_mm3": round(len(values) * voxel_mm3, 1),
+        "median_ppm": round(float(np.median(values)), 6) + 0.0,
+        "sd_ppm": round(float(values.std(ddof=1)), 6) if len(values) > 1 else None,
+        R2STAR.column: None,
+    }
+    for quantity, volume in maps.items():
+        mean = float(volume[voxels].mean(dtype=float))
+        row[quantity.column] = round(mean, quantity.decimals) + 0.0
+    return row
+
+
 def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> list[Row]:
     """One row for each region and side; what could not be measured is left out of its row."""
     maps = {quantity: v[scan.valid].numpy() for quantity, v in scan.quantities.items()}
-    rows = []
+    rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
     for name, hemisphere, voxels, coverage in _regions(scan, segmentation):
         row: Row = {
             "region": name,
@@ -158,18 +186,7 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
             "coverage": round(coverage, 3) or None,
             "reference": reference,
         }
-        if voxels is not None:
-            voxels = np.flatnonzero(voxels)
-            values = maps[SUSCEPTIBILITY][voxels].astype(np.float64)
-            row |= {
-                "n_voxels": len(values),
-                "volume_mm3": round(len(values) * float(np.prod(scan.voxel_mm)), 1),
-                "median_ppm": round(float(np.median(values)), 6) + 0.0,
-                "sd_ppm": round(float(values.std(ddof=1)), 6) if len(values) > 1 else None,
-            }
-            row |= {quantity.column: None for quantity in QUANTITIES}
-            for quantity, volume in maps.items():
-                mean = float(volume[voxels].mean(dtype=float))
-                row[quantity.column] = round(mean, quantity.decimals) + 0.0
-        rows.append(row)
+        rows.append(
+            row if voxels is None else row | describe(maps, np.flatnonzero(voxels), voxel_mm3)
+        )
     return rows

@@ -80,7 +80,7 @@ def add_region_options(parser: Any) -> None:
     parser.add_argument(
         "--atlas",
         action="append",
-        help="DGM (default), a TemplateFlow atlas as NAME or NAME:VARIANT,"
+        help="DGM (default), wholebrain, a TemplateFlow atlas as NAME or NAME:VARIANT,"
         " a dseg file in MNI space, or none; give it again for each further one",
     )
     parser.add_argument(
@@ -93,6 +93,16 @@ def add_region_options(parser: Any) -> None:
         "--reference",
         metavar="REGION",
         help="what reads zero: brain (default), csf, none, or a region's name",
+    )
+
+
+def add_lesions(parser: Any) -> None:
+    """The user's masks of lesions."""
+    parser.add_argument(
+        "--lesions",
+        type=Path,
+        metavar="DIR",
+        help="each person's mask of lesions, drawn on a FLAIR, T2w or T1w; each lesion is measured",
     )
 
 
@@ -218,6 +228,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
     regions = parser.add_argument_group("regions")
     add_region_options(regions)
+    add_lesions(regions)
     add_output_spaces(regions)
 
     _add_group_options(parser.add_argument_group("the group level"))

@@ -14,6 +14,7 @@ from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import (
     Parser,
     add_folders,
+    add_lesions,
     add_machine_options,
     add_output_spaces,
     add_region_options,
@@ -97,7 +98,13 @@ def _import(arguments: argparse.Namespace) -> int:
         arguments.maps.absolute(),
         arguments.output.absolute(),
         arguments.name,
-        RegionOptions(atlases, arguments.reference or DEFAULT_REFERENCE, arguments.labels, spaces),
+        RegionOptions(
+            atlases,
+            arguments.reference or DEFAULT_REFERENCE,
+            arguments.labels,
+            spaces,
+            arguments.lesions,
+        ),
         overwrite=arguments.overwrite,
         dry=arguments.dry_run,
     )
@@ -169,6 +176,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add("output", type=Path, metavar="OUT", help="the derivatives, which may hold our own results")
     add("--name", required=True, help="what the group level calls this method, such as qsmxt")
     add_region_options(parser)
+    add_lesions(parser)
     add_output_spaces(parser)
     add("--dry-run", action="store_true", help="list each map's files, and write nothing")
     add("--overwrite", action="store_true", help="redo maps that are up to date")

@@ -35,6 +35,7 @@ OUTCOMES = {
         Outcome("sd_ppm", "SD of susceptibility", "ppm"),
         Outcome("volume_mm3", "Volume", "mm^3"),
         Outcome("n_voxels", "Size", "voxels"),
+        Outcome("n_lesions", "Number of lesions", "lesions"),
         Outcome("coverage", "Coverage", "share"),
     )
 }

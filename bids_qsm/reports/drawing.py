@@ -114,9 +114,9 @@ class SliceRow:
                 style: dict[str, Any] = {"colors": [colours[number - 1]], "linewidths": 0.9}
                 panel.contour(section == number, [0.5], origin="lower", extent=extent, **style)
 
-    def caption_last(self, text: str) -> None:
-        """A few words at the foot of the last plane."""
-        panel = self.axes[-1]
+    def caption(self, place: int, text: str) -> None:
+        """A few words at the foot of one plane."""
+        panel = self.axes[place]
         panel.text(0.5, 0.02, text, color="gold", ha="center", transform=panel.transAxes)
 
     def legend(self, colours: dict[str, str]) -> None:

@@ -1,5 +1,6 @@
 """A methods paragraph, written from the sidecar's record of what ran."""
 
+from bids_qsm.anatomy import lesions
 from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.credits import credit_for
 from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Step
@@ -165,6 +166,12 @@ def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
 def _atlas_sentence(name: str) -> str:
     if name in BUILT_IN:
         return BUILT_IN[name].sentence
+    if name == lesions.ATLAS_NAME:
+        return (
+            "The user's lesions were measured one by one, and left out of the regions and the"
+            " reference; normal-appearing white matter was the template's surest white matter, more"
+            f" than {lesions.SURROUND_MM[0]:g} mm from any lesion."
+        )
     source = ""
     if credit := credit_for(name):
         source = f", the {credit.title} ({'; '.join(credit.citations)}), under {credit.licence},"

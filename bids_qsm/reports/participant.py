@@ -19,6 +19,7 @@ _CAPTIONS = {
     **{quantity.name: quantity.title for quantity in QUANTITIES},
     "mask": "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
     "labels": "Labels over susceptibility",
+    "lesions": "The largest lesions, in close-up",
     "field": "Local field",
     "unexplained": (
         "The field that the map leaves unexplained, where it is largest. Noise, vessels and faint"
@@ -40,6 +41,14 @@ def _region_table(path: Path) -> list[dict[str, Any]]:
         numbers = {column: parse_number(cell) for column, cell in row.items()}
         regions.setdefault(row["region"], {"name": row["region"]})[row["hemisphere"]] = numbers
     return list(regions.values())
+
+
+def _lesions(path: Path) -> list[dict[str, Any]] | None:
+    """None without a mask."""
+    rows = read_table(path, ("lesion",)) if path.is_file() else None
+    return rows and [
+        {c: parse_number(v) for c, v in r.items()} | {"side": r["hemisphere"]} for r in rows
+    ]
 
 
 def _facts(record: ScanRecord) -> list[tuple[str, Any, str]]:
@@ -92,6 +101,7 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "figures": figures,
         "tables": {atlas: _region_table(path) for atlas, path in tables.items()},
         "others": [q for q in QUANTITIES[1:] if outputs.figure(q.name).is_file()],
+        "lesions": _lesions(outputs.path("lesions.tsv")),
         "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),

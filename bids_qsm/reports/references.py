@@ -98,6 +98,10 @@ REFERENCES = {
         "Sun H, Wilman AH. Background field removal using spherical mean value filtering and"
         " Tikhonov regularization. Magn Reson Med 2014."
     ),
+    "Van Leemput 1999": (
+        "Van Leemput K et al. Automated model-based tissue classification of MR images of the"
+        " brain. IEEE Trans Med Imaging 1999."
+    ),
     "Wu 2012": (
         "Wu B et al. Whole brain susceptibility mapping using compressed sensing. Magn Reson Med"
         " 2012."

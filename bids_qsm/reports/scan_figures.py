@@ -37,7 +37,7 @@ def planes_through(images: ScanImages, point: Sequence[int]) -> SliceRow:
     x, y, z = point
     x = max(x - round(SAGITTAL_OFFSET_MM / images.voxel_mm[0]), x // 2)
     slices = _three_planes(images, (x, y, z))
-    slices.caption_last("L hemisphere")
+    slices.caption(-1, "L hemisphere")
     return slices
 
 

@@ -56,6 +56,7 @@ class SimulatedScan:
     labels: Tensor
     white: Tensor
     vessels: Tensor
+    diamagnetic_ppm: Tensor | None = None
 
 
 def _crop_kspace(volume: Tensor, shape: list[int]) -> Tensor:
@@ -164,6 +165,8 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
             image + torch.view_as_complex(white_noise(rng, [*shape, 2])) * (0.85 / protocol.snr)
         )
 
+    apart = head.diamagnetic_ppm
+    sources = list[Tensor]() if apart is None else [_sample([apart], pose.points(fine))[0]]
     count = min(shape[2], round(protocol.slab_mm / voxel_mm[2])) if protocol.slab_mm else shape[2]
     first = (shape[2] - count) // 2
     affine[:3, 3] += affine[:3, 2] * first
@@ -177,6 +180,7 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
             labels.byte(),
             white,
             vessels,
+            *(_crop_kspace(source, shape).real * brain for source in sources),
         )
     )
     echoes = Echoes(

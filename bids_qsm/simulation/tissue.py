@@ -28,6 +28,8 @@ class Head:
     white: Tensor
     vessels: Tensor
     labels: Tensor
+    # Only where the sources are modelled apart.
+    diamagnetic_ppm: Tensor | None = None
 
     def paint(
         self,

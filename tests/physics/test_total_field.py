@@ -13,7 +13,6 @@ from bids_qsm.physics.phase.echo_fit import (
     combine_echo_maps,
     count_slight_echoes,
     fit_field,
-    fit_r2star,
     image_noise,
 )
 from bids_qsm.physics.phase.echoes import wrap
@@ -22,6 +21,7 @@ from bids_qsm.physics.phase.reliability import reliable_mask
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.physics.phase.unwrapping import unwrap_best_path
+from bids_qsm.physics.relaxation import fit_r2star
 from tests.support import ball, coordinates, echoes_of, nrmse, sphere_field
 
 SHAPE = (56, 56, 56)

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -46,6 +47,17 @@ IGNORED = (
     "*_minIP.*",
     "*_xfm.*",
     "*_fit.npz",
+    "*_lesions.*",
+    "*_unmodelled.*",
+)
+# These depend on options that no earlier stage's fingerprint holds, so no rerun keeps them.
+_MEASURED_ANEW = re.compile(
+    "|".join(
+        [
+            r"[_-]lesions[_.]|_unmodelled\.",
+            *(rf"{q.qualifier}_|_{q.name}\." for q in QUANTITIES if q.qualifier),
+        ]
+    )
 )
 _OUTPUT_ENTITIES = {"atlas", "space", "res", "from", "to", "mode", "desc"}
 
@@ -219,7 +231,8 @@ class ScanOutputs:
             if extra.keys() & {"atlas", "space", "from"}:
                 stages += ["anatomy"] if "from" in extra else ["anatomy", "map"]
             same = all(getattr(then, stage) == getattr(now, stage) for stage in stages)
-            if same and extra.get("atlas") not in earlier.own_labels:
+            is_anew = _MEASURED_ANEW.search(path.name.removeprefix(self.name))
+            if same and not is_anew and extra.get("atlas") not in earlier.own_labels:
                 yield path
 
     def publish(self, files: dict[Path, bytes | str], record: ScanRecord) -> None:

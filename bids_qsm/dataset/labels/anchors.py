@@ -1,6 +1,7 @@
-"""The T1w in whose world a user's mask or labels lie."""
+"""The image that a user's mask or labels were drawn on, and in whose world they lie."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import torch
@@ -12,6 +13,12 @@ from bids_qsm.dataset.names import NIFTI_EXTENSIONS, list_files, loose_entities
 from bids_qsm.errors import BidsQsmError
 
 _GRE_WORDS = ("megre", "_gre", "t2starw", "_swi", "echo-", "part-mag")
+_CONTRASTS = {
+    "FLAIR": re.compile("flair", re.IGNORECASE),
+    "T2w": re.compile(r"(?<![a-z0-9])t2w?(?![a-z0-9*])", re.IGNORECASE),
+    "T1w": re.compile(r"(?<![a-z0-9])(t1w?|mprage)(?![a-z0-9])", re.IGNORECASE),
+}
+ANATOMICAL_SUFFIXES = tuple(_CONTRASTS)
 _TEMPLATES = ("mni", "icbm", "talairach", "fsaverage", "fslr", "oasis", "nki", "unc", "ixi")
 NEARLY_VOXELS = 2
 
@@ -28,37 +35,55 @@ def is_nearly_grid_of(image: Image, scan: Image) -> bool:
     return all(abs(a - b) <= NEARLY_VOXELS and abs(mm / own - 1) < 0.01 for a, b, mm, own in sides)
 
 
+def contrast_of(path: Path) -> str | None:
+    """FLAIR, T2w or T1w, if its space entity or the rest of its name says so."""
+    texts = (
+        loose_entities(path.name).get("space", ""),
+        path.name.partition("_")[2] if path.name[:4] == "sub-" else path.name,
+    )
+    found = (kind for text in texts for kind, word in _CONTRASTS.items() if word.search(text))
+    return "T1w" if path.name in SUBJECT_T1WS else next(found, None)
+
+
 def _beside(path: Path) -> list[Path]:
     own = loose_entities(path.name)
-    bids = [
+    images = [
         file.path
         for file in list_files(path.parent, NIFTI_EXTENSIONS)
-        if file.suffix == "T1w"
+        if any(word.fullmatch(file.suffix) for word in _CONTRASTS.values())
         and not is_template_space(file.entities)
-        and all(file.entities.get(key) == own.get(key) for key in ("sub", "ses"))
+        and all(file.entities.get(key) in (None, own.get(key)) for key in ("sub", "ses"))
     ]
-    return [*bids, *filter(Path.is_file, map(path.with_name, SUBJECT_T1WS))]
+    return [*images, *filter(Path.is_file, map(path.with_name, SUBJECT_T1WS))]
 
 
-def find_anchor(image: Image, t1ws: tuple[Path, ...]) -> Path | None:
-    """The T1w in the image's own folder, else the dataset's on its grid, else that of its session.
+def _on_grid(anchor: Path, image: Image) -> bool:
+    with contextlib.suppress(BidsQsmError):
+        return open_image(anchor).same_grid(image)
+    return False
 
-    An image that is named after the gradient echo has none.
+
+def find_anchors(image: Image, anatomicals: tuple[Path, ...], likeliest: str) -> list[Path]:
+    """What it may have been drawn on, the likeliest first; only images on its grid, if any are.
+
+    Its name may say the contrast. Its own folder comes before the dataset's `anatomicals`, and its
+    own session before others. An image that is named after the gradient echo has none.
     """
     path = Path(image.source)
-    if any(word in path.name.lower() for word in _GRE_WORDS):
-        return None
+    if not (named := contrast_of(path)) and any(word in path.name.lower() for word in _GRE_WORDS):
+        return []
     session = loose_entities(path.as_posix()).get("ses")
-    raw = sorted(t1ws, key=lambda t1w: loose_entities(t1w.name).get("ses") != session)
-    beside = _beside(path)
-    for t1w in (*beside, *raw):
-        with contextlib.suppress(BidsQsmError):
-            if open_image(t1w).same_grid(image):
-                return t1w
-    return next(iter((*beside, *raw)), None)
+    raw = sorted(anatomicals, key=lambda one: loose_entities(one.name).get("ses") != session)
+    raw = raw if session else list(anatomicals)
+    found = [one for one in (*_beside(path), *raw) if named in (None, contrast_of(one) or "T1w")]
+    found.sort(key=lambda one: (contrast_of(one) or "T1w") != likeliest)
+    on_grid = [one for one in found if _on_grid(one, image)]
+    return (
+        on_grid or [one for one in found if (contrast_of(one) or "T1w") == (named or likeliest)][:1]
+    )
 
 
-def read_t1w(path: Path) -> Volume:
+def read_anatomical(path: Path) -> Volume:
     """With zeros where it is undefined."""
     image = open_image(path)
     return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), image.affine)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy import template
+from bids_qsm.anatomy import lesions, template
 from bids_qsm.anatomy.atlas import Atlas, default_atlas
 from bids_qsm.anatomy.built_in import built_in
 from bids_qsm.anatomy.credits import credit_for
@@ -94,7 +94,7 @@ def atlas_label(choice: str) -> str | None:
         return None if choice.lower() == NO_ATLAS else choice.replace(":", "")
     stem, entities = _stem_and_entities(Path(choice))
     name = re.sub(r"[^A-Za-z0-9]", "", entities.get("atlas", stem.removesuffix("dseg"))) or "custom"
-    return f"custom{name}" if built_in(name) else name
+    return f"custom{name}" if built_in(name) or name == lesions.ATLAS_NAME else name
 
 
 def _in_own_space(path: Path | str, why: str) -> DataError:

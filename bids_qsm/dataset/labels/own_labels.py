@@ -20,6 +20,7 @@ from bids_qsm.dataset.labels.label_files import (
     require_named,
     stem_of,
 )
+from bids_qsm.dataset.labels.visits import remoteness, subject_folders, visit_of
 from bids_qsm.dataset.names import list_files, loose_entities, same_label
 from bids_qsm.errors import DataError
 from bids_qsm.settings import DEFAULT_ATLAS
@@ -88,16 +89,9 @@ class LabelFile:
         return Atlas(self.name, volume, names, description, is_own=True)
 
 
-def _subject_folders(top: Path, subject: str) -> list[Path]:
-    """BIDS has sub-01; FreeSurfer has that, sub-01_ses-1, or plain 01."""
-    pattern = re.compile(rf"(sub-)?{re.escape(subject)}([_.].*)?")
-    folders = (*top.glob(f"sub-{subject}*"), *top.glob(f"{subject}*"))
-    return sorted(path for path in folders if pattern.fullmatch(path.name) and path.is_dir())
-
-
 def _candidates(top: Path, subject: str) -> Iterator[LabelFile]:
     paths = [*top.glob(f"sub-{subject}[_.]*")]
-    for folder in _subject_folders(top, subject):
+    for folder in subject_folders(top, subject):
         visits = [folder, *sorted(folder.glob("ses-*"))]
         for visit in visits:
             for name, files in SUBJECT_FILES.items():
@@ -120,7 +114,8 @@ def find_labels(top: Path, entities: dict[str, str], method: str) -> list[LabelF
             same_label(k, own.get(k, ""), entities.get(k, "")) for k in ("ses", *_SCAN_ENTITIES)
         ]
         if all(same) or not file.is_ours:
-            rank = (not same[0], "ses" in own, not all(same), own.get("desc", method) != method)
+            away = remoteness(visit_of(file.path, top), entities.get("ses"))
+            rank = (away, not all(same[1:]), own.get("desc", method) != method)
             found.append((rank, file))
     # fMRIPrep's three tissue classes come without a table, beside its aseg.
     named = [pair for pair in found if pair[1].is_named] or found

@@ -105,9 +105,9 @@ def _group(files: list[BidsFile]) -> list[list[_Series]]:
     return list(acquisitions.values())
 
 
-def _ranked_t1ws(t1ws: list[BidsFile], entities: dict[str, str]) -> tuple[Path, ...]:
+def _nearest_first(images: list[BidsFile], entities: dict[str, str]) -> tuple[Path, ...]:
     """Those of the same session first; any of the subject's will do."""
-    usable = [f for f in t1ws if f.entities.get("part", "mag") == "mag" and f.path.exists()]
+    usable = [f for f in images if f.entities.get("part", "mag") == "mag" and f.path.exists()]
     ranked = sorted(
         usable, key=lambda f: (f.entities.get("ses") != entities.get("ses"), len(f.entities))
     )
@@ -181,6 +181,7 @@ class _Finder:
     def add_subject(self, folder: Path) -> bool:
         files = subject_images(folder, ("anat", "swi"))
         t1ws = [f for f in files if f.suffix == "T1w" and matches(f, self.selection.t1w)]
+        others = [f for f in files if f.suffix in ("FLAIR", "T2w")]
         found = [
             (twins[0].example, result) for twins in _group(files) if (result := self._choose(twins))
         ]
@@ -199,7 +200,8 @@ class _Finder:
                     Refusal(entities | {"sub": folder.name.removeprefix("sub-")}, error)
                 )
             elif isinstance(result, Scan):
-                scans.append(replace(result, entities=entities, t1ws=_ranked_t1ws(t1ws, entities)))
+                near, far = (_nearest_first(images, entities) for images in (t1ws, others))
+                scans.append(replace(result, entities=entities, t1ws=near, other_anatomicals=far))
             else:
                 self.findings.refusals.append(replace(result, entities=entities))
         self.findings.scans += join_split_echoes(scans)

@@ -36,6 +36,8 @@ class Scan:
     metadata: dict[str, Any]
     warnings: tuple[str, ...] = ()
     t1ws: tuple[Path, ...] = ()
+    # The subject's FLAIR and T2w images, the nearest first.
+    other_anatomicals: tuple[Path, ...] = ()
 
     @property
     def t1w(self) -> Path | None:

@@ -1,4 +1,4 @@
-"""Fits over echoes: the total field with its noise, R2*, and echo-wise results combined."""
+"""Fits over echoes: the total field with its noise, and echo-wise results combined."""
 
 import itertools
 import math
@@ -117,18 +117,3 @@ def combine_echo_maps(maps: Iterator[Tensor], echoes: Echoes) -> Tensor:
         del volume, weight
     assert total is not None
     return total.div_(weights)
-
-
-def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
-    """R2* in 1/s: log magnitude against echo time, weighted by squared magnitude."""
-    first = echoes.magnitude[0].clamp(min=TINY)
-    sums = torch.zeros(5, *mask.shape, device=mask.device)
-    for magnitude, time_s in zip(echoes.magnitude, echoes.times_s, strict=True):
-        ratio = (magnitude / first).clamp_(1e-3, 1e3)
-        weight, delay_s = ratio**2, time_s - echoes.times_s[0]
-        weighted_log = weight * ratio.log()
-        terms = (weight, weight, weight, weighted_log, weighted_log)
-        for total, term, power in zip(sums, terms, (0, 1, 2, 0, 1), strict=True):
-            total.add_(term, alpha=delay_s**power)
-    w, wt, wtt, wy, wty = sums
-    return ((wt * wy - w * wty) / (w * wtt - wt**2).clamp_(min=TINY)).clamp_(min=0) * mask

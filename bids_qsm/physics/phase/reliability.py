@@ -28,6 +28,8 @@ SILENT_FRACTION = 0.08
 RIM_MM = 1.5
 INTACT_RIM_FRACTION = 0.85
 RIM_STRETCH_MM = 4.0
+# Nor does a single voxel, if it is this bright and its field steps by less than this.
+CLEAN_FRACTION, CLEAN_STEP_PPM = 0.75, 0.14
 # A cavity whose mouth is narrower than twice this is a lesion, not the brain's edge.
 CAVITY_RADIUS_MM = 7.0
 # Poor voxels this near the surface are bone, and one sliver of it spoils the field for centimetres.
@@ -73,4 +75,7 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
     lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
-    return largest_component(_without_rim(fill_holes(good | lesions), brain, brightness, voxel_mm))
+    clean = (brightness > CLEAN_FRACTION) & (step_rad < CLEAN_STEP_PPM * (gains[-1] - gains[-2]))
+    body = fill_holes(good | lesions)
+    kept = _without_rim(body, brain, brightness, voxel_mm) | (body & clean)
+    return largest_component(fill_holes(kept))

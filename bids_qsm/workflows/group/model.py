@@ -99,7 +99,9 @@ def fit_study(
     notes = list[str]()
     design, atlases = _design(cohort, phenotypes, settings, notes), {}
     contrasts, wanted = contrasts_of(design), [name.lower() for name in settings.regions]
-    for atlas, frame in frames.items():
+    # Only some tables have a count of lesions.
+    measured = {a: f for a, f in frames.items() if f[design.formula.outcome.column].notna().any()}
+    for atlas, frame in (measured or frames).items():
         chosen = frame[names_of(frame).isin(wanted).any(axis=1)] if wanted else frame
         if fits := fit_regions(chosen, design):
             atlases[atlas] = AtlasModel(fits, effect_table(fits, design, contrasts))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bids_qsm.anatomy.statistics import COLUMNS
+from bids_qsm.anatomy.statistics import columns_of
 from bids_qsm.dataset.names import join_entities
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
@@ -80,7 +80,9 @@ def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
         common = identity(entities) | result.pipeline | {"method": cohort.method}
         common |= {DOUBT: result.doubt, LEFT_OUT: cohort.left_out.get(result.name, "no")}
         rows += [(entities, row | common) for row in _rows(result, atlas)]
-    columns = dict.fromkeys([*IDENTITY, *COLUMNS, *PIPELINE, DOUBT, LEFT_OUT])
+    columns = dict.fromkeys(
+        [*IDENTITY, *columns_of([row for _, row in rows]), *PIPELINE, DOUBT, LEFT_OUT]
+    )
     return joined(list(columns), rows, phenotypes)
 
 
@@ -88,6 +90,7 @@ def as_frame(table: Table) -> pd.DataFrame:
     """The rows that are summarised: outcomes and ages as numbers, and a label for each pipeline."""
     columns = table.columns
     frame = pd.DataFrame([row for row in table.rows if row[LEFT_OUT] == "no"], columns=columns)
+    frame = frame.reindex(columns=list(dict.fromkeys([*columns, *OUTCOMES])))
     frame[PIPELINE] = frame[PIPELINE].fillna("n/a")
     told_apart = [name for name in PIPELINE[1:] if frame[name].nunique() > 1] or ["reference"]
     ages = next(

@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 
 from bids_qsm.anatomy import template
-from bids_qsm.anatomy.atlas import regions_of
+from bids_qsm.anatomy.atlas import Region, regions_of
 from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.statistics import BRAIN
-from bids_qsm.anatomy.volume import Volume
+from bids_qsm.anatomy.volume import Volume, grid_points
 from bids_qsm.dataset.derivatives.transforms import read_warp
 from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.labels.label_files import read_label_names
@@ -79,22 +79,23 @@ def _smoothed(result: Result, quantity: Quantity) -> np.ndarray:
 def _region_share(atlas: str, rows: set[tuple[str, str]], results: list[Result]) -> Volume | None:
     """From a built-in atlas's own labels, or else from some people's, by their transforms."""
 
-    def chosen(labels: np.ndarray, names: dict[int, str]) -> np.ndarray:
-        own = (region for region in regions_of(names) if (region.name, region.hemisphere) in rows)
+    def chosen(labels: np.ndarray, regions: list[Region]) -> np.ndarray:
+        own = (region for region in regions if (region.name, region.hemisphere) in rows)
         return np.isin(labels, [index for region in own for index in region.indices])
 
     if atlas in BUILT_IN:
         loaded = BUILT_IN[atlas].load()
-        return _coarse(chosen(loaded.labels.data.numpy(), loaded.label_names))
+        inside = torch.from_numpy(chosen(loaded.labels.data.numpy(), loaded.regions))
+        fine = loaded.labels.with_data(inside).sample(grid_points(template.SHAPE, template.AFFINE))
+        return _coarse(fine.numpy())
     usable = (r.outputs for r in results if atlas in r.tables and warp_path(r.outputs).is_file())
     shares = []
     for outputs in itertools.islice(usable, PEOPLE_FOR_REGIONS):
         image = open_image(outputs.path("dseg.nii.gz", atlas=atlas))
-        inside = chosen(image.read(), read_label_names(outputs.path("dseg.tsv", atlas=atlas)))
+        names = read_label_names(outputs.path("dseg.tsv", atlas=atlas))
+        inside = torch.from_numpy(chosen(image.read(), regions_of(names)))
         points = read_warp(warp_path(outputs)).of_grid(*template_grid(SPACE))
-        shares.append(
-            Volume(torch.from_numpy(inside), image.affine).sample(points, outside="zeros")
-        )
+        shares.append(Volume(inside, image.affine).sample(points, outside="zeros"))
     return Volume(torch.stack(shares).mean(0), template_grid(SPACE)[1]) if shares else None
 
 

@@ -1,4 +1,4 @@
-"""Bringing the user's masks and labels from a T1w's world into the scan's."""
+"""Bringing the user's masks and labels from another image's world into the scan's."""
 
 import functools
 from collections.abc import Callable
@@ -10,54 +10,104 @@ from torch import Tensor
 
 from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.brain_mask import extract_brain, relative_brightness, tissue_level
-from bids_qsm.anatomy.registration import align_t1w
-from bids_qsm.anatomy.scan_images import CoarseScan
+from bids_qsm.anatomy.lesions import Lesions
+from bids_qsm.anatomy.registration import align_anatomical
+from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.labels.anchors import find_anchor, is_nearly_grid_of, read_t1w
+from bids_qsm.dataset.labels.anchors import (
+    ANATOMICAL_SUFFIXES,
+    contrast_of,
+    find_anchors,
+    is_nearly_grid_of,
+    read_anatomical,
+)
+from bids_qsm.dataset.labels.lesion_masks import read_lesions
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.labels.own_labels import LabelFile
 from bids_qsm.errors import DataError
 
+NOTICEABLE_MM, HEAD_RADIUS_MM = 0.7, 60.0
+
+
+def shift_mm(one: np.ndarray, other: np.ndarray) -> float:
+    """How far apart two rigid motions take the points of a head, at most."""
+    points = HEAD_RADIUS_MM * np.concatenate([np.eye(3), -np.eye(3)])
+    return float(
+        np.linalg.norm(points @ (one - other)[:3, :3].T + (one - other)[:3, 3], axis=1).max()
+    )
+
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a user's image lies: on the scan's grid, in a T1w's world, or by its header alone."""
+    """Where a user's image lies: on the scan's grid, in an `anchor`'s world, or by its header.
+
+    A `rival` is an image of another contrast that it may as well have been drawn on.
+    """
 
     path: Path
     on_grid: bool
-    t1w: Path | None = None
+    anchor: Path | None = None
+    rival: Path | None = None
 
     @classmethod
-    def of(cls, image: Image, scan: Image, t1ws: tuple[Path, ...]) -> "Origin":
+    def of(
+        cls, image: Image, scan: Image, anatomicals: tuple[Path, ...], likeliest: str = "T1w"
+    ) -> "Origin":
         """Refuses an image that was meant for the scan's grid and misses it."""
-        if image.same_grid(scan):
-            return cls(Path(image.source), on_grid=True)
-        t1w = find_anchor(image, t1ws)
-        if is_nearly_grid_of(image, scan) and not (t1w and open_image(t1w).same_grid(image)):
+        path, anchors = Path(image.source), find_anchors(image, anatomicals, likeliest)
+        is_drawn_on = bool(anchors) and open_image(anchors[0]).same_grid(image)
+        # Two scans may have one grid, though the head moved in between.
+        if image.same_grid(scan) and not (is_drawn_on and contrast_of(path)):
+            return cls(path, on_grid=True)
+        if is_nearly_grid_of(image, scan) and not is_drawn_on:
             image.require_grid_of(scan)
-        return cls(Path(image.source), False, t1w)
+        rivals = (one for one in anchors if contrast_of(one) != contrast_of(anchors[0]))
+        return cls(path, False, next(iter(anchors), None), next(rivals, None))
 
 
 class Aligner:
-    """Aligns each T1w with one scan at most once. `warnings` say where a header was trusted."""
+    """Aligns each image with one scan at most once. `warnings` say where a header was trusted."""
 
     def __init__(self, coarse: Callable[[], CoarseScan]) -> None:
         self._coarse = functools.cache(coarse)
         self.motions: dict[Path, np.ndarray | None] = {}
         self.warnings: list[str] = []
 
+    @classmethod
+    def to(cls, images: ScanImages) -> "Aligner":
+        """For a finished map."""
+        brain = images.placed(images.brain)
+        return cls(lambda: CoarseScan.of(brain, images.brightness(), images.contrast_ppm()))
+
+    def motion_of(self, image: Volume) -> np.ndarray | None:
+        """From its world to the scan's, unless the two will not fit."""
+        return align_anatomical(image, self._coarse())
+
+    def _motion(self, anchor: Path) -> np.ndarray | None:
+        if anchor not in self.motions:
+            self.motions[anchor] = self.motion_of(read_anatomical(anchor))
+        return self.motions[anchor]
+
+    def _point_out_rival(self, origin: Origin, anchor: Path, motion: np.ndarray) -> None:
+        other = self._motion(origin.rival) if origin.rival else None
+        if origin.rival and other is not None and shift_mm(motion, other) > NOTICEABLE_MM:
+            self.warnings.append(
+                f"{origin.path.name} was taken as drawn on {anchor.name}, though"
+                f" {origin.rival.name} has the same grid and the head moved in between. Name it"
+                " with space-FLAIR, space-T2w or space-T1w."
+            )
+
     def bring(self, volume: Volume, origin: Origin) -> Volume:
         """The same voxels in the scan's world."""
         if origin.on_grid:
             return volume
-        why = "no T1w tells how the head moved"
-        if t1w := origin.t1w:
-            if t1w not in self.motions:
-                self.motions[t1w] = align_t1w(read_t1w(t1w), self._coarse())
-            if (motion := self.motions[t1w]) is not None:
+        why = f"no {contrast_of(origin.path) or 'T1w or FLAIR'} tells how the head moved"
+        if anchor := origin.anchor:
+            if (motion := self._motion(anchor)) is not None:
+                self._point_out_rival(origin, anchor, motion)
                 return volume.moved(motion)
-            why = f"{t1w.name} could not be aligned with it"
+            why = f"{anchor.name} could not be aligned with it"
         self.warnings.append(
             f"{origin.path.name} is not on this scan's grid, and {why}, so its header was trusted."
             " That is wrong if the head moved in between; look at its outline in the figures."
@@ -73,16 +123,37 @@ class OwnLabels:
     origin: Origin
 
     @classmethod
-    def read(cls, file: LabelFile, scan: Image, t1ws: tuple[Path, ...]) -> "OwnLabels":
+    def read(cls, file: LabelFile, scan: Image, anatomicals: tuple[Path, ...]) -> "OwnLabels":
         """All that can be wrong with the file shows here, before any computing."""
         image = open_image(file.path)
         if file.is_ours:
             image.require_grid_of(scan)
-        return cls(file.read(), Origin.of(image, scan, t1ws))
+        return cls(file.read(), Origin.of(image, scan, anatomicals))
 
     def aligned(self, aligner: Aligner) -> Atlas:
         """In the scan's world."""
         return replace(self.atlas, labels=aligner.bring(self.atlas.labels, self.origin))
+
+
+@dataclass(frozen=True)
+class OwnLesions:
+    """A user's mask of lesions, read and not yet aligned. `labels` are their values in it."""
+
+    numbers: Volume
+    labels: list[int]
+    origin: Origin
+
+    @classmethod
+    def read(cls, path: Path, scan: Image, anatomicals: tuple[Path, ...]) -> "OwnLesions":
+        """Most are drawn on a FLAIR, where there is one."""
+        image, contrasts = open_image(path), set(map(contrast_of, anatomicals))
+        likeliest = next((kind for kind in ANATOMICAL_SUFFIXES if kind in contrasts), "FLAIR")
+        return cls(*read_lesions(image), Origin.of(image, scan, anatomicals, likeliest))
+
+    def on(self, images: ScanImages, aligner: Aligner) -> Lesions:
+        """On the scan's grid."""
+        numbers = aligner.bring(self.numbers, self.origin) if self.labels else self.numbers
+        return Lesions.on(images, numbers, self.labels)
 
 
 def bring_mask(mask: Image, origin: Origin, magnitude: Volume) -> tuple[Tensor, list[str]]:

@@ -2,18 +2,20 @@
 
 import io
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from bids_qsm.anatomy.atlas import FittedLabels
+from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.registration import Registration, RegistrationError, register
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
-from bids_qsm.dataset.labels.anchors import read_t1w
+from bids_qsm.dataset.labels.anchors import read_anatomical
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.reports.alignment_figures import t1w_figure, template_figure
 from bids_qsm.spaces import MNI, T1W
@@ -28,6 +30,8 @@ class Anatomy:
 
     registration: Registration | None = None
     warnings: tuple[str, ...] = ()
+    # The built-in atlases that were fitted after the registration, by name.
+    fitted: dict[str, FittedLabels] = field(default_factory=dict)
 
     @property
     def t1w_motion(self) -> np.ndarray | None:
@@ -40,7 +44,7 @@ def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device
     t1w: Volume | None = None
     warnings = []
     try:
-        t1w = read_t1w(t1w_path) if t1w_path else None
+        t1w = read_anatomical(t1w_path) if t1w_path else None
     except BidsQsmError as error:
         warnings.append(f"The T1w image was not used. {error}")
     try:
@@ -53,9 +57,37 @@ def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device
     return Anatomy(registration, tuple(warnings))
 
 
-def fit_path(outputs: ScanOutputs) -> Path:
-    """The file that holds all of the stage but its displacement fields."""
-    return outputs.between("fit.npz", outputs.method, MNI)
+def fit_atlas(name: str, images: ScanImages, anatomy: Anatomy, t1w: Path | None) -> FittedLabels:
+    """One of the plan's `to_fit`. Without a registration it is empty."""
+    fit, registration = BUILT_IN[name].fit, anatomy.registration
+    if fit is None or registration is None:
+        return FittedLabels(np.zeros(0, np.int16), {})
+    is_aligned = registration.t1w_motion is not None
+    return fit(images, registration, read_anatomical(t1w) if t1w and is_aligned else None)
+
+
+def fit_path(outputs: ScanOutputs, target: str = MNI) -> Path:
+    """The file of an atlas's fit, or that of all the registration but its displacement fields."""
+    return outputs.between("fit.npz", outputs.method, target)
+
+
+def _encode(facts: dict[str, object], arrays: dict[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def encode_fitted(fitted: FittedLabels) -> bytes:
+    """The content of its `fit_path`."""
+    facts: dict[str, object] = {"sizes": list(fitted.sizes.items()), "warning": fitted.warning}
+    return _encode(facts, {"labels": fitted.labels})
+
+
+def read_fitted(path: Path) -> FittedLabels:
+    """What `encode_fitted` gave."""
+    with np.load(path) as stored:
+        facts = json.loads(stored["facts"].item())
+        return FittedLabels(stored["labels"], dict(facts["sizes"]), facts["warning"])
 
 
 def warp_path(outputs: ScanOutputs) -> Path:
@@ -81,10 +113,8 @@ def anatomy_files(
             arrays["t1w_motion"] = motion
             files[outputs.between(_AFFINE, own, T1W)] = format_affine(motion)
             files[outputs.between(_AFFINE, T1W, own)] = format_affine(np.linalg.inv(motion))
-            files[outputs.alignment_figure(T1W)] = t1w_figure(images, fit, read_t1w(t1w))
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
-    return files | {fit_path(outputs): buffer.getvalue()}
+            files[outputs.alignment_figure(T1W)] = t1w_figure(images, fit, read_anatomical(t1w))
+    return files | {fit_path(outputs): _encode(facts, arrays)}
 
 
 def read_anatomy(outputs: ScanOutputs) -> Anatomy:

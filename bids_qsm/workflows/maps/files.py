@@ -8,13 +8,14 @@ import nibabel as nib
 import torch
 from torch import Tensor
 
+from bids_qsm.anatomy.lesions import LESION_COLUMNS
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS, COLUMNS
+from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS, Row, columns_of
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, to_json
 from bids_qsm.dataset.derivatives.record import Reference, as_content
 from bids_qsm.dataset.images import Image, encode_image
 from bids_qsm.dataset.text.tables import format_table
-from bids_qsm.quantities import Quantity
+from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.spaces import COARSE_MM, T1W, Space
 from bids_qsm.workflows.maps.measurement import RegionTable
 from bids_qsm.workflows.maps.resampling import Resampled
@@ -27,7 +28,7 @@ def table_texts(table: RegionTable) -> dict[str, bytes | str]:
     names = [{"index": i, "name": name} for i, name in table.segmentation.atlas.label_names.items()]
     return {
         "dseg.tsv": format_table(("index", "name"), names),
-        "stats.tsv": format_table(COLUMNS, table.rows),
+        "stats.tsv": format_table(columns_of(table.rows), table.rows),
     }
 
 
@@ -77,10 +78,19 @@ class ScanFiles:
         about = {"Description": atlas.description} | ({} if atlas.is_own else {"Manual": False})
         self.add_volume(path("dseg.nii.gz"), table.segmentation.volume(self._scan.valid), about)
         self.ready |= {path(ending): text for ending, text in table_texts(table).items()}
-        columns = COLUMN_DESCRIPTIONS | {"AtlasChecksum": atlas.checksum}
-        self.ready[path("stats.json")] = to_json(columns)
+        columns = {name: COLUMN_DESCRIPTIONS[name] for name in columns_of(table.rows)}
+        self.ready[path("stats.json")] = to_json(columns | {"AtlasChecksum": atlas.checksum})
         about = {"Name": atlas.name, "Description": atlas.description, "License": atlas.licence}
         self.ready[self.outputs.root / f"atlas-{atlas.name}_description.json"] = to_json(about)
+
+    def add_lesions(self, numbers: Tensor, rows: list[Row]) -> None:
+        """The image of their numbers, and their table. One sidecar describes both."""
+        absent = {
+            q.column for q in QUANTITIES if q.qualifier and not any(q.column in r for r in rows)
+        }
+        columns = {name: about for name, about in LESION_COLUMNS.items() if name not in absent}
+        self.add_volume(self.outputs.path("lesions.nii.gz"), numbers, columns)
+        self.ready[self.outputs.path("lesions.tsv")] = format_table(list(columns), rows)
 
     def add_space(self, space: Space, resampled: Resampled, reference: Reference, t1w: str) -> None:
         """Every quantity and the mask, in another space. `t1w` is that image's URI."""

@@ -14,11 +14,14 @@ from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Step
 from bids_qsm.dataset.images import Image
+from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, only_mask
 from bids_qsm.dataset.labels.own_labels import LabelFile
+from bids_qsm.dataset.labels.visits import visit_warning
 from bids_qsm.dataset.text.tables import require_file
 from bids_qsm.files import sha256_of
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.release import __version__
+from bids_qsm.spaces import MNI
 from bids_qsm.workflows.maps.anatomy import fit_path
 from bids_qsm.workflows.maps.files import ScanFiles
 from bids_qsm.workflows.maps.plan import RegionPlan
@@ -115,6 +118,41 @@ class Job(abc.ABC):
         """The one that the scan is aligned with."""
         return next(iter(self.t1ws), None)
 
+    @property
+    def anatomicals(self) -> tuple[Path, ...]:
+        """All of the person's images that labels may have been drawn on."""
+        return self.t1ws
+
+    @property
+    def has_other_visits(self) -> bool:
+        """Whether the person is known to have several sessions."""
+        return False
+
+    @functools.cached_property
+    def lesion_mask(self) -> Path | None:
+        """The user's, if one is asked for and there."""
+        masks = self.plan.lesions and find_lesion_masks(self.plan.lesions, self.outputs.entities)
+        return only_mask(masks) if masks else None
+
+    @property
+    def notes_on_own_files(self) -> list[str]:
+        """Warnings of labels and lesions that are absent, or may be another visit's."""
+        notes, name, session = [], self.outputs.name, self.outputs.entities.get("ses")
+        for option, top, paths in (
+            ("--labels", self.plan.labels, [file.path for file in self.label_files]),
+            ("--lesions", self.plan.lesions, list(filter(None, [self.lesion_mask]))),
+        ):
+            if top and not paths:
+                notes.append(
+                    f"The folder of {option} holds none for {name}, so it has no such table."
+                )
+            elif top:
+                said = (
+                    visit_warning(p, top, session, has_others=self.has_other_visits) for p in paths
+                )
+                notes += filter(None, said)
+        return notes
+
     @functools.cached_property
     def label_files(self) -> list[LabelFile]:
         """The user's labels of this scan."""
@@ -125,12 +163,18 @@ class Job(abc.ABC):
         """Of the scan's files as they are now, and of this run's options."""
         plan, reconstruction = self.plan, _digest([__version__, self.inputs()])
         anatomy = _digest([reconstruction, checksums(self.t1w)])
-        labels = {f.name: [anatomy, checksums(f.path, f.table)] for f in self.label_files}
+        drawn_on = [anatomy, checksums(*self.anatomicals) if plan.labels or plan.lesions else []]
+        labels = {f.name: [drawn_on, checksums(f.path, f.table)] for f in self.label_files}
+        lesions = self.lesion_mask and [
+            drawn_on,
+            self.lesion_mask.name,
+            checksums(self.lesion_mask),
+        ]
         defining = plan.reference_atlas and [plan.reference_atlas.checksum, anatomy]
         own = plan.reference_labels and labels.get(plan.reference_labels)
-        referenced = _digest([reconstruction, plan.reference, defining, own])
+        referenced = _digest([reconstruction, plan.reference, defining, own, lesions])
         atlases = [[atlas.name, atlas.checksum] for atlas in plan.atlases]
-        wanted = [atlases, bool(plan.labels), labels, sorted(map(str, plan.spaces))]
+        wanted = [atlases, self.notes_on_own_files, labels, sorted(map(str, plan.spaces))]
         rest = [referenced, plan.needs_registration and anatomy, wanted, self.further_inputs()]
         return Fingerprints(referenced, _digest(rest), reconstruction, anatomy)
 
@@ -153,6 +197,13 @@ class Job(abc.ABC):
         same = earlier is not None and earlier.fingerprints.reconstruction == now.reconstruction
         if earlier is None or not same or not self._is_intact(earlier):
             return [RECONSTRUCTION, *[ANATOMY] * self.plan.needs_registration, MEASUREMENT]
-        fit = fit_path(self.outputs).relative_to(self.outputs.root).as_posix()
-        is_known = earlier.fingerprints.anatomy == now.anatomy and fit in earlier.outputs
+        is_known = all(map(self.has_fit, (MNI, *self.plan.to_fit)))
         return [*[ANATOMY] * (self.plan.needs_registration and not is_known), MEASUREMENT]
+
+    def has_fit(self, target: str) -> bool:
+        """Whether the last run left a fit to the template or an atlas that still holds."""
+        name = fit_path(self.outputs, target).relative_to(self.outputs.root).as_posix()
+        earlier, now = self.earlier, self.fingerprints
+        return bool(
+            earlier and earlier.fingerprints.anatomy == now.anatomy and name in earlier.outputs
+        )

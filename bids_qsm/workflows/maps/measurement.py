@@ -1,7 +1,7 @@
 """The third stage: from a map and its anatomy to its labels, its reference and its tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,20 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas
+from bids_qsm.anatomy.lesions import Lesions, lesion_rows, lesion_summary
 from bids_qsm.anatomy.registration import Registration
-from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
+from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, measure, segment
 from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.quantities import STEP_PPM
-from bids_qsm.workflows.maps.alignment import Aligner, OwnLabels
-from bids_qsm.workflows.maps.anatomy import Anatomy, find_anatomy
+from bids_qsm.workflows.maps.alignment import Aligner, OwnLabels, OwnLesions
+from bids_qsm.workflows.maps.anatomy import Anatomy, find_anatomy, fit_atlas
 from bids_qsm.workflows.maps.plan import NO_REFERENCE, RegionPlan
 
-PARTIAL_COVERAGE = 0.8
+# Any map lacks a part of the parcels that lie on bone and air, so those are named only below half.
+PARTIAL_COVERAGE, PARTIAL_PARCEL_COVERAGE = 0.8, 0.5
 # Of the user's labelled voxels in view, at least this share must lie within reach of the brain.
 LEAST_SHARE_IN_BRAIN, BRAIN_REACH_MM = 0.75, 4.0
 MAX_NAMED = 12
@@ -47,6 +49,8 @@ class RegionResult:
     tables: list[RegionTable]
     reference: Reference
     warnings: list[str]
+    lesions: Lesions | None = None
+    lesion_rows: list[Row] = field(default_factory=list)
 
 
 def _foreign(images: ScanImages, bodies: Tensor, registration: Registration | None) -> Tensor:
@@ -61,12 +65,16 @@ def _foreign(images: ScanImages, bodies: Tensor, registration: Registration | No
 
 
 def _segment_own(
-    images: ScanImages, atlas: Atlas, registration: Registration | None, warnings: list[str]
+    images: ScanImages,
+    atlas: Atlas,
+    registration: Registration | None,
+    left_out: Tensor,
+    warnings: list[str],
 ) -> Segmentation:
     brain, points = images.placed(images.brain).coarse(2.0), atlas.label_samples[0][::7]
     near = brain.blurred(BRAIN_REACH_MM).sample(points)[brain.contains(points)] > 0.1
     if len(near) and near.float().mean() >= LEAST_SHARE_IN_BRAIN:
-        return segment(images, atlas, registration)
+        return segment(images, atlas, registration, left_out)
     warnings.append(
         f"The labels {atlas.name} do not lie on this scan's brain, so their regions are n/a. Check"
         " that they are this person's, and in that person's own space."
@@ -105,7 +113,9 @@ def _table_warnings(table: RegionTable) -> list[str]:
         for row in table.rows
         if row["hemisphere"] == "both"
         and row["region"] not in (BRAIN, *harmed)
-        and MIN_COVERAGE <= float(row["coverage"] or 0) < PARTIAL_COVERAGE
+        and MIN_COVERAGE
+        <= float(row["coverage"] or 0)
+        < (PARTIAL_PARCEL_COVERAGE if atlas.wholes else PARTIAL_COVERAGE)
     ]
     if partial:
         named = ", ".join(partial[:MAX_NAMED]) + " and others" * (len(partial) > MAX_NAMED)
@@ -119,30 +129,39 @@ def measure_regions(
     plan: RegionPlan,
     t1w: Path | None = None,
     own: Sequence[OwnLabels] = (),
+    own_lesions: OwnLesions | None = None,
 ) -> RegionResult:
     """Without a registration, an atlas's rows are empty. The warnings begin with the anatomy's."""
-    bodies = images.strong_bodies()
-    lesions, foreign = (
-        dilate(voxels, images.voxel_mm, LESION_RIM_MM)
-        for voxels in (bodies, _foreign(images, bodies, anatomy.registration))
-    )
-    images = replace(images, lesions=lesions)
-    aligner = Aligner(
-        lambda: CoarseScan.of(
-            images.placed(images.brain), images.brightness(), images.contrast_ppm()
-        )
-    )
-    warnings, registration = aligner.warnings, anatomy.registration
-    warnings += anatomy.warnings
+    aligner, registration = Aligner.to(images), anatomy.registration
+    warnings = aligner.warnings
+    warnings += [
+        *anatomy.warnings,
+        *(one.warning for one in anatomy.fitted.values() if one.warning),
+    ]
     if registration and t1w:
         aligner.motions[t1w] = registration.t1w_motion
-    segmentations = [segment(images, atlas, registration, foreign) for atlas in plan.atlases]
-    segmentations += [_segment_own(images, o.aligned(aligner), registration, warnings) for o in own]
+    lesions, bodies = (
+        own_lesions.on(images, aligner) if own_lesions else None,
+        images.strong_bodies(),
+    )
+    marked = lesions.numbers > 0 if lesions else torch.zeros_like(bodies)
+    abnormal, foreign = (
+        dilate(voxels | marked, images.voxel_mm, LESION_RIM_MM)
+        for voxels in (bodies, _foreign(images, bodies, registration))
+    )
+    images = replace(images, lesions=abnormal)
 
+    def segmented(atlas: Atlas) -> Segmentation:
+        return segment(images, atlas, registration, foreign, anatomy.fitted.get(atlas.name))
+
+    segmentations = list(map(segmented, plan.atlases))
+    segmentations += [
+        _segment_own(images, o.aligned(aligner), registration, marked, warnings) for o in own
+    ]
     defining = plan.reference_atlas.name if plan.reference_atlas else plan.reference_labels
     for_reference = next((s for s in segmentations if s.atlas.name == defining), None)
     if for_reference is None and plan.reference_atlas:
-        for_reference = segment(images, plan.reference_atlas, registration, foreign)
+        for_reference = segmented(plan.reference_atlas)
     name, offset_ppm = _reference(images, plan.reference, for_reference, warnings)
     offset_ppm, maps = round(offset_ppm / STEP_PPM) * STEP_PPM, images.quantities.items()
     shifted: dict[str, Any] = {
@@ -151,7 +170,15 @@ def measure_regions(
     referenced = replace(images, **shifted)
     tables = [RegionTable(one, measure(referenced, one, name)) for one in segmentations]
     warnings += [warning for table in tables for warning in _table_warnings(table)]
-    return RegionResult(referenced, tables, Reference(name, offset_ppm), warnings)
+    rows = lesion_rows(referenced, lesions, registration, name) if lesions else []
+    if lesions:
+        tables.append(RegionTable(*lesion_summary(referenced, lesions, registration, name)))
+    if unmeasured := sum("mean_ppm" not in row for row in rows):
+        warnings.append(
+            f"{unmeasured} of {len(rows)} lesions are n/a: they lie outside the map, or between its"
+            " voxels. If they are many, check that the mask is this person's."
+        )
+    return RegionResult(referenced, tables, Reference(name, offset_ppm), warnings, lesions, rows)
 
 
 def analyse_regions(
@@ -163,4 +190,5 @@ def analyse_regions(
 ) -> RegionResult:
     """Anatomy and measurement in one, where neither is kept."""
     anatomy = find_anatomy(images, t1w, device) if plan.needs_registration else Anatomy()
+    anatomy.fitted.update({name: fit_atlas(name, images, anatomy, t1w) for name in plan.to_fit})
     return measure_regions(images, anatomy, plan, t1w, own)

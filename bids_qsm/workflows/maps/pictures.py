@@ -6,6 +6,7 @@ from torch import Tensor
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.reports.label_figure import LabelImage
+from bids_qsm.reports.lesion_figure import lesion_figure
 from bids_qsm.reports.scan_figures import map_figures
 from bids_qsm.reports.viewer import VIEWER, Mosaic
 from bids_qsm.workflows.maps.measurement import RegionResult
@@ -24,4 +25,6 @@ def draw_pictures(
     for one in labels:
         pictures[outputs.figure("labels", atlas=one.atlas.name)] = one.figure()
         pictures[outputs.figure(VIEWER, ".json", atlas=one.atlas.name)] = mosaic.labels(one)
+    if regions.lesions and regions.lesions.numbers.any():
+        pictures[outputs.figure("lesions")] = lesion_figure(images, regions.lesions.numbers.numpy())
     return pictures

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_qsm.anatomy import lesions
 from bids_qsm.anatomy.atlas import Atlas, find_region, regions_of
 from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.dataset.labels.atlases import load_atlases
+from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks
 from bids_qsm.dataset.labels.own_labels import LabelFile, find_labels
 from bids_qsm.errors import MissingInputError, UsageError
 from bids_qsm.spaces import Space
@@ -20,7 +22,7 @@ NO_REFERENCE = "none"
 class RegionPlan:
     """The atlases to tabulate, and the reference with the atlas or own labels that define it.
 
-    `labels` is the folder of the user's labels of each person.
+    `labels` and `lesions` are the folders of the user's labels and lesions of each person.
     """
 
     atlases: tuple[Atlas, ...]
@@ -29,15 +31,22 @@ class RegionPlan:
     reference_labels: str | None = None
     labels: Path | None = None
     spaces: tuple[Space, ...] = ()
+    lesions: Path | None = None
 
     @property
     def needs_registration(self) -> bool:
         """Whether anything asked for depends on the template."""
-        return bool(self.atlases or self.reference_atlas or self.spaces)
+        return bool(self.atlases or self.reference_atlas or self.spaces or self.lesions)
+
+    @property
+    def to_fit(self) -> list[str]:
+        """The built-in atlases that are needed, and that are fitted after the registration."""
+        names = {atlas.name for atlas in (*self.atlases, self.reference_atlas) if atlas}
+        return [name for name, one in BUILT_IN.items() if one.fit and name in names]
 
     def renamed(self, files: Iterable[LabelFile]) -> list[LabelFile]:
         """The user's labels, under names that no atlas has."""
-        taken = {*BUILT_IN, *(atlas.name for atlas in self.atlases)}
+        taken = {*BUILT_IN, lesions.ATLAS_NAME, *(atlas.name for atlas in self.atlases)}
         return [replace(f, name=f"own{f.name}") if f.name in taken else f for f in files]
 
     def label_files(self, entities: dict[str, str], method: str) -> list[LabelFile]:
@@ -53,12 +62,12 @@ class RegionPlan:
         for labels, names in (own_names or {}).items():
             if region := find_region(names, reference):
                 return replace(self, reference=region.full_name, reference_labels=labels)
-        tables = list((own_names or {}).values())
+        regions = [region for names in (own_names or {}).values() for region in regions_of(names)]
         for atlas in itertools.chain(self.atlases, (one.load() for one in BUILT_IN.values())):
             if region := atlas.find(reference):
                 return replace(self, reference=region.full_name, reference_atlas=atlas)
-            tables.append(atlas.label_names)
-        known = dict.fromkeys(r.name for t in tables for r in regions_of(t) if r.name[:4] != "ctx_")
+            regions += atlas.regions
+        known = dict.fromkeys(r.name for r in regions if r.name[:4] != "ctx_")
         remedy = f"Choose brain, none, or one of {', '.join(known)}."
         raise UsageError("--reference", f"no region is called {reference!r}", remedy)
 
@@ -71,11 +80,20 @@ class RegionOptions:
     reference: str
     labels: Path | None
     output_spaces: Sequence[str]
+    lesions: Path | None = None
 
     def plan(self, scans: Sequence[dict[str, str]], method: str, output_dir: Path) -> RegionPlan:
         """Check them all, for the scans of these entities."""
         spaces = tuple(dict.fromkeys(map(Space.parse, self.output_spaces)))
-        plan = RegionPlan(load_atlases(self.atlas), labels=self.labels, spaces=spaces)
+        plan = RegionPlan(
+            load_atlases(self.atlas), labels=self.labels, spaces=spaces, lesions=self.lesions
+        )
+        if self.lesions and scans and not any(find_lesion_masks(self.lesions, s) for s in scans):
+            cause = (
+                "it holds no mask for these scans" if self.lesions.is_dir() else "no such folder"
+            )
+            remedy = "Name each like sub-01/anat/sub-01_space-FLAIR_label-lesion_mask.nii.gz."
+            raise MissingInputError(self.lesions, cause, remedy)
         if self.labels is None:
             return plan.referenced_to(self.reference)
         if not self.labels.is_dir():

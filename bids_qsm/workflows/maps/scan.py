@@ -9,9 +9,18 @@ from bids_qsm.dataset.derivatives.record import Quality, Restart, ScanRecord, St
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
 from bids_qsm.quantities import SUSCEPTIBILITY
-from bids_qsm.spaces import T1W
-from bids_qsm.workflows.maps.alignment import OwnLabels
-from bids_qsm.workflows.maps.anatomy import Anatomy, anatomy_files, find_anatomy, read_anatomy
+from bids_qsm.spaces import MNI, T1W
+from bids_qsm.workflows.maps.alignment import OwnLabels, OwnLesions
+from bids_qsm.workflows.maps.anatomy import (
+    Anatomy,
+    anatomy_files,
+    encode_fitted,
+    find_anatomy,
+    fit_atlas,
+    fit_path,
+    read_anatomy,
+    read_fitted,
+)
 from bids_qsm.workflows.maps.files import ScanFiles
 from bids_qsm.workflows.maps.job import ANATOMY, RECONSTRUCTION, Additions, FinishedMaps, Job
 from bids_qsm.workflows.maps.measurement import RegionResult, measure_regions
@@ -25,7 +34,7 @@ logger = logging.getLogger(__name__)
 def _own_labels(job: Job, grid: Image) -> list[OwnLabels]:
     for atlas in job.plan.atlases:
         require_other_grid(atlas, grid, job.t1ws)
-    return [OwnLabels.read(file, grid, job.t1ws) for file in job.label_files]
+    return [OwnLabels.read(file, grid, job.anatomicals) for file in job.label_files]
 
 
 def _add_spaces(job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFiles) -> list[str]:
@@ -67,10 +76,7 @@ def _record(
 ) -> ScanRecord:
     t1ws = job.t1ws[: anatomy.t1w_motion is not None]
     registered = [Step("registration", t1w=bool(t1ws))] * bool(anatomy.registration)
-    warnings = [*first.warnings, *added.warnings, *regions.warnings]
-    if job.plan.labels and not job.label_files:
-        name = job.outputs.name
-        warnings.append(f"The folder of --labels holds none for {name}, so it has no such table.")
+    warnings = [*first.warnings, *added.warnings, *regions.warnings, *job.notes_on_own_files]
     return replace(
         first,
         steps=(*first.steps, *added.steps, *registered),
@@ -84,14 +90,24 @@ def _record(
     )
 
 
-def _anatomy(job: Job, maps: FinishedMaps, stages: Stages, *, is_known: bool) -> Anatomy:
+def _anatomy(job: Job, maps: FinishedMaps, stages: Stages, *, is_fresh: bool) -> Anatomy:
+    """What an earlier run fitted is read back, unless the maps are `is_fresh`."""
     if not job.plan.needs_registration:
         return Anatomy()
-    if is_known:
-        return read_anatomy(job.outputs)
-    with stages(ANATOMY):
-        anatomy = find_anatomy(maps.images, job.t1w, job.device)
-        maps.files.ready |= anatomy_files(job.outputs, anatomy, maps.images, job.t1w)
+    if job.has_fit(MNI) and not is_fresh:
+        anatomy = read_anatomy(job.outputs)
+    else:
+        with stages(ANATOMY):
+            anatomy = find_anatomy(maps.images, job.t1w, job.device)
+            maps.files.ready |= anatomy_files(job.outputs, anatomy, maps.images, job.t1w)
+    for name in job.plan.to_fit:
+        path = fit_path(job.outputs, name)
+        if job.has_fit(name) and not is_fresh:
+            anatomy.fitted[name] = read_fitted(path)
+        else:
+            with stages(name):
+                anatomy.fitted[name] = fit_atlas(name, maps.images, anatomy, job.t1w)
+                maps.files.ready[path] = encode_fitted(anatomy.fitted[name])
     return anatomy
 
 
@@ -99,11 +115,12 @@ def process_scan(job: Job, needed: list[str]) -> None:
     """Run the stages that are `needed`, start from the files of the others, and publish."""
     stages, grid = Stages(job.outputs.name), job.open_grid()
     own, earlier = _own_labels(job, grid), None if RECONSTRUCTION in needed else job.earlier
+    lesions = OwnLesions.read(job.lesion_mask, grid, job.anatomicals) if job.lesion_mask else None
     maps = job.read_maps(grid, earlier, stages) if earlier else job.make_maps(grid, stages)
-    anatomy = _anatomy(job, maps, stages, is_known=ANATOMY not in needed)
+    anatomy = _anatomy(job, maps, stages, is_fresh=not earlier)
     added, files = job.add_to(maps, stages), maps.files
     with stages("regions"):
-        regions = measure_regions(added.images, anatomy, job.plan, job.t1w, own)
+        regions = measure_regions(added.images, anatomy, job.plan, job.t1w, own, lesions)
     with stages("figures"):
         files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm)
     with stages("files"):
@@ -111,6 +128,8 @@ def process_scan(job: Job, needed: list[str]) -> None:
             files.add_map(SUSCEPTIBILITY, regions.images.chi_ppm)
         for table in regions.tables:
             files.add_table(table)
+        if regions.lesions:
+            files.add_lesions(regions.lesions.numbers, regions.lesion_rows)
         regions.warnings.extend(_add_spaces(job, anatomy, regions, files))
         contents = files.encode()
     record = replace(

@@ -14,13 +14,13 @@ from bids_qsm.physics.grids.filters import interior, largest_component
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources, find_strong_sources
 from bids_qsm.physics.phase.bipolar import unipolar
-from bids_qsm.physics.phase.echo_fit import fit_r2star
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.mending import mend_echoes
 from bids_qsm.physics.phase.reliability import reliable_mask
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.relaxation import fit_r2star
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.running.stages import Stages

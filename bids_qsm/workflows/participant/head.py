@@ -31,6 +31,8 @@ class Head:
     scale: float
     mask_step: Step
     source: str
+    echo_times_s: tuple[float, ...]
+    field_strength_t: float
 
     @property
     def steps(self) -> list[Step]:
@@ -70,5 +72,7 @@ def isolate_head(
     view, scale = head_view(Volume(brain, affine), crop=crop)
     echoes = replace(echoes, grid=echoes.grid.scaled([scale] * 3))
     placed = magnitude.window(view.window).affine
-    head = Head(view.crop(magnitude.data), view.crop(brain), placed, view, scale, step, source)
+    volumes = view.crop(magnitude.data), view.crop(brain)
+    protocol = (echoes.times_s, echoes.field_strength_t)
+    head = Head(*volumes, placed, view, scale, step, source, *protocol)
     return head, echoes.cropped(view)

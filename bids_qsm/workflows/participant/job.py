@@ -13,6 +13,7 @@ from bids_qsm.checks.catalogue import SIDECAR_CHECKS, run_checks
 from bids_qsm.dataset.derivatives.record import Reference, ScanRecord, Step, as_content
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.labels.masks import find_mask
+from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.scans.reading import Encoding, open_scan, read_echoes, read_magnitude
 from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
@@ -66,6 +67,17 @@ class ScanJob(Job):
         """Those of its names and sidecars."""
         return self.scan.warnings
 
+    @property
+    def anatomicals(self) -> tuple[Path, ...]:
+        """The dataset's T1w, FLAIR and T2w images of the person."""
+        return (*self.t1ws, *self.scan.other_anatomicals)
+
+    @property
+    def has_other_visits(self) -> bool:
+        """By the dataset's folders."""
+        folder = self.settings.bids_dir / f"sub-{self.scan.entities['sub']}"
+        return len(labelled_folders(folder, "ses")) > 1
+
     def source_of(self, path: Path) -> str:
         """A BIDS URI."""
         return f"bids:raw:{path.relative_to(self.settings.bids_dir).as_posix()}"
@@ -78,7 +90,7 @@ class ScanJob(Job):
         """The images, their sidecars, a mask with the T1w that it may follow, and the method."""
         scan, method = self.scan, self.method
         return [
-            checksums(*scan.paths, self._mask, self._mask and self.t1w),
+            checksums(*scan.paths, self._mask, *(self.anatomicals if self._mask else ())),
             [[echo.time_s for echo in scan.echoes], scan.field_strength_t, scan.metadata],
             [method.name, method.background, method.regularisation, self.settings.phase_sign],
             as_content(method.weights_record),
@@ -129,7 +141,7 @@ class ScanJob(Job):
         """Reconstruct."""
         method, device, brain, notes = self.method, self.device, None, list[str]()
         mask = open_image(self._mask) if self._mask else None
-        origin = mask and Origin.of(mask, grid, self.t1ws)
+        origin = mask and Origin.of(mask, grid, self.anatomicals)
         with stages("reading"):
             echoes, encoding = self._read_echoes()
         with stages("brain mask"):
@@ -174,6 +186,8 @@ class ScanJob(Job):
                 view.crop(read_magnitude(open_scan(self.scan)[0])),
                 next((rates for rates in r2star if not rates.isnan().any()), None),
                 view=view,
+                echo_times_s=tuple(echo.time_s for echo in self.scan.echoes),
+                field_strength_t=self.scan.field_strength_t,
             )
         record = replace(
             earlier,

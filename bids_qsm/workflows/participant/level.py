@@ -43,7 +43,9 @@ def plan_run(settings: Settings) -> tuple[list[ScanJob], list[Refused], list[str
         settings.regularisation,
     )
     reference = settings.reference or DEFAULT_REFERENCE
-    options = RegionOptions(settings.atlas, reference, settings.labels, settings.output_spaces)
+    options = RegionOptions(
+        settings.atlas, reference, settings.labels, settings.output_spaces, settings.lesions
+    )
     plan = options.plan([s.entities for s in findings.scans], method.name, settings.output_dir)
     device = choose_device(settings.device)
 

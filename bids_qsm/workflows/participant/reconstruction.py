@@ -132,7 +132,14 @@ def reconstruct_maps(
                 )
             chi_ppm = (maps.chi_ppm.cpu() / STEP_PPM).round_().mul_(STEP_PPM)
             volumes = valid.cpu(), chi_ppm, head.first_magnitude, fitted.r2star_per_s
-            images = ScanImages(head.affine, head.brain, *volumes, view=head.view)
+            images = ScanImages(
+                head.affine,
+                head.brain,
+                *volumes,
+                view=head.view,
+                echo_times_s=head.echo_times_s,
+                field_strength_t=head.field_strength_t,
+            )
             sources = describe_sources(images)
             result = replace(result, sources=sources, sources_isolated=strong is not None)
             findings = run_checks(MAP_CHECKS, result, fitted.findings + sign_findings)

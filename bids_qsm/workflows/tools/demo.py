@@ -14,6 +14,7 @@ from bids_qsm.files import write_atomically
 from bids_qsm.settings import Settings
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
+from bids_qsm.simulation.sources import with_sources
 from bids_qsm.spaces import MNI
 from bids_qsm.workflows.group.level import run_group_level
 from bids_qsm.workflows.participant.level import run_participant_level
@@ -100,7 +101,9 @@ def run_demo(folder: Path, subjects: int) -> None:
         patient = number % 2 == 0
         person = demo_person(rng, age, patient=patient, bleeds=int(number == subjects > 1))
         write_simulated_scan(
-            bids_dir, f"{number:02d}", scan_head(rng, make_head(rng, person), PROTOCOL)
+            bids_dir,
+            f"{number:02d}",
+            scan_head(rng, with_sources(make_head(rng, person)), PROTOCOL),
         )
         arm = "patient" if patient else "control"
         people.append({"participant_id": f"sub-{number:02d}", "group": arm, "age": age})

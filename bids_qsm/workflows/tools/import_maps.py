@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.checks.large_sources import describe_sources, sources_text
 from bids_qsm.checks.protocol import slab_fault
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, prepare_output
@@ -35,7 +36,14 @@ from bids_qsm.workflows.running.stages import Stages
 
 logger = logging.getLogger(__name__)
 
-_TAKEN = (*METHODS, MNI, T1W, "brain", *(q.common_desc for q in QUANTITIES if q.common_desc))
+_TAKEN = (
+    *METHODS,
+    *BUILT_IN,
+    MNI,
+    T1W,
+    "brain",
+    *(q.common_desc for q in QUANTITIES if q.common_desc),
+)
 
 
 @dataclass(frozen=True)

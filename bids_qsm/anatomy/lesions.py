@@ -1,0 +1,163 @@
+"""Measuring the lesions of a user's mask: each by itself, and all of them as two regions."""
+
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from bids_qsm.anatomy.atlas import Atlas
+from bids_qsm.anatomy.priors import load_priors
+from bids_qsm.anatomy.registration import Registration
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.statistics import (
+    COLUMN_DESCRIPTIONS,
+    MIN_COVERAGE,
+    Row,
+    Segmentation,
+    describe,
+    measure,
+)
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.physics.grids.filters import dilate
+from bids_qsm.quantities import QUANTITIES
+
+ATLAS_NAME = "lesions"
+NAMES = {1: "lesions", 2: "normal_appearing_white_matter"}
+# A plaque's rim of iron is about this thick.
+RIM_MM = 1.5
+# A lesion's signal spills over to the first of these, and its surround ends at the second.
+SURROUND_MM = (2.0, 5.0)
+LEAST_WHITE_SHARE = 0.9
+
+
+def _ppm(description: str) -> dict[str, str]:
+    return {"Description": description, "Units": "ppm"}
+
+
+LESION_COLUMNS = {
+    "lesion": {"Description": "Its number in the image of lesions; the largest comes first"},
+    "label": {"Description": "Its value in the user's mask"},
+    "volume_mm3": {"Description": "In the user's mask", "Units": "mm^3"},
+    **{
+        f"{a}_mm": {"Description": "Its centre in the scan's RAS world", "Units": "mm"}
+        for a in "xyz"
+    },
+    "hemisphere": {"Description": "L or R"},
+    **{c: COLUMN_DESCRIPTIONS[c] for c in ("n_voxels", "coverage", "median_ppm", "sd_ppm")},
+    **{quantity.column: COLUMN_DESCRIPTIONS[quantity.column] for quantity in QUANTITIES},
+    "rim_ppm": _ppm(f"The mean of its outer {RIM_MM:g} mm"),
+    "core_ppm": _ppm("The mean of the rest"),
+    "rim_minus_core_ppm": _ppm("Their difference"),
+    "surround_ppm": _ppm("The median of the tissue {:g} to {:g} mm away".format(*SURROUND_MM)),
+    "contrast_ppm": _ppm("Its mean less that"),
+    "reference": COLUMN_DESCRIPTIONS["reference"],
+}
+
+
+@dataclass(frozen=True)
+class Lesions:
+    """A mask's lesions on a scan's grid, numbered from 1. `facts` are what the mask alone says."""
+
+    numbers: Tensor
+    facts: list[Row]
+
+    @classmethod
+    def on(cls, scan: ScanImages, mask: Volume, labels: list[int]) -> "Lesions":
+        """From a mask of their numbers in the scan's world, and the value that each had."""
+        voxels = mask.data.nonzero().numpy()
+        own, facts = mask.data.numpy()[tuple(voxels.T)], list[Row]()
+        for number, label in enumerate(labels, 1):
+            centre_mm = nib.affines.apply_affine(mask.affine, voxels[own == number].mean(0))
+            volume_mm3 = round(float((own == number).sum() * np.prod(mask.voxel_mm)), 1)
+            place = {f"{a}_mm": round(float(mm), 1) for a, mm in zip("xyz", centre_mm, strict=True)}
+            facts.append({"lesion": number, "label": label, "volume_mm3": volume_mm3, **place})
+        numbers = mask.sample(scan.placed(scan.valid).points(), mode="nearest", outside="zeros")
+        return cls(numbers.int(), facts)
+
+
+def _rim_and_surround(
+    chi_ppm: np.ndarray,
+    inside: np.ndarray,
+    valid: np.ndarray,
+    tissue: np.ndarray,
+    voxel_mm: tuple[float, ...],
+) -> Row:
+    depth_mm, away_mm = (ndimage.distance_transform_edt(m, voxel_mm) for m in (inside, ~inside))
+    is_core = depth_mm > 1.001 * max(RIM_MM, min(voxel_mm))
+    rim, core = chi_ppm[inside & valid & ~is_core], chi_ppm[valid & is_core]
+    around = chi_ppm[tissue & (away_mm <= SURROUND_MM[1])]
+    values = {"rim_ppm": rim.mean() if len(rim) else np.nan}
+    values["core_ppm"] = core.mean() if len(core) else np.nan
+    values["rim_minus_core_ppm"] = values["rim_ppm"] - values["core_ppm"]
+    values["surround_ppm"] = np.median(around) if len(around) else np.nan
+    values["contrast_ppm"] = chi_ppm[inside & valid].mean() - values["surround_ppm"]
+    return {name: round(float(ppm), 6) for name, ppm in values.items() if np.isfinite(ppm)}
+
+
+def _ordinary(scan: ScanImages, lesions: Lesions, registration: Registration | None) -> Tensor:
+    """The map less every lesion, the nuclei and the ventricles."""
+    other = lesions.numbers > 0
+    if registration:
+        other[scan.valid] |= torch.from_numpy(registration.labels > 0)
+    clear = scan.valid & ~dilate(other, scan.voxel_mm, SURROUND_MM[0])
+    return clear if scan.lesions is None else clear & ~scan.lesions
+
+
+def lesion_rows(
+    scan: ScanImages, lesions: Lesions, registration: Registration | None, reference: str
+) -> list[Row]:
+    """One for each lesion. Where the map has too little of one, its values are left out."""
+    numbers, tissue = lesions.numbers.numpy(), _ordinary(scan, lesions, registration).numpy()
+    margins = [int(SURROUND_MM[1] / mm) + 1 for mm in scan.voxel_mm]
+    rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
+    boxes, field = ndimage.find_objects(numbers, len(lesions.facts)), scan.placed(scan.valid)
+    for facts, box in zip(lesions.facts, boxes, strict=False):
+        row, centre = (
+            facts | {"reference": reference},
+            torch.tensor([[facts[f"{a}_mm"] for a in "xyz"]]),
+        )
+        if registration and field.contains(centre):
+            row["hemisphere"] = "LR"[int(registration.to_template(centre)[0, 0] >= 0)]
+        if box is not None:
+            window = tuple(
+                slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, margins, strict=True)
+            )
+            inside, valid = numbers[window] == facts["lesion"], scan.valid[window].numpy()
+            row["coverage"] = round(coverage := float(valid[inside].mean()), 3)
+            if coverage >= MIN_COVERAGE:
+                maps = {q: volume[window].numpy().ravel() for q, volume in scan.quantities.items()}
+                row = describe(maps, np.flatnonzero(inside & valid), voxel_mm3) | row
+                chi_ppm = scan.chi_ppm[window].numpy()
+                row |= _rim_and_surround(chi_ppm, inside, valid, tissue[window], scan.voxel_mm)
+        rows.append(row)
+    return rows
+
+
+def lesion_summary(
+    scan: ScanImages, lesions: Lesions, registration: Registration | None, reference: str
+) -> tuple[Segmentation, list[Row]]:
+    """All lesions as one region, and the template's surest white matter as another."""
+    marked = lesions.numbers > 0
+    labels, covered = (
+        marked[scan.valid].short(),
+        {1: (int(marked[scan.valid].sum()), int(marked.sum()))},
+    )
+    if registration:
+        white = load_priors().tissues[1]
+        is_white = white.sample(registration.to_template(scan.valid_points())) > LEAST_WHITE_SHARE
+        labels[is_white & _ordinary(scan, lesions, registration)[scan.valid]] = 2
+        sure = registration.to_head(white.points()[white.data > LEAST_WHITE_SHARE])
+        covered[2] = (
+            int((scan.placed(scan.valid).sample(sure, outside="zeros") > 0.5).sum()),
+            len(sure),
+        )
+    description = "The user's lesions, and model-labelled white matter away from them."
+    atlas = Atlas(ATLAS_NAME, scan.placed(marked), NAMES, description, is_own=True)
+    segmentation = Segmentation(atlas, labels.numpy(), covered, None, {})
+    rows = measure(scan, segmentation, reference)[: len(NAMES)]
+    total_mm3 = round(sum(float(facts["volume_mm3"] or 0) for facts in lesions.facts), 1)
+    rows[0] |= {"n_lesions": len(lesions.facts), "volume_mm3": total_mm3}
+    return segmentation, rows

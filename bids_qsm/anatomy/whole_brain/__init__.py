@@ -1,0 +1,1 @@
+"""The atlas `wholebrain`: parcels of cortex and white matter, kept to a scan's own tissues."""

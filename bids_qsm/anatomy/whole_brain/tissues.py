@@ -1,0 +1,136 @@
+"""A scan's own fluid, grey and white matter, from images that iron does not change.
+
+Iron raises χ, and R2* by the relaxivity r times as much. So R2* - rχ does not see it, while myelin,
+which lowers χ and raises R2*, counts twice there. Nor does iron change the magnitude at TE = 0.
+Those two and a T1w are fitted by a mixture of three Gaussians, with an atlas as its prior and a
+smooth bias in each image (Van Leemput et al. 1999).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.volume import Volume
+from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
+from bids_qsm.physics.grids.filters import TINY, smooth
+from bids_qsm.physics.grids.geometry import strides_for
+
+FLUID, GREY, WHITE = range(3)
+WORKING_MM, FITTING_MM = 1.0, 3.0
+ROUNDS, BIAS_SIGMA_MM = 10, 12.0
+# No tissue is ruled out anywhere, since no atlas has this person's folds.
+LEAST_PRIOR = 0.03
+# Beyond this many SDs from every tissue, a voxel is none of them.
+OUTLIER_SD = 4.0
+# Cortex that borders on fluid lies this share of the way to the fluid's mean, give or take.
+SHORE_SHARE, SHORE_SD = 0.5, 0.3
+# About half a voxel of blur halves the noise, and is still well within the cortex's thickness.
+NOISE_SIGMA_MM = 0.5
+
+
+def iron_free_images(scan: ScanImages, t1w: Volume | None) -> list[Volume]:
+    """On the scan's grid, or a coarser one if that is fine. `t1w` is aligned, and has no bias."""
+    images, brightness = [], scan.brightness()
+    if brightness and scan.r2star_per_s is not None and scan.field_strength_t:
+        relaxivity = RELAXIVITY_PER_S_PPM_T * scan.field_strength_t
+        at_zero = (
+            brightness.data.clamp(min=0.05)
+            .log_()
+            .add_(scan.r2star_per_s, alpha=scan.echo_times_s[0])
+        )
+        myelin = scan.r2star_per_s - relaxivity * scan.contrast_ppm().data
+        images = [scan.placed(one).coarse(WORKING_MM) for one in (at_zero, myelin)]
+        inside = scan.placed(scan.brain).coarse(WORKING_MM).data
+        images = [image.blurred(NOISE_SIGMA_MM, inside) for image in images]
+    if t1w:
+        grid = scan.placed(scan.brain).coarse(WORKING_MM)
+        images.append(grid.with_data(t1w.coarse(WORKING_MM).sample(grid.points())))
+    return images
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each tissue's mean as (tissue, image) and its covariance, and each image's bias."""
+
+    means: Tensor
+    covariances: Tensor
+    biases: list[Volume]
+
+    def likelihoods(self, values: Tensor) -> Tensor:
+        """Of values without their bias, as (image, voxel). The last row is that of an outlier."""
+        whitening = torch.linalg.inv(torch.linalg.cholesky(self.covariances))
+        scales = whitening.diagonal(dim1=1, dim2=2).prod(1)
+        rows = [
+            (matrix @ (values - mean[:, None]))
+            .square_()
+            .sum(0)
+            .mul_(-0.5)
+            .clamp_(min=-60)
+            .exp_()
+            .mul_(scale)
+            for matrix, mean, scale in zip(whitening, self.means, scales, strict=True)
+        ]
+        rows[GREY] += sum(rows[WHITE + 1 :])
+        outlier = float(scales[GREY]) * math.exp(-0.5 * OUTLIER_SD**2)
+        return torch.stack([*rows[: WHITE + 1], torch.full_like(rows[0], outlier)])
+
+    def with_partial_volume(self) -> "Mixture":
+        """For labelling. Grey and white matter meet halfway, and grey matter may hold some fluid.
+
+        Left to itself, the broad Gaussian of the fluid takes all the cortex that borders on it.
+        """
+        solid, step = self.covariances[GREY:].mean(0), self.means[FLUID] - self.means[GREY]
+        shore = self.means[GREY] + SHORE_SHARE * step, solid + SHORE_SD**2 * step.outer(step)
+        covariances = torch.stack([self.covariances[FLUID], solid, solid, shore[1]])
+        return Mixture(torch.cat([self.means, shore[0][None]]), covariances, self.biases)
+
+    @property
+    def separation(self) -> float:
+        """How many of their own SDs lie between grey and white matter."""
+        step, covariance = self.means[WHITE] - self.means[GREY], self.covariances[GREY:].mean(0)
+        return float(step @ torch.linalg.solve(covariance, step)) ** 0.5
+
+
+def priors_of(grey: Tensor, white: Tensor) -> Tensor:
+    """From an atlas's shares, in the order of `Mixture.likelihoods`."""
+    shares = torch.stack([(1 - grey - white).clamp_(min=0), grey, white, torch.zeros_like(grey)])
+    return shares.add_(LEAST_PRIOR)
+
+
+def posteriors(likelihoods: Tensor, priors: Tensor) -> Tensor:
+    """Each tissue's probability, as (tissue, voxel)."""
+    joint = likelihoods * priors
+    return joint[:-1].div_(joint.sum(0).clamp_(min=TINY**2))
+
+
+def sample_for_fitting(volume: Volume) -> Volume:
+    """Single voxels, since means of blocks would have less noise and more partial volume."""
+    return volume.window(
+        tuple(slice(None, None, n) for n in strides_for(volume.voxel_mm, FITTING_MM))
+    )
+
+
+def fit_mixture(images: list[Volume], usable: Tensor, priors: Tensor) -> Mixture:
+    """By expectation and maximisation. `priors` are those of the `usable` voxels."""
+    grid, values = images[0], torch.stack([image.data[usable] for image in images])
+    bias, weights = torch.zeros_like(values), priors[:-1] ** 4
+    floor = torch.diag(1e-3 * values.var(1) + TINY)
+
+    def smoothed(own: Tensor) -> Tensor:
+        volume = torch.zeros_like(grid.data).masked_scatter_(usable, own)
+        return smooth(volume, grid.voxel_mm, BIAS_SIGMA_MM)
+
+    for _ in range(ROUNDS):
+        flat, shares = values - bias, weights / weights.sum(1, keepdim=True).clamp(min=TINY)
+        means = shares @ flat.T
+        about = flat - means[:, :, None]
+        covariances = (about * shares[:, None]) @ about.mT + floor
+        weights = posteriors(Mixture(means, covariances, []).likelihoods(flat), priors)
+        solid = weights[GREY:]
+        total = smoothed(solid.sum(0)).clamp_(min=1e-4)
+        fields = [smoothed(own) / total for own in values * solid.sum(0) - means[GREY:].T @ solid]
+        bias = torch.stack([field[usable] for field in fields])
+    return Mixture(means, covariances, list(map(grid.with_data, fields)))

@@ -1,0 +1,140 @@
+"""R2* from the echoes' magnitude, less what the field's gradient and the noise add to it.
+
+    m(t) = √( (S₀ F(t) e^(-R2* t))² + σ² ),    ln F = Σ cₐ ln sinc(θₐ(t) / 2)
+
+θₐ is the phase's step across a voxel along axis a. An excited slice loses signal as the sinc says,
+with c = 1 (Fernández-Seara and Wehrli 2000). A Fourier-encoded axis loses none, until at a step of
+π its echo leaves k-space. A scanner's filters put it in between, so c is fitted to each scan, from
+how the decay bends where the gradient is steep; and echoes near that step are left out.
+"""
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, erode, interior, smooth
+from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
+from bids_qsm.physics.phase.echo_fit import image_noise
+from bids_qsm.physics.phase.echoes import Echoes
+
+# The gradient that counts is the smooth one from air and bone, and not a vein's.
+GRADIENT_SIGMA_MM = 2.0
+TELLING_STEPS_RAD, LARGEST_STEP_RAD = (0.8, 1.5), 2.2
+TELLING_DEPTH_MM = 4.0
+LEAST_TELLING_VOXELS, LARGEST_BEND = 200, 0.2
+ROUNDS, VOXELS_AT_ONCE = 2, 2**16
+FASTEST_DECAY = 5.0
+# Saturation piles this share of the brain onto one value, with others just below it.
+LEAST_SATURATED_SHARE, JUST_BELOW = 0.001, 0.97
+
+
+def saturation_level(echoes: Echoes, mask: Tensor) -> float | None:
+    """The value at which the magnitude was cut off, if it was."""
+    first = echoes.magnitude[0][mask]
+    at_top = int((first == (top := first.max())).sum())
+    near = int((first > JUST_BELOW * top).sum()) - at_top
+    is_cut = at_top > max(LEAST_SATURATED_SHARE * len(first), 10) and near > 0.02 * at_top
+    return float(top) if is_cut else None
+
+
+def _steps_rad_per_s(echoes: Echoes, mask: Tensor) -> Tensor:
+    """θ / t, as (axis, voxel of the mask)."""
+    strides = strides_for(echoes.grid.voxel_mm, GRADIENT_SIGMA_MM)
+    coarse_mm, change = (
+        echoes.grid.scaled(strides).voxel_mm,
+        echoes.phase_rad[1] - echoes.phase_rad[0],
+    )
+    weight, steps = decimate(echoes.magnitude[1] * interior(mask), strides), []
+    for axis in range(3):
+        step = decimate(change.diff(dim=axis, append=change.narrow(axis, -1, 1)), strides)
+        mean = smooth(torch.polar(weight.float(), step.float()), coarse_mm, GRADIENT_SIGMA_MM)
+        steps.append(interpolate_decimated(mean.angle().abs_(), strides, mask.shape)[mask])
+    return torch.stack(steps) / (echoes.times_s[1] - echoes.times_s[0])
+
+
+def line_fit(values: Tensor, weights: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """Each voxel's intercept and slope. `values` and `weights` are (..., echo, voxel)."""
+    weights = weights / weights.sum(-2, keepdim=True).clamp_(min=TINY**2)
+    mean_time = (weights * times).sum(-2, keepdim=True)
+    lever = weights * (times - mean_time)
+    spread = (lever * (times - mean_time)).sum(-2, keepdim=True).clamp_(min=TINY)
+    slope = (lever * values).sum(-2, keepdim=True) / spread
+    return (weights * values).sum(-2, keepdim=True) - slope * mean_time, slope
+
+
+def _usable(magnitude: Tensor, steps_rad: Tensor, ceiling: float | None) -> Tensor:
+    """The first two echoes that are not saturated always are, or else the last two."""
+    whole = magnitude < (ceiling or torch.inf)
+    whole[-2:] |= whole.sum(0) < 2
+    return whole & ((steps_rad.amax(0) < LARGEST_STEP_RAD) | (whole.cumsum(0) <= 2))
+
+
+def _log_sinc(steps_rad: Tensor) -> Tensor:
+    return (steps_rad.clamp(max=1.5 * torch.pi) / (2 * torch.pi)).sinc_().log_()
+
+
+def _sinc_shares(
+    magnitude: Tensor, steps: Tensor, is_deep: Tensor, times_s: Tensor, ceiling: float | None
+) -> Tensor:
+    """c, from what no straight line explains of the log magnitude."""
+    steep = (steps.amax(0) * times_s[-1] > TELLING_STEPS_RAD[0]) & is_deep
+    if len(times_s) < 3 or steep.sum() < LEAST_TELLING_VOXELS:
+        return steps.new_zeros(3)
+    chosen = steep.nonzero()[:: 1 + int(steep.sum()) // VOXELS_AT_ONCE, 0]
+    magnitude, steps_rad = magnitude[:, chosen].clamp(min=TINY), steps[:, None, chosen] * times_s
+    usable = _usable(magnitude, steps_rad, ceiling) & (steps_rad.amax(0) < TELLING_STEPS_RAD[1])
+    weights = usable * (magnitude / magnitude[0]).median(1, keepdim=True).values ** 2
+    curves = torch.cat([_log_sinc(steps_rad), magnitude.log()[None]])
+    start, slope = line_fit(curves, weights, times_s)
+    bends = (
+        (curves - start - slope * times_s).clamp_(-LARGEST_BEND, LARGEST_BEND) * weights.sqrt()
+    ).flatten(1)
+    normal = (bends[:3] @ bends.T).double()
+    # An axis without steep voxels says nothing, and gets none.
+    damping = (1e-3 * normal[:, :3].trace() + 1e-3) * torch.eye(3, device=normal.device)
+    return torch.linalg.solve(normal[:, :3] + damping, normal[:, 3]).clamp(0, 1).float()
+
+
+def _decay_per_s(
+    magnitude: Tensor, log_loss: Tensor, usable: Tensor, times_s: Tensor, noise: Tensor
+) -> Tensor:
+    """A fit of the logarithm starts it, and Gauss-Newton steps on the magnitude end it."""
+    scale = magnitude.amax(0).clamp_(min=TINY)
+    magnitude, floor = (magnitude / scale).clamp_(min=1e-3), (noise / scale).square_()
+    start, slope = line_fit(magnitude.log() - log_loss, usable * magnitude**2, times_s)
+    for _ in range(ROUNDS):
+        power = (2 * (start + slope * times_s + log_loss)).clamp_(-20, 4).exp_()
+        expected = (power + floor).sqrt_()
+        gain = power / expected
+        shift, turn = line_fit(
+            ((magnitude - expected) / gain).clamp_(-2, 2), usable * gain**2, times_s
+        )
+        start, slope = start + shift, slope + turn
+    return -slope[0]
+
+
+def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
+    """In 1/s. Saturated samples are left out."""
+    magnitude, steps = echoes.magnitude[:, mask].float(), _steps_rad_per_s(echoes, mask)
+    times_s, ceiling = magnitude.new_tensor(echoes.times_s)[:, None], saturation_level(echoes, mask)
+    shares, noise, rates = (
+        _sinc_shares(
+            magnitude,
+            steps,
+            erode(mask, echoes.grid.voxel_mm, TELLING_DEPTH_MM)[mask],
+            times_s,
+            ceiling,
+        ),
+        image_noise(echoes, mask),
+        [],
+    )
+    for own, own_steps in zip(
+        *(v.split(VOXELS_AT_ONCE, 1) for v in (magnitude, steps)), strict=True
+    ):
+        steps_rad = own_steps[:, None] * times_s
+        log_loss = torch.tensordot(shares, _log_sinc(steps_rad), 1)
+        rates.append(_decay_per_s(own, log_loss, _usable(own, steps_rad, ceiling), times_s, noise))
+    # Any faster decay leaves no signal in the second echo, and cannot be told.
+    fastest_per_s = FASTEST_DECAY / (echoes.times_s[1] - echoes.times_s[0])
+    return torch.zeros_like(mask, dtype=torch.float32).masked_scatter_(
+        mask, torch.cat(rates).clamp_(0, fastest_per_s)
+    )
