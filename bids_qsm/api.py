@@ -116,7 +116,9 @@ def reconstruct(
 
     echoes, encoding = read_echoes(images, tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
-    head, echoes = isolate_head(echoes, grid.affine, brain, grid.source, chosen, crop=not raw)
+    head, echoes = isolate_head(
+        echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape
+    )
     field = fit_head_field(head, echoes, options, chosen, stages)
     del echoes
     maps = reconstruct_maps(head, field, options, chosen, stages, SignChoice(phase_sign))

@@ -72,6 +72,31 @@ R2STAR = Quantity(
 # Maps and offsets are whole multiples of this. In float32 an offset then comes off again to the
 # last bit, so that a rerun from the files gives just what a fresh run does.
 STEP_PPM = 2.0**-21
-QUANTITIES = (SUSCEPTIBILITY, R2STAR)
+PARAMAGNETIC = Quantity(
+    name="para",
+    title="Paramagnetic source",
+    description="The part of the susceptibility that is paramagnetic, as iron's is",
+    field="para_ppm",
+    suffix="Chimap",
+    unit="ppm",
+    window=(0.0, 0.15),
+    column="para_ppm",
+    decimals=6,
+    qualifier="Para",
+)
+DIAMAGNETIC = Quantity(
+    name="dia",
+    title="Diamagnetic source",
+    description="The size of the part of the susceptibility that is diamagnetic, as myelin's is",
+    field="dia_ppm",
+    suffix="Chimap",
+    unit="ppm",
+    window=(0.0, 0.08),
+    column="dia_ppm",
+    decimals=6,
+    qualifier="Dia",
+)
+SOURCES = (PARAMAGNETIC, DIAMAGNETIC)
+QUANTITIES = (SUSCEPTIBILITY, R2STAR, *SOURCES)
 # No method's name ends in one of these.
 QUALIFIERS = tuple(quantity.qualifier for quantity in QUANTITIES if quantity.qualifier)

@@ -1,5 +1,6 @@
 """What a run was asked to do. The command line and the Python API both end here."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,9 +19,11 @@ GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "e
 PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
     *("output_spaces", "regularisation", "swi", "labels", "lesions"),
+    *("separate_sources", "relaxivity", "b0_direction"),
 )
 INPUT_PATHS = ("bids_filter_file", "weights", "masks", "labels", "lesions", "exclude")
 FIELD_RANGE_T = (0.02, 22.0)
+RELAXIVITY_RANGE_PER_S_PPM = (10.0, 2000.0)
 REGULARISATION_RANGE = (0.1, 10.0)
 
 
@@ -116,6 +119,9 @@ class Settings:
     model_name: str | None = None
     exclude: Path | None = None
     lesions: Path | None = None
+    separate_sources: bool = False
+    relaxivity: float | None = None
+    b0_direction: tuple[float, ...] = ()
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""
@@ -131,6 +137,7 @@ class Settings:
             "regions": as_tuple(self.regions),
             "regularisation": float(self.regularisation),
             "atlas": as_tuple(self.atlas),
+            "b0_direction": tuple(map(float, self.b0_direction)),
         }
         for name in ("bids_dir", "output_dir", *INPUT_PATHS):
             if (path := getattr(self, name)) is not None:
@@ -143,6 +150,13 @@ class Settings:
             Space.parse(space)
         _require_range("--field-strength", self.field_strength, *FIELD_RANGE_T)
         _require_range("--permutations", self.permutations, 0, 1e6)
+        _require_range("--relaxivity", self.relaxivity, *RELAXIVITY_RANGE_PER_S_PPM)
+        if self.relaxivity and not self.separate_sources:
+            raise UsageError("--relaxivity", "nothing uses it", "Give --separate-sources with it.")
+        if (given := self.b0_direction) and not (
+            len(given) == 3 and 0 < math.hypot(*given) < math.inf
+        ):
+            raise UsageError("--b0-direction", f"{given} is no direction", "Give three numbers.")
         for name in MODEL_OPTIONS:
             if getattr(self, name) and not self.model:
                 raise UsageError(flag(name), "there is no model", "Give one with --model.")

@@ -25,7 +25,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     where_they_apply = {
         "command-line-flag": action.option_strings[-1] if action.option_strings else None,
         "value-choices": list(action.choices or ()),
-        "list": action.nargs == "+",
+        "list": action.nargs not in (None, 0),
         "integer": action.type is int,
     }
     return entry | {key: value for key, value in where_they_apply.items() if value}

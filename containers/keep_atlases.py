@@ -9,17 +9,14 @@ from bids_qsm.dataset.labels.atlases import load_atlas
 from bids_qsm.errors import BidsQsmError
 
 DEFAULT_ATLASES = ("MASSP20", "HOSPA")
-# The group level runs this package's code, so only its data files may go.
-CODE_IN_USE = {"nilearn": "datasets/data"}
 
 
 def remove_unused_package_files() -> None:
     """The packages' licences lie in their dist-info folders, which stay."""
     used = {data_path(name): Path(relative) for name, relative in DATA_FILES.items()}
     for package in {path.parents[len(relative.parts) - 2] for path, relative in used.items()}:
-        data_folder = CODE_IN_USE.get(package.name, "")
-        for path in sorted((package / data_folder).rglob("*"), reverse=True):
-            if path.is_file() and path not in used and not (data_folder and path.suffix == ".py"):
+        for path in sorted(package.rglob("*"), reverse=True):
+            if path.is_file() and path not in used:
                 path.unlink()
             elif path.is_dir() and not any(path.iterdir()):
                 path.rmdir()

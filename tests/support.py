@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -71,7 +72,7 @@ def only(folder, pattern):
 
 
 def sidecar(folder, pattern="*_Chimap.json"):
-    (path,) = (p for p in Path(folder).rglob(pattern) if "space-" not in p.name)
+    (path,) = (p for p in Path(folder).rglob(pattern) if not re.search("space-|Para_|Dia_", p.name))
     return json.loads(path.read_text())
 
 

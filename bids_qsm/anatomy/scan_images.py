@@ -11,6 +11,7 @@ from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.grids.geometry import Box
+from bids_qsm.physics.grids.zero_filling import nearest, resampled
 from bids_qsm.physics.inversion.strong_sources import strong_bodies
 from bids_qsm.quantities import QUANTITIES, Quantity
 
@@ -41,7 +42,7 @@ class ScanImages:
     """All on one grid. The map holds where it is `valid`; another tool's has no magnitude.
 
     `lesions` are voxels that do not count as brain in its mean. `view` places the grid in
-    that of the scan's files.
+    that of the whole scan. Its files have a finer `stored_shape` if the scanner interpolated them.
     """
 
     affine: np.ndarray
@@ -54,6 +55,9 @@ class ScanImages:
     view: Box | None = None
     echo_times_s: tuple[float, ...] = ()
     field_strength_t: float | None = None
+    para_ppm: Tensor | None = None
+    dia_ppm: Tensor | None = None
+    stored_shape: tuple[int, ...] | None = None
 
     @property
     def quantities(self) -> dict[Quantity, Tensor]:
@@ -63,7 +67,7 @@ class ScanImages:
 
     @property
     def whole_grid(self) -> tuple[tuple[int, ...], np.ndarray]:
-        """The shape and the affine of the scan's files, in RAS order."""
+        """The shape and the affine of the whole scan, in RAS order."""
         if self.view is None:
             return tuple(self.valid.shape), self.affine
         shift = nib.affines.from_matvec(np.eye(3), np.negative(self.view.start))
@@ -71,7 +75,15 @@ class ScanImages:
 
     def restored(self, volume: Tensor) -> np.ndarray:
         """Values of this grid on that of the scan's files."""
-        return (self.view.restore(volume) if self.view else volume).numpy()
+        whole = self.view.restore(volume) if self.view else volume
+        if self.stored_shape is None:
+            return whole.numpy()
+        if not whole.is_floating_point() or whole.isnan().any():
+            return nearest(whole, self.stored_shape).numpy()
+        # Interpolation rings, but never beyond a map's mask, nor below zero in a positive one.
+        mask = next((m for m in (self.valid, self.brain) if not volume[~m].any()), volume != 0)
+        fine = resampled(whole, self.stored_shape).mul_(torch.from_numpy(self.restored(mask)))
+        return (fine if (volume < 0).any() else fine.clamp_(min=0)).numpy()
 
     def valid_points(self) -> Tensor:
         """The world positions of the valid voxels, in their order."""

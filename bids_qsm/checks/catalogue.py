@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from bids_qsm.checks import large_sources, magnitude, phase, protocol, sidecar, symptoms
+from bids_qsm.checks import large_sources, magnitude, phase, pose, protocol, sidecar, symptoms
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
 
 Evidence = TypeVar("Evidence")
@@ -40,13 +40,17 @@ SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
     Check("mask-misfit", magnitude.mask_misfit, serious=True),
     Check("filtered-phase", phase.filtered, serious=True),
     Check("interpolated-phase", phase.interpolated, serious=True),
+    Check("gross-motion", pose.gross_motion, serious=True, muted=True),
+    Check("mixed-runs", pose.mixed_runs, serious=True, muted=True),
     Check("slice-jitter", phase.slice_jitter, serious=True, muted=True),
     Check("pole", phase.poles_in_field, serious=True, muted=True),
     Check("echoes-disagree", phase.echoes_disagree, serious=True, muted=True),
+    Check("motion", pose.motion, muted=True),
     Check("pole-removed", phase.poles_cancelled, muted=True),
     Check("slice-offsets-removed", phase.slice_offsets_removed, muted=True),
     Check("echo-left-out", phase.stray_echo),
     Check(SCALED_ECHOES, magnitude.scaled_echoes),
+    Check("saturated", magnitude.saturated),
 )
 MAP_CHECKS: tuple[Check[MapEvidence], ...] = (
     Check("source-shadow", large_sources.sources_shade, serious=True, muted=True),

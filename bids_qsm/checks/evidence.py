@@ -35,6 +35,7 @@ class ScanEvidence:
     mending: Mending
     brain: Tensor
     mask: Step
+    motion_percent: float | None = None
 
     @functools.cached_property
     def strides(self) -> tuple[int, ...]:

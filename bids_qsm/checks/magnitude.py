@@ -8,7 +8,9 @@ import torch
 from bids_qsm.anatomy.brain_mask import extract_brain
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.checks.evidence import Fault, ScanEvidence, whereabouts
+from bids_qsm.checks.pose import has_moved
 from bids_qsm.physics.grids.filters import TINY, dilate, smooth_weighted
+from bids_qsm.physics.relaxation import saturation_level
 
 LEAST_CORE_VOXELS = 200
 # Signal only decays: neither a hundredth of the brain may gain this much, nor its median stray so
@@ -44,13 +46,28 @@ def scaled_echoes(scan: ScanEvidence) -> Fault | None:
     departure = np.abs(fitted(times_s) - medians)[clear].max()
     slow = scan.mask.template_guided and -medians[-1] < LEAST_R2STAR_PER_S * np.ptp(times_s)
     slow = slow and np.ptp(times_s) > LEAST_SPAN_S
-    if rise < LARGEST_RISE and departure < LARGEST_DEPARTURE and not slow:
+    # Motion's ripples lift the signal here and there, but leave its median alone.
+    if (rise < LARGEST_RISE or has_moved(scan)) and departure < LARGEST_DEPARTURE and not slow:
         return None
     return Fault(
         "The magnitude does not decay with echo time as tissue does, so each echo seems to be"
         " scaled on its own. R2* is withheld; susceptibility is little affected. Convert the scan"
         " again with the scanner's scale factors, and without normalising each image."
     )
+
+
+def saturated(scan: ScanEvidence) -> Fault | None:
+    """Too high a gain."""
+    if (level := saturation_level(scan.echoes, scan.brain)) is None:
+        return None
+    counts = (scan.echoes.magnitude[:, scan.brain] < level).sum(0)
+    share = float((counts < len(scan.echoes)).float().mean())
+    text = f"The magnitude is saturated in {share:.0%} of the brain."
+    if len(scan.echoes) > 1:
+        text += " Those samples were left out of R2*, which is noisier there."
+        if (lost := float((counts < 2).float().mean())) > 0.005:
+            text += f" In {lost:.0%} too few echoes remain, and it reads too low."
+    return Fault(f"{text} Lower the scanner's gain.")
 
 
 def mask_misfit(scan: ScanEvidence) -> Fault | None:

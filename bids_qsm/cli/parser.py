@@ -219,11 +219,29 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         help="positive if phase rises with the field, as for Siemens (default: auto)",
     )
     add("--field-strength", type=float, metavar="TESLA", help="for scans whose sidecars lack it")
+    add(
+        "--b0-direction",
+        type=float,
+        nargs=3,
+        metavar=("I", "J", "K"),
+        help="the main field's, along the image's own axes (default: from the header and the data)",
+    )
 
     add(
         "--swi",
         action="store_true",
         help="also write a susceptibility-weighted image and its minIP",
+    )
+    add(
+        "--separate-sources",
+        action="store_true",
+        help="also write the paramagnetic and the diamagnetic source, as of iron and of myelin",
+    )
+    add(
+        "--relaxivity",
+        type=float,
+        metavar="RATE",
+        help="for those: R2' in 1/s for each ppm (default: 137 at 3 T, in step with the field)",
     )
 
     regions = parser.add_argument_group("regions")

@@ -21,7 +21,7 @@ GRADIENT_SIGMA_MM = 2.0
 TELLING_STEPS_RAD, LARGEST_STEP_RAD = (0.8, 1.5), 2.2
 TELLING_DEPTH_MM = 4.0
 LEAST_TELLING_VOXELS, LARGEST_BEND = 200, 0.2
-ROUNDS, VOXELS_AT_ONCE = 2, 2**16
+ROUNDS, VOXELS_AT_ONCE = 3, 2**16
 FASTEST_DECAY = 5.0
 # Saturation piles this share of the brain onto one value, with others just below it.
 LEAST_SATURATED_SHARE, JUST_BELOW = 0.001, 0.97
@@ -103,7 +103,8 @@ def _decay_per_s(
     start, slope = line_fit(magnitude.log() - log_loss, usable * magnitude**2, times_s)
     for _ in range(ROUNDS):
         power = (2 * (start + slope * times_s + log_loss)).clamp_(-20, 4).exp_()
-        expected = (power + floor).sqrt_()
+        # The mean of a Rician value is √(S² + σ²) for a strong signal, and √(π/2) σ for none.
+        expected = (power + floor * (1 + (torch.pi / 2 - 1) * floor / (floor + power))).sqrt_()
         gain = power / expected
         shift, turn = line_fit(
             ((magnitude - expected) / gain).clamp_(-2, 2), usable * gain**2, times_s

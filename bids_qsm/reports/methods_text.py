@@ -3,7 +3,7 @@
 from bids_qsm.anatomy import lesions
 from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.credits import credit_for
-from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Step
+from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Separation, Step
 from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.reports.references import REFERENCES
 
@@ -14,6 +14,11 @@ _DATA_STEP = (
 )
 _SENTENCES = {
     "slice-alternation": "A phase step of π between neighbouring slices was removed.",
+    "acquired-grid": (
+        "The scanner had interpolated the images, so all was computed at the acquired {sides} mm,"
+        " and the maps were interpolated again."
+    ),
+    "field-direction": "The main field lay {angle_deg:g}° from where the header has it.",
     "map-alone": "No magnitude image was used.",
     "from-ppb": "The map was converted from ppb.",
     "negation": "The map's sign was reversed, so that veins and nuclei are paramagnetic.",
@@ -158,6 +163,7 @@ def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
         "magnitude": "the magnitude and " * has_magnitude,
         "data_step": _DATA_STEP if step.data_step else "",
         "paper": step.network and METHOD_TABLE[step.network].paper,
+        "sides": " × ".join(f"{mm:g}" for mm in step.voxel_size_mm or ()),
         "radii": ", ".join(f"{mm:g}" for mm in step.radii_mm or ()),
     }
     return _SENTENCES[step.name].format_map(vars(step) | phrases)
@@ -181,15 +187,30 @@ def _atlas_sentence(name: str) -> str:
     )
 
 
+def _separation_sentence(own: Separation) -> str:
+    r2 = (
+        "R2 from an aligned spin-echo measurement"
+        if own.r2_source
+        else "the gradient echo alone, with R2 modelled as {:g}/s plus {:g}/s for each ppm of the"
+        " first source and {:g}/s of the second".format(*own.r2_model)
+    )
+    return (
+        f"Paramagnetic and diamagnetic sources were separated (Shin 2021) from {r2}, and a"
+        f" relaxivity of {own.relaxivity_per_s_ppm:g}/s/ppm. R2* was corrected for the field's"
+        " gradient and the noise floor, and denoised by diffusion within the map's edges."
+    )
+
+
 def _opening(record: ScanRecord) -> list[str]:
     version = record.software.version
     if (sign := record.phase_sign) is None:
         made = f"Susceptibility maps were made by other software ({record.method})"
         return [f"{made}, and measured with bids-qsm {version}."]
+    source = next((step.source for step in record.steps if step.source), "image header")
     return [
         _acquisition(record.acquisition),
         f"They were processed with bids-qsm {version}, with the main field's direction taken from"
-        f" the image header and the phase sign taken as {sign.sign}"
+        f" the {source} and the phase sign taken as {sign.sign}"
         f" {_SIGN_SOURCES[sign.decided_by]}.",
     ]
 
@@ -206,6 +227,8 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     if weights.origin:
         checksums = ", ".join(value[:12] for value in weights.sha256.values())
         sentences.append(f"{_WEIGHTS[weights.origin]} (SHA-256 {checksums}).")
+    if record.separation:
+        sentences.append(_separation_sentence(record.separation))
     if not record.quality.registration_failed:
         sentences += filter(None, [registration])
         sentences += (_atlas_sentence(name) for name in atlases if name not in record.own_labels)

@@ -33,6 +33,7 @@ QUALITY_MEASURES = {
     "nuclei_confirmed": Measure("Share of the nuclei confirmed", "0.7 or more in adults"),
     "unexplained_share": Measure("Share of the field unexplained", "0.1 to 0.6"),
     "contrast_ppm": Measure("Typical contrast of the map (ppm)", "0.008 to 0.025"),
+    "motion_percent": Measure("Motion: ripples in the air (%)", "below 0.55; n/a without air"),
 }
 
 

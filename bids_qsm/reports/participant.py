@@ -19,6 +19,10 @@ _CAPTIONS = {
     **{quantity.name: quantity.title for quantity in QUANTITIES},
     "mask": "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
     "labels": "Labels over susceptibility",
+    "unmodelled": (
+        "Where the sources are not to be trusted: vessels (red), bleeds and calcifications"
+        " (orange), and fluid (cyan)"
+    ),
     "lesions": "The largest lesions, in close-up",
     "field": "Local field",
     "unexplained": (

@@ -90,6 +90,10 @@ REFERENCES = {
         "Schaefer A et al. Local-global parcellation of the human cerebral cortex from intrinsic"
         " functional connectivity MRI. Cereb Cortex 2018."
     ),
+    "Shin 2021": (
+        "Shin HG et al. χ-separation: magnetic susceptibility source separation toward iron and"
+        " myelin mapping in the brain. NeuroImage 2021."
+    ),
     "Shmueli 2009": (
         "Shmueli K et al. Magnetic susceptibility mapping of brain tissue in vivo using MRI phase"
         " data. Magn Reson Med 2009."

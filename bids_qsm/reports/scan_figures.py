@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.physics.grids.geometry import extents
+from bids_qsm.quantities import PARAMAGNETIC
 from bids_qsm.reports.drawing import SliceRow, centre_of
 
 FIELD_LIMITS_PPM = (-0.04, 0.04)
@@ -88,3 +89,11 @@ def swi_figures(images: ScanImages, swi: Tensor, minimum: Tensor) -> dict[str, b
         row.show(volume.numpy(), SWI_LIMITS)
         figures[name] = row.jpeg()
     return figures
+
+
+def unmodelled_figure(images: ScanImages, marks: np.ndarray) -> bytes:
+    """The paramagnetic source, with an outline for each kind of mark."""
+    row = planes_through(images, centre_of(images.valid.numpy()))
+    row.show(in_map(images.quantities[PARAMAGNETIC], images), PARAMAGNETIC.window, unit="ppm")
+    row.outline_labels(marks, ("red", "orange", "cyan"))
+    return row.jpeg()

@@ -46,7 +46,7 @@ IGNORED = (
     "*_swi.*",
     "*_minIP.*",
     "*_xfm.*",
-    "*_fit.npz",
+    "*.npz",
     "*_lesions.*",
     "*_unmodelled.*",
 )

@@ -55,6 +55,9 @@ class Step(_Sparse):
     resampled: bool | None = None
     projected_slices: int | None = None
     t1w: bool | None = None
+    source: str | None = None
+    angle_deg: float | None = None
+    voxel_size_mm: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,7 @@ class Quality:
     slab_thickness_mm: float | None = None
     unexplained_share: float | None = None
     contrast_ppm: float | None = None
+    motion_percent: float | None = None
     registration_fit: float | None = None
     nuclei_confirmed: float | None = None
     registration_failed: bool = False
@@ -150,6 +154,20 @@ class LargeSource(_Sparse):
     place: str
     centre_mm: tuple[float, ...]
     caveat: str | None = None
+
+
+@dataclass(frozen=True)
+class Separation(_Sparse):
+    """How the sources were separated. Their difference is the map plus `offset_ppm`.
+
+    `r2_model` has R₀ in 1/s, and what a ppm of each source adds to it where R2 is unknown.
+    """
+
+    route: str
+    relaxivity_per_s_ppm: float
+    offset_ppm: float
+    r2_model: tuple[float, ...]
+    r2_source: str | None = None
 
 
 @dataclass(frozen=True)
@@ -206,6 +224,7 @@ class ScanRecord(MapRecord):
     acquisition: Acquisition
     quality: Quality
     large_sources: tuple[LargeSource, ...] = ()
+    separation: Separation | None = None
     # The names of the atlases that are the user's labels of this person.
     own_labels: tuple[str, ...] = ()
     # The tables that the last run's options made. Releases before 0.3.0 did not tell them apart.

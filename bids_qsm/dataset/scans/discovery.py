@@ -8,6 +8,7 @@ from bids_qsm.dataset.names import BidsFile, join_entities, labelled_folders, su
 from bids_qsm.dataset.scans.scan import GRE_SUFFIXES, Parts, Scan, assemble_scan, has_phase
 from bids_qsm.dataset.scans.selection import Selection, matches
 from bids_qsm.dataset.scans.sidecars import Sidecars
+from bids_qsm.dataset.scans.spin_echo import choose_spin_echo
 from bids_qsm.dataset.scans.split_echoes import join_split_echoes
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import (
@@ -114,6 +115,15 @@ def _nearest_first(images: list[BidsFile], entities: dict[str, str]) -> tuple[Pa
     return tuple(file.path for file in ranked)
 
 
+def _has_later_inversion(file: BidsFile, found: list[tuple[BidsFile, Scan | Refusal]]) -> bool:
+    def sequence(one: BidsFile) -> dict[str, str]:
+        return {k: v for k, v in one.entities.items() if k not in ("inv", "echo", "part", "flip")}
+
+    own = file.entities.get("inv", "").lstrip("0")
+    others = (other for other, _ in found if sequence(other) == sequence(file))
+    return bool(own) and any(other.entities.get("inv", "").lstrip("0") > own for other in others)
+
+
 class _Finder:
     def __init__(self, root: Path, selection: Selection, field_strength_t: float | None) -> None:
         self.selection, self.field_strength_t = selection, field_strength_t
@@ -183,8 +193,16 @@ class _Finder:
         t1ws = [f for f in files if f.suffix == "T1w" and matches(f, self.selection.t1w)]
         others = [f for f in files if f.suffix in ("FLAIR", "T2w")]
         found = [
-            (twins[0].example, result) for twins in _group(files) if (result := self._choose(twins))
+            (twins[0].example, result)
+            for twins in _group([f for f in files if f.suffix != "MESE"])
+            if (result := self._choose(twins))
         ]
+        for example, result in [pair for pair in found if _has_later_inversion(pair[0], found)]:
+            found.remove((example, result))
+            self.findings.notes.append(
+                f"{join_entities(result.entities)}: passed over as a first inversion, whose phase"
+                " follows T1 and not the field."
+            )
         counts = collections.Counter(join_entities(result.entities) for _, result in found)
         scans = []
         for example, result in found:
@@ -201,7 +219,8 @@ class _Finder:
                 )
             elif isinstance(result, Scan):
                 near, far = (_nearest_first(images, entities) for images in (t1ws, others))
-                scans.append(replace(result, entities=entities, t1ws=near, other_anatomicals=far))
+                scan = replace(result, entities=entities, t1ws=near, other_anatomicals=far)
+                scans.append(replace(scan, spin_echo=choose_spin_echo(files, entities)))
             else:
                 self.findings.refusals.append(replace(result, entities=entities))
         self.findings.scans += join_split_echoes(scans)

@@ -7,22 +7,25 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.scans.phase_encoding import stored_turn, undo_slice_alternation
 from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.errors import DataError
 from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.zero_filling import acquired_shape, resampled
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """What was done to the stored values."""
+    """What was done to the stored values. `affine` is that of the echoes' own grid."""
 
     rad_per_stored_unit: float | None
     slices_alternated: bool
     warnings: tuple[str, ...]
+    affine: np.ndarray
 
 
 def require_one_grid(images: list[dict[str, Image]]) -> None:
@@ -87,6 +90,20 @@ def _warnings(reference: Image) -> tuple[str, ...]:
     return ()
 
 
+def _as_acquired(
+    magnitude: Tensor, phase_rad: Tensor, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
+    images = torch.stack(
+        [
+            torch.complex(
+                *(resampled(part(angle).mul_(size), shape) for part in (torch.cos, torch.sin))
+            )
+            for size, angle in zip(magnitude, phase_rad, strict=True)
+        ]
+    )
+    return images.abs(), images.angle()
+
+
 def read_echoes(
     images: list[dict[str, Image]],
     times_s: tuple[float, ...],
@@ -94,7 +111,10 @@ def read_echoes(
     *,
     units: object = None,
 ) -> tuple[Echoes, Encoding]:
-    """Read, scale and mend the images of one scan. The phase keeps its stored sign."""
+    """Read, scale and mend the images of one scan. The phase keeps its stored sign.
+
+    Images that the scanner interpolated are taken back to the grid on which they were acquired.
+    """
     reference = next(iter(images[0].values()))
     stored_magnitude, stored_phase = np.empty((2, len(images), *reference.shape), np.float32)
     with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
@@ -109,6 +129,10 @@ def read_echoes(
     alternated = False
     for angle, size in zip(phase, magnitude, strict=True):
         alternated |= undo_slice_alternation(angle, size)
+    if (shape := acquired_shape(magnitude[0], phase[0])) != reference.shape:
+        magnitude, phase = _as_acquired(magnitude, phase, shape)
+    for angle in phase:
         angle.copy_(wrap(angle))
-    echoes = Echoes(magnitude, phase, times_s, field_strength_t, Grid.from_affine(reference.affine))
-    return echoes, Encoding(scale, alternated, _warnings(reference))
+    affine = reference.affine @ np.diag([*np.divide(reference.shape, shape), 1])
+    echoes = Echoes(magnitude, phase, times_s, field_strength_t, Grid.from_affine(affine))
+    return echoes, Encoding(scale, alternated, _warnings(reference), affine)

@@ -38,6 +38,8 @@ class Scan:
     t1ws: tuple[Path, ...] = ()
     # The subject's FLAIR and T2w images, the nearest first.
     other_anatomicals: tuple[Path, ...] = ()
+    # Its session's R2map, T2map or spin echoes.
+    spin_echo: tuple[BidsFile, ...] = ()
 
     @property
     def t1w(self) -> Path | None:

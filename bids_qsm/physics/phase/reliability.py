@@ -1,6 +1,10 @@
 """Where in the brain the phase can be trusted."""
 
+import math
+
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import (
@@ -10,6 +14,7 @@ from bids_qsm.physics.grids.filters import (
     fill_holes,
     interior,
     largest_component,
+    masked_median,
     smooth_weighted,
 )
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
@@ -34,6 +39,9 @@ CLEAN_FRACTION, CLEAN_STEP_PPM = 0.75, 0.14
 CAVITY_RADIUS_MM = 7.0
 # Poor voxels this near the surface are bone, and one sliver of it spoils the field for centimetres.
 SKULL_DEPTH_MM = 4.5
+# Between these distances from a clot, the phase steps by more than this many times what is usual.
+SHORE_MM, CALM_FACTOR, LEAST_HOLLOW_ML = (2.0, 5.0), 1.5, 2.0
+LARGEST_BLANK_SHARE = 0.5
 
 
 def _phase_step_rad(echoes: Echoes, brain: Tensor) -> Tensor:
@@ -57,10 +65,41 @@ def _without_rim(
     return erode(body | harmless, voxel_mm, RIM_MM) & body
 
 
+def _hollow(
+    poor: Tensor, brightness: Tensor, step_rad: Tensor, good: Tensor, voxel_mm: tuple[float, ...]
+) -> Tensor:
+    """Spaces without signal that bend no field around them, as oil in a specimen's ventricles."""
+    silent, least_voxels = (
+        poor & (brightness < SILENT_FRACTION),
+        1000 * LEAST_HOLLOW_ML / math.prod(voxel_mm),
+    )
+    if silent.sum() < least_voxels:
+        return torch.zeros_like(silent)
+    # The steps are blurred over a voxel, and beside the space they are its noise.
+    start_mm = max(SHORE_MM[0], 2 * min(voxel_mm))
+    near, far = (dilate(silent, voxel_mm, start_mm + mm - SHORE_MM[0]) for mm in SHORE_MM)
+    parts, count = ndimage.label(far.cpu().numpy())
+    shores = parts * (far & ~near & good).cpu().numpy()
+    steps_rad = ndimage.median(step_rad.cpu().numpy(), shores, range(count + 1))
+    is_calm = np.asarray(steps_rad) < CALM_FACTOR * float(masked_median(step_rad, good))
+    hollow = (
+        torch.from_numpy(is_calm[parts]).to(silent.device) & near & (brightness < CLEAN_FRACTION)
+    )
+    return hollow if (hollow & silent).sum() >= least_voxels else torch.zeros_like(silent)
+
+
+def without_phase(echoes: Echoes, brain: Tensor) -> Tensor:
+    """Where other software has set the phase of every echo to zero, outside its own mask."""
+    blank = (echoes.phase_rad == 0).all(0)
+    blank &= dilate(interior(blank), (1, 1, 1), 2.0)
+    return blank if blank[brain].float().mean() < LARGEST_BLANK_SHARE else torch.zeros_like(blank)
+
+
 def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     """The brain less its rim and the parts of its surface that are dark or dephased.
 
-    Enclosed parts stay in, however poor their phase, so that a bleed is never cut out.
+    Enclosed parts stay in, however poor their phase, so that a bleed is never cut out. Only
+    hollow spaces and the brain mask's own holes do not.
     """
     voxel_mm = echoes.grid.voxel_mm
     first = echoes.magnitude[0]
@@ -78,4 +117,5 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     clean = (brightness > CLEAN_FRACTION) & (step_rad < CLEAN_STEP_PPM * (gains[-1] - gains[-2]))
     body = fill_holes(good | lesions)
     kept = _without_rim(body, brain, brightness, voxel_mm) | (body & clean)
-    return largest_component(fill_holes(kept))
+    hollow = _hollow(body & ~good, brightness, step_rad, good, voxel_mm)
+    return largest_component(fill_holes(kept) & brain & ~hollow)

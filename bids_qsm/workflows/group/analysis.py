@@ -1,5 +1,6 @@
 """All that the group level computes for one method. Nothing is written or drawn here."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -85,7 +86,8 @@ def _long_tables(cohort: Cohort, phenotypes: Phenotypes) -> dict[str, Table]:
 def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Analysis:
     """The tables and the model of the regions. All that the user can have got wrong shows here."""
     tables = _long_tables(cohort, phenotypes)
-    frames = {atlas: as_frame(table) for atlas, table in tables.items()}
+    unpooled = {quantity.column: math.nan for quantity in cohort.unpoolable}
+    frames = {atlas: as_frame(table).assign(**unpooled) for atlas, table in tables.items()}
     has_model = settings.model is not None and bool(cohort.results)
     study = fit_study(cohort, frames, phenotypes, settings) if has_model else None
     factors, pooled = _factors(cohort, study, phenotypes), cohort.pooled

@@ -13,6 +13,7 @@ from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.method_table import METHODS
+from bids_qsm.quantities import SOURCES, Quantity
 from bids_qsm.settings import Settings, require_choice
 
 MAX_NAMED = 25
@@ -61,6 +62,14 @@ class Result:
         }
 
     @property
+    def separation(self) -> str | None:
+        """How its sources were separated, if they were. Those of two ways are never pooled."""
+        own, tesla = self.record.separation, self.record.acquisition.field_strength_t or 3
+        if own is None:
+            return None
+        return f"{own.route}, {3 * own.relaxivity_per_s_ppm / tesla:.0f}/s/ppm at 3 T"
+
+    @property
     def protocol(self) -> str:
         """The acquisition in a few words."""
         scan = self.record.acquisition
@@ -104,6 +113,11 @@ class Cohort:
         """The results that go into mean maps and models."""
         apart = {result.name for result in self.fell_back}
         return [result for result in self.summarised if result.name not in apart]
+
+    @property
+    def unpoolable(self) -> tuple[Quantity, ...]:
+        """The sources, if they were separated in several ways."""
+        return SOURCES * (len({result.separation for result in self.summarised} - {None}) > 1)
 
     def warn(self, label: str, names: list[str]) -> None:
         """Add a warning that names some scans, if there are any."""

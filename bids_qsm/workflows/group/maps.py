@@ -74,7 +74,7 @@ def mean_maps(cohort: Cohort) -> Iterator[MeanMap]:
             " releases differ."
         )
         return
-    for quantity in QUANTITIES:
+    for quantity in (one for one in QUANTITIES if one not in cohort.unpoolable):
         spaces = {result.name: spaces_of(result, quantity) for result in pooled}
         if counts := collections.Counter(space for own in spaces.values() for space in own):
             space = max(_SPACES, key=counts.__getitem__)

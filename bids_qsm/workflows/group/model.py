@@ -70,6 +70,12 @@ def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: l
         for key in ("sub", "ses")
     )
     formula = parse_formula(settings.model or "", settings.reference_level, list(table))
+    if formula.outcome.quantity in cohort.unpoolable:
+        ways = " and by ".join(sorted({r.separation for r in results if r.separation}))
+        cause = f"the sources were separated by {ways}, so they are not pooled"
+        raise DataError(
+            "--model", cause, "Choose one way's people with --participant-label or --exclude."
+        )
     return make_design(formula, table, people, sessions, notes)
 
 

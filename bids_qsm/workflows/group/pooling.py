@@ -79,6 +79,11 @@ def _warn_of_mixtures(cohort: Cohort) -> None:
             pipelines("bids_qsm_version"),
             f"{_APART} to redo the older maps.",
         ),
+        "ways of separating the sources": (
+            [result.separation for result in results if result.separation],
+            "para_ppm and dia_ppm are in no summary, mean map or model; choose people of one way"
+            " with --participant-label or --exclude.",
+        ),
         "protocols": (
             [result.protocol for result in results],
             "They are pooled; values depend on the protocol, so model it.",

@@ -33,11 +33,14 @@ OUTLIER_RULES = {
     "snr": ((-1,), 0.08),
     "echo_fit_residual_rad": ((1,), 0.12),
     "unexplained_share": ((1,), 0.08),
+    "motion_percent": ((1,), 0.3),
     "coverage": ((-1,), 0.015),
     "brain_volume_ml": ((-1, 1), 0.08),
     # It follows each person's iron, and so differs much among good scans.
     "registration_fit": ((-1,), 0.2),
 }
+# Still heads have next to no motion, so no share of their median will do.
+LEAST_SPREADS = {"motion_percent": 0.08}
 
 
 def _outlier_reasons(rows: list[dict[str, Any]]) -> list[list[str]]:
@@ -49,6 +52,7 @@ def _outlier_reasons(rows: list[dict[str, Any]]) -> list[list[str]]:
             continue
         median = np.nanmedian(values)
         spread = max(1.4826 * np.nanmedian(np.abs(values - median)), least_spread * abs(median))
+        spread = max(spread, LEAST_SPREADS.get(column, 0))
         for direction in directions:
             for index in np.flatnonzero(direction * (values - median) > OUTLIER_Z_SCORE * spread):
                 reasons[index].append(

@@ -33,7 +33,7 @@ STATISTICS = {
     "q1_ppm": "25%",
     "q3_ppm": "75%",
 }
-DOUBT, LEFT_OUT = "serious_doubt", "left_out"
+DOUBT, LEFT_OUT, SEPARATION = "serious_doubt", "left_out", "separation"
 _REFERENCED = [c for c, o in OUTCOMES.items() if o.quantity and o.quantity.is_referenced]
 
 
@@ -79,11 +79,13 @@ def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
         entities = result.outputs.entities
         common = identity(entities) | result.pipeline | {"method": cohort.method}
         common |= {DOUBT: result.doubt, LEFT_OUT: cohort.left_out.get(result.name, "no")}
+        common |= {SEPARATION: result.separation}
         rows += [(entities, row | common) for row in _rows(result, atlas)]
     columns = dict.fromkeys(
         [*IDENTITY, *columns_of([row for _, row in rows]), *PIPELINE, DOUBT, LEFT_OUT]
     )
-    return joined(list(columns), rows, phenotypes)
+    is_separated = any(result.separation for result in cohort.results)
+    return joined([*columns, *[SEPARATION] * is_separated], rows, phenotypes)
 
 
 def as_frame(table: Table) -> pd.DataFrame:

@@ -50,7 +50,11 @@ def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device
     try:
         registration, _ = compute_on(device, lambda on: register(images, t1w, on), "the regions")
     except RegistrationError as error:
-        warnings.append(f"Registration to the template failed: {error}. Its regions are n/a.")
+        warnings.append(
+            f"Registration to the template failed: {error}. Its regions are n/a. If this is a whole"
+            " adult head, the likely cause is its orientation in the header, as when the patient's"
+            " position was entered wrongly."
+        )
         return Anatomy(None, tuple(warnings))
     if t1w is not None and registration.t1w_motion is None:
         warnings.append("The T1w image could not be aligned with this scan and was not used.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
-from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Step
+from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Separation, Step
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, only_mask
 from bids_qsm.dataset.labels.own_labels import LabelFile
@@ -50,6 +50,8 @@ class Additions:
     images: ScanImages
     steps: list[Step] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Its offset is that from the map before it is referenced.
+    separation: Separation | None = None
 
 
 def _digest(content: object) -> str:

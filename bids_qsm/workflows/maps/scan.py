@@ -5,10 +5,17 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from bids_qsm.dataset.derivatives.record import Quality, Restart, ScanRecord, Step
+from bids_qsm.dataset.derivatives.record import (
+    Quality,
+    Restart,
+    ScanRecord,
+    Separation,
+    Step,
+    as_content,
+)
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
-from bids_qsm.quantities import SUSCEPTIBILITY
+from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
 from bids_qsm.spaces import MNI, T1W
 from bids_qsm.workflows.maps.alignment import OwnLabels, OwnLesions
 from bids_qsm.workflows.maps.anatomy import (
@@ -71,6 +78,13 @@ def _restart(job: Job, first: ScanRecord, files: dict[Path, bytes | str]) -> Res
     return Restart(len(first.warnings), (first.restart.sha256 if first.restart else {}) | fresh)
 
 
+def _separation(added: Additions, regions: RegionResult) -> Separation | None:
+    own = added.separation
+    return own and replace(
+        own, offset_ppm=round(own.offset_ppm + (regions.reference.offset_ppm or 0), 7)
+    )
+
+
 def _record(
     job: Job, first: ScanRecord, added: Additions, anatomy: Anatomy, regions: RegionResult
 ) -> ScanRecord:
@@ -81,6 +95,7 @@ def _record(
         first,
         steps=(*first.steps, *added.steps, *registered),
         reference=regions.reference,
+        separation=_separation(added, regions),
         warnings=tuple(dict.fromkeys(warnings)),
         sources=(*first.sources, *map(job.source_of, t1ws)),
         quality=_quality(job, first.quality, anatomy),
@@ -126,6 +141,9 @@ def process_scan(job: Job, needed: list[str]) -> None:
     with stages("files"):
         if not earlier or earlier.fingerprints.map != job.fingerprints.map:
             files.add_map(SUSCEPTIBILITY, regions.images.chi_ppm)
+        if separation := _separation(added, regions):
+            for source in SOURCES:
+                files.add_map(source, regions.images.quantities[source], **as_content(separation))
         for table in regions.tables:
             files.add_table(table)
         if regions.lesions:

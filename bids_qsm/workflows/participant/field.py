@@ -1,6 +1,6 @@
 """From a head's echoes to its total field: mend them, check them, and fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,22 +10,25 @@ from bids_qsm.checks.evidence import ScanEvidence
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
 from bids_qsm.methods.base import MethodOptions
+from bids_qsm.physics.cone import directional_spectrum
 from bids_qsm.physics.grids.filters import interior, largest_component
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources, find_strong_sources
 from bids_qsm.physics.phase.bipolar import unipolar
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.mending import mend_echoes
-from bids_qsm.physics.phase.reliability import reliable_mask
+from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.physics.relaxation import fit_r2star
+from bids_qsm.workflows.participant.direction import Settled, StatedDirection, settle_direction
 from bids_qsm.workflows.participant.head import Head
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.running.stages import Stages
 
 MIN_VALID_VOXELS = 500
+NOT_STATED = StatedDirection()
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,9 @@ class HeadField:
 
 
 def _reliable(head: Head, scan: ScanEvidence, findings: list[Finding]) -> Tensor:
-    reliable = reliable_mask(scan.mending.echoes, scan.brain)
+    reliable = reliable_mask(
+        scan.mending.echoes, scan.brain & ~without_phase(scan.echoes, scan.brain)
+    )
     if scan.poles is not None and not scan.poles_cancel:
         reliable = largest_component(reliable & ~scan.refine(scan.poles).to(reliable.device))
     if int(interior(reliable).sum()) < MIN_VALID_VOXELS:
@@ -60,8 +65,13 @@ def _reliable(head: Head, scan: ScanEvidence, findings: list[Finding]) -> Tensor
 
 
 def _total_field(
-    echoes: Echoes, reliable: Tensor, options: MethodOptions, *, has_poles: bool
-) -> tuple[TotalField, StrongSources | None, list[Step]]:
+    echoes: Echoes,
+    reliable: Tensor,
+    options: MethodOptions,
+    stated: StatedDirection,
+    *,
+    has_poles: bool,
+) -> tuple[TotalField, StrongSources | None, list[Step], Settled]:
     def fit(some: Echoes) -> TotalField:
         if not options.unwraps:
             return fit_step_field(some, reliable)
@@ -71,6 +81,16 @@ def _total_field(
     corrected, several = unipolar(echoes, reliable), len(echoes) > 1
     echoes = corrected or echoes
     total = fit(echoes)
+    spectrum = directional_spectrum(
+        total.laplacian(), total.weight * interior(reliable), echoes.grid
+    )
+    settled = settle_direction(echoes.grid.b0_direction, stated, spectrum)
+    # The fit itself does not depend on the direction.
+    grid = replace(echoes.grid, b0_direction=settled.direction)
+    echoes, total = (
+        replace(echoes, grid=grid),
+        replace(total, echoes=replace(total.echoes, grid=grid)),
+    )
     sources = find_strong_sources(echoes, total) if options.isolates_sources else None
     if sources is not None:
         del total
@@ -82,7 +102,7 @@ def _total_field(
         "best-path" if options.unwraps else "wrapped-steps": True,
         "echo-fit": several,
     }
-    return total, sources, [Step(name) for name, did in ran.items() if did]
+    return total, sources, [Step(name) for name, did in ran.items() if did], settled
 
 
 def _mending_steps(scan: ScanEvidence) -> list[Step]:
@@ -94,14 +114,21 @@ def _mending_steps(scan: ScanEvidence) -> list[Step]:
 
 
 def fit_head_field(
-    head: Head, echoes: Echoes, options: MethodOptions, device: torch.device, stages: Stages
+    head: Head,
+    echoes: Echoes,
+    options: MethodOptions,
+    device: torch.device,
+    stages: Stages,
+    stated: StatedDirection = NOT_STATED,
 ) -> HeadField:
     """Falls back to the CPU if the GPU's memory does not suffice."""
 
     def fit_on(chosen: torch.device) -> HeadField:
         with stages("checking the echoes"):
             given, brain = echoes.to(chosen), head.brain.to(chosen)
-            scan = ScanEvidence(given, mend_echoes(given, brain), brain, head.mask_step)
+            scan = ScanEvidence(
+                given, mend_echoes(given, brain), brain, head.mask_step, head.motion_percent
+            )
             findings, mended = run_checks(SCAN_CHECKS, scan), scan.mending.echoes
         with stages("R2*"):
             has_r2star = len(mended) > 1 and all(f.name != SCALED_ECHOES for f in findings)
@@ -109,10 +136,17 @@ def fit_head_field(
         with stages("total field"):
             reliable = _reliable(head, scan, findings)
             box = Box.around(reliable, mended.grid.voxel_mm)
-            total, sources, steps = _total_field(
-                mended.cropped(box), box.crop(reliable), options, has_poles=not scan.poles_cancel
+            total, sources, steps, settled = _total_field(
+                mended.cropped(box),
+                box.crop(reliable),
+                options,
+                stated,
+                has_poles=not scan.poles_cancel,
             )
-        raw = mended if options.takes_raw_phase else None
-        return HeadField(total, sources, box, r2star, raw, _mending_steps(scan), steps, findings)
+        raw = replace(mended, grid=total.echoes.grid) if options.takes_raw_phase else None
+        mending = _mending_steps(scan) + settled.steps
+        return HeadField(
+            total, sources, box, r2star, raw, mending, steps, findings + settled.findings
+        )
 
     return compute_on(device, fit_on, stages.name)[0]

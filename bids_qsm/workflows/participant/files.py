@@ -1,19 +1,26 @@
 """The files that only a raw scan gives."""
 
+import io
+from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import R2STAR
 from bids_qsm.reports.scan_figures import swi_figures, unexplained_figure
 from bids_qsm.reports.viewer import UNEXPLAINED, Mosaic
 from bids_qsm.workflows.maps.files import ScanFiles
 from bids_qsm.workflows.participant.reconstruction import Reconstruction
+
+_VOLUMES = ("brain", "valid", "chi_ppm", "magnitude", "r2star_per_s")
 
 
 def brain_path(outputs: ScanOutputs) -> Path:
@@ -24,6 +31,28 @@ def brain_path(outputs: ScanOutputs) -> Path:
 def local_field_path(outputs: ScanOutputs) -> Path:
     """The tissue's field."""
     return outputs.path("localfield.nii.gz")
+
+
+def acquired_path(outputs: ScanOutputs) -> Path:
+    """For reruns of an interpolated scan, whose images do not give its own maps back exactly."""
+    return outputs.path("acquired.npz")
+
+
+def _encode_acquired(images: ScanImages, local_ppm: torch.Tensor) -> bytes:
+    assert images.view is not None
+    volumes = {name: value for name in _VOLUMES if (value := getattr(images, name)) is not None}
+    arrays = {"affine": images.affine, "view": np.array(astuple(images.view)), "local": local_ppm}
+    np.savez_compressed(buffer := io.BytesIO(), **volumes, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def read_acquired(path: Path, stored_shape: tuple[int, ...]) -> tuple[ScanImages, torch.Tensor]:
+    """The maps in an `acquired_path`, and the local field."""
+    with np.load(path) as stored:
+        volumes: dict[str, Any] = {n: torch.from_numpy(stored[n]) for n in _VOLUMES if n in stored}
+        view = Box(*map(tuple, stored["view"].tolist()))
+        images = ScanImages(stored["affine"], **volumes, view=view, stored_shape=stored_shape)
+        return images, torch.from_numpy(stored["local"])
 
 
 def add_reconstruction(files: ScanFiles, maps: Reconstruction, echo_count: int) -> None:
@@ -40,6 +69,8 @@ def add_reconstruction(files: ScanFiles, maps: Reconstruction, echo_count: int) 
         # A map without numbers takes the place of any that an earlier run left.
         withheld = torch.where(images.brain, torch.nan, 0)
         files.add_map(R2STAR, withheld, Description="Withheld; the map's warnings say why")
+    if images.stored_shape:
+        files.ready[acquired_path(outputs)] = _encode_acquired(images, maps.local_ppm)
     places = [finding.place for finding in maps.findings if finding.place is not None]
     files.ready[outputs.figure(UNEXPLAINED)] = unexplained_figure(images, left_ppm, places)
     files.ready[outputs.figure(UNEXPLAINED, ".json")] = Mosaic(images).unexplained(left_ppm)

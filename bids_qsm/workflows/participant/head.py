@@ -13,7 +13,9 @@ from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head
+from bids_qsm.physics.grids.zero_filling import nearest
 from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.physics.phase.poses import ringing_percent
 from bids_qsm.workflows.running.fallback import compute_on
 
 
@@ -33,11 +35,16 @@ class Head:
     source: str
     echo_times_s: tuple[float, ...]
     field_strength_t: float
+    motion_percent: float | None
+    # That of the scan's files, if the scanner interpolated them.
+    stored_shape: tuple[int, ...] | None
 
     @property
     def steps(self) -> list[Step]:
         """What was done to get here."""
-        return [self.mask_step, *[Step("rescale", factor=self.scale)] * (self.scale > 1)]
+        voxel_mm = tuple(round(mm, 3) for mm in Grid.from_affine(self.affine).voxel_mm)
+        steps = [Step("acquired-grid", voxel_size_mm=voxel_mm)] * bool(self.stored_shape)
+        return [*steps, self.mask_step, *[Step("rescale", factor=self.scale)] * (self.scale > 1)]
 
 
 def find_brain(magnitude: Volume, device: torch.device, name: str) -> tuple[Tensor, Step]:
@@ -61,8 +68,14 @@ def isolate_head(
     device: torch.device = CPU,
     *,
     crop: bool,
+    stored_shape: tuple[int, ...] | None = None,
 ) -> tuple[Head, Echoes]:
-    """Find the brain unless it is given, and let go of the rest of the field of view."""
+    """Find the brain unless it is given, and let go of the rest of the field of view.
+
+    If the files were interpolated to a `stored_shape`, `brain` may have that too.
+    """
+    shape = tuple(echoes.magnitude.shape[1:])
+    brain = None if brain is None else nearest(brain, shape)
     magnitude, step = Volume(echoes.magnitude[0], affine), Step("user-mask")
     if brain is None:
         brain, step = find_brain(magnitude, device, source)
@@ -74,5 +87,16 @@ def isolate_head(
     placed = magnitude.window(view.window).affine
     volumes = view.crop(magnitude.data), view.crop(brain)
     protocol = (echoes.times_s, echoes.field_strength_t)
-    head = Head(*volumes, placed, view, scale, step, source, *protocol)
+    stored_shape = None if shape == stored_shape else stored_shape
+    head = Head(
+        *volumes,
+        placed,
+        view,
+        scale,
+        step,
+        source,
+        *protocol,
+        ringing_percent(echoes),
+        stored_shape,
+    )
     return head, echoes.cropped(view)

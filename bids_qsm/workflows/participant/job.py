@@ -14,9 +14,10 @@ from bids_qsm.dataset.derivatives.record import Reference, ScanRecord, Step, as_
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.labels.masks import find_mask
 from bids_qsm.dataset.names import labelled_folders
+from bids_qsm.dataset.scans.orientation import from_slices, from_voxel_axes
 from bids_qsm.dataset.scans.reading import Encoding, open_scan, read_echoes, read_magnitude
 from bids_qsm.dataset.scans.scan import Scan
-from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
+from bids_qsm.dataset.scans.sidecars import Sidecars, vendor_phase_sign
 from bids_qsm.methods.base import MethodOptions
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import R2STAR, SUSCEPTIBILITY
@@ -25,16 +26,20 @@ from bids_qsm.workflows.maps.alignment import Origin, bring_mask
 from bids_qsm.workflows.maps.files import ScanFiles
 from bids_qsm.workflows.maps.job import Additions, FinishedMaps, Job, checksums
 from bids_qsm.workflows.maps.plan import NO_REFERENCE
+from bids_qsm.workflows.participant.direction import StatedDirection
 from bids_qsm.workflows.participant.field import fit_head_field
 from bids_qsm.workflows.participant.files import (
+    acquired_path,
     add_reconstruction,
     add_swi,
     brain_path,
     local_field_path,
+    read_acquired,
 )
 from bids_qsm.workflows.participant.head import head_view, isolate_head
 from bids_qsm.workflows.participant.phase_sign import SignChoice
 from bids_qsm.workflows.participant.reconstruction import Reconstruction, reconstruct_maps
+from bids_qsm.workflows.participant.separation import add_sources
 from bids_qsm.workflows.running.resources import require_memory
 from bids_qsm.workflows.running.stages import Stages
 
@@ -93,12 +98,17 @@ class ScanJob(Job):
             checksums(*scan.paths, self._mask, *(self.anatomicals if self._mask else ())),
             [[echo.time_s for echo in scan.echoes], scan.field_strength_t, scan.metadata],
             [method.name, method.background, method.regularisation, self.settings.phase_sign],
-            as_content(method.weights_record),
+            [as_content(method.weights_record), self.settings.b0_direction],
         ]
 
     def further_inputs(self) -> object:
-        """Whether an SWI is wanted."""
-        return self.settings.swi
+        """Whether an SWI is wanted; and the sources' setting and spin echoes, if they are."""
+        settings, files = self.settings, self.scan.spin_echo * self.settings.separate_sources
+        sidecars = Sidecars(settings.bids_dir)
+        spin_echo = [
+            [checksums(f.path) if f.path.exists() else None, sidecars.of(f)] for f in files
+        ]
+        return [settings.swi, settings.separate_sources, settings.relaxivity, spin_echo]
 
     def open_grid(self) -> Image:
         """The first echo's phase."""
@@ -110,6 +120,11 @@ class ScanJob(Job):
         scan = self.scan
         times_s, units = tuple(echo.time_s for echo in scan.echoes), scan.metadata.get("Units")
         return read_echoes(open_scan(scan), times_s, scan.field_strength_t, units=units)
+
+    def _direction(self, grid: Image) -> StatedDirection:
+        metadata = self.scan.metadata
+        given = self.settings.b0_direction or metadata.get("B0_dir")
+        return StatedDirection(from_voxel_axes(given, grid), from_slices(metadata, grid))
 
     def _record(
         self, grid: Image, maps: Reconstruction, encoding: Encoding, notes: list[str]
@@ -146,10 +161,20 @@ class ScanJob(Job):
             echoes, encoding = self._read_echoes()
         with stages("brain mask"):
             if mask and origin:
-                brain, notes = bring_mask(mask, origin, Volume(echoes.magnitude[0], grid.affine))
+                brain, notes = bring_mask(
+                    mask, origin, Volume(echoes.magnitude[0], encoding.affine)
+                )
             crop = not method.takes_raw_phase
-            head, echoes = isolate_head(echoes, grid.affine, brain, grid.source, device, crop=crop)
-        field = fit_head_field(head, echoes, method, device, stages)
+            head, echoes = isolate_head(
+                echoes,
+                encoding.affine,
+                brain,
+                grid.source,
+                device,
+                crop=crop,
+                stored_shape=grid.shape,
+            )
+        field = fit_head_field(head, echoes, method, device, stages, self._direction(grid))
         del echoes
         findings = run_checks(SIDECAR_CHECKS, self.scan.metadata, field.findings)
         field = replace(field, findings=findings)
@@ -167,28 +192,36 @@ class ScanJob(Job):
         """The brain and the valid mask, the map, the local field and R2*."""
         own = self.outputs
         maps = own.map_path(SUSCEPTIBILITY), local_field_path(own), own.map_path(R2STAR)
-        return [brain_path(own), own.mask_path(), *maps]
+        return [brain_path(own), own.mask_path(), *maps, acquired_path(own)]
+
+    def _read_images(self, grid: Image, earlier: ScanRecord) -> tuple[ScanImages, Tensor]:
+        """From `restart_paths` and the first magnitude; and the local field."""
+        assert earlier.restart is not None
+        written = [path for path in self.restart_paths if path.name in earlier.restart.sha256]
+        if acquired_path(self.outputs) in written:
+            return read_acquired(written[-1], grid.shape)
+        brain, *others = map(_read, written)
+        whole = Volume(brain > 0, grid.affine)
+        view, _ = head_view(whole, crop=not self.method.takes_raw_phase)
+        valid, chi_ppm, local_ppm, *r2star = map(view.crop, others)
+        images = ScanImages(
+            whole.window(view.window).affine,
+            view.crop(whole.data),
+            valid > 0,
+            (chi_ppm + (earlier.reference.offset_ppm or 0)) * valid,
+            view.crop(read_magnitude(open_scan(self.scan)[0])),
+            next((rates for rates in r2star if not rates.isnan().any()), None),
+            view=view,
+        )
+        return images, local_ppm
 
     def read_maps(self, grid: Image, earlier: ScanRecord, stages: Stages) -> FinishedMaps:
-        """From `restart_paths` and the first magnitude."""
+        """Without reconstructing."""
         assert earlier.restart is not None
         with stages("reading"):
-            written = (path for path in self.restart_paths if path.name in earlier.restart.sha256)
-            brain, *others = map(_read, written)
-            whole = Volume(brain > 0, grid.affine)
-            view, _ = head_view(whole, crop=not self.method.takes_raw_phase)
-            valid, chi_ppm, local_ppm, *r2star = map(view.crop, others)
-            images = ScanImages(
-                whole.window(view.window).affine,
-                view.crop(whole.data),
-                valid > 0,
-                (chi_ppm + (earlier.reference.offset_ppm or 0)) * valid,
-                view.crop(read_magnitude(open_scan(self.scan)[0])),
-                next((rates for rates in r2star if not rates.isnan().any()), None),
-                view=view,
-                echo_times_s=tuple(echo.time_s for echo in self.scan.echoes),
-                field_strength_t=self.scan.field_strength_t,
-            )
+            images, local_ppm = self._read_images(grid, earlier)
+        times_s, tesla = tuple(echo.time_s for echo in self.scan.echoes), self.scan.field_strength_t
+        images = replace(images, echo_times_s=times_s, field_strength_t=tesla)
         record = replace(
             earlier,
             steps=tuple(step for step in earlier.steps if step.name not in LATER_STEPS),
@@ -199,8 +232,12 @@ class ScanJob(Job):
         return FinishedMaps(images, record, files, local_ppm)
 
     def add_to(self, maps: FinishedMaps, stages: Stages) -> Additions:
-        """The SWI, for which the echoes are read again."""
-        added = Additions(maps.images)
+        """The two sources, and the SWI, for which the echoes are read again."""
+        added, settings = Additions(maps.images), self.settings
+        if settings.separate_sources:
+            with stages("sources"):
+                sidecars = Sidecars(settings.bids_dir)
+                added = add_sources(maps, self.scan.spin_echo, sidecars, settings.relaxivity)
         if self.settings.swi:
             with stages("SWI"):
                 added.steps.append(add_swi(maps.files, maps.images, self._read_echoes()[0]))

@@ -139,6 +139,7 @@ def reconstruct_maps(
                 view=head.view,
                 echo_times_s=head.echo_times_s,
                 field_strength_t=head.field_strength_t,
+                stored_shape=head.stored_shape,
             )
             sources = describe_sources(images)
             result = replace(result, sources=sources, sources_isolated=strong is not None)
@@ -149,7 +150,7 @@ def reconstruct_maps(
             unexplained_ppm,
             head.steps + settled(maps.steps),
             sign_record,
-            result.quality,
+            replace(result.quality, motion_percent=head.motion_percent),
             sources,
             findings,
             maps.warnings,

@@ -111,10 +111,12 @@ def run_demo(folder: Path, subjects: int) -> None:
 
     # An earlier and larger demo may have left other people in the folder.
     labels = tuple(f"{number:02d}" for number in range(1, subjects + 1))
-    settings = Settings(bids_dir, output_dir, participant_label=labels, output_spaces=(MNI,))
-    for error in run_participant_level(settings).failed.values():
+    settings = Settings(bids_dir, output_dir, participant_label=labels)
+    for error in run_participant_level(
+        replace(settings, output_spaces=(MNI,), separate_sources=True)
+    ).failed.values():
         raise error
-    group, others = replace(settings, output_spaces=()), []
+    group, others = settings, []
     if subjects >= LEAST_FOR_MODEL:
         others = [run_group_level(replace(group, model=MODEL, model_name=OTHER_MODEL))]
         group = replace(group, model=MODEL, regions=REGIONS)

@@ -70,7 +70,7 @@ def _options(settings: Settings, names: tuple[str, ...]) -> list[str]:
         if name == "permutations":
             value = settings.model and str(value)
         if isinstance(value, tuple) and value:
-            words += [option, *value]
+            words += [option, *map(str, value)]
         elif value:
             words.append(option if value is True else f"{option}={value}")
     return words

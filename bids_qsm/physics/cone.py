@@ -1,0 +1,107 @@
+"""The main field's direction, read from the field itself.
+
+No source gives a field at the magic angle, so the field's spectrum is weak on a cone about that
+direction. The power in each direction is compared with what every candidate's cone would leave.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, smooth
+from bids_qsm.physics.grids.fourier import frequencies_per_mm, to_kspace
+from bids_qsm.physics.grids.geometry import Grid
+
+# Longer waves are too few, and shorter ones are mostly noise.
+LONGEST_WAVE_MM, SHORTEST_WAVE_MM, SHORTEST_WAVE_VOXELS = 20.0, 4.0, 2.5
+FADE_SIGMA_MM = 5.0
+SHELLS, BINS_PER_AXIS, LEAST_WAVES = 12, 24, 300
+# The power that is left on a brain's cone, in units of D².
+FLOOR = 0.02
+CANDIDATES = 3000
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Unit vectors in voxel axes, and the mean log power of the waves that run along each."""
+
+    directions: Tensor
+    log_power: Tensor
+    counts: Tensor
+
+    def agreement(self, b0_directions: Tensor) -> Tensor:
+        """For each candidate, how well its cone correlates with the power: 1 at best."""
+        model = (1 / 3 - (b0_directions @ self.directions.T) ** 2).square_().add_(FLOOR).log_()
+        weights = self.counts / self.counts.sum()
+        model, power = (one - (one @ weights)[..., None] for one in (model, self.log_power))
+        spreads = (model**2 @ weights) * (power**2 @ weights)
+        return (model * power) @ weights / spreads.clamp(min=TINY).sqrt()
+
+    def agreement_with(self, b0_direction: tuple[float, ...]) -> float:
+        """That of one."""
+        return float(self.agreement(torch.tensor([b0_direction]).float())[0])
+
+    @functools.cached_property
+    def best(self) -> tuple[float, ...]:
+        """The direction that agrees best, to a fraction of a degree."""
+        candidates = _spiral(CANDIDATES, 0.0)
+        rough = candidates[self.agreement(candidates).argmax()]
+        # A reflection takes the small cap about the third axis to that direction.
+        normal = torch.nn.functional.normalize(rough + torch.tensor([0, 0, 1.0]), dim=0)
+        cap = _spiral(300, math.cos(math.radians(3)))
+        candidates = 2 * (cap @ normal)[:, None] * normal - cap
+        return tuple(candidates[self.agreement(candidates).argmax()].tolist())
+
+
+def _spiral(count: int, least_height: float) -> Tensor:
+    """Even points on the sphere's cap about the third axis."""
+    heights, turns = torch.linspace(1, least_height, count), 2.39996 * torch.arange(count)
+    radii = (1 - heights**2).sqrt()
+    return torch.stack([radii * turns.cos(), radii * turns.sin(), heights], 1)
+
+
+def angle_deg(one: tuple[float, ...], other: tuple[float, ...]) -> float:
+    """Between two axes, whose signs do not matter."""
+    return math.degrees(math.acos(min(1.0, abs(float(np.dot(one, other))))))
+
+
+def _faded(mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
+    """A window that falls smoothly to zero at a mask's edge, and so spreads no power."""
+    coverage = smooth(mask.float(), voxel_mm, FADE_SIGMA_MM)
+    return (2.5 * coverage / coverage.max().clamp(min=TINY) - 1.5).clamp_(min=0).square_()
+
+
+def _waves(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+    """In the band that is used: each wave's direction, its shell, and its power. On the CPU."""
+    kx, ky, kz = frequencies_per_mm(volume.shape, grid.voxel_mm, volume.device)
+    per_mm = (kx**2 + ky**2 + kz**2).sqrt_()
+    low, high = (
+        1 / LONGEST_WAVE_MM,
+        1 / max(SHORTEST_WAVE_MM, SHORTEST_WAVE_VOXELS * max(grid.voxel_mm)),
+    )
+    band = (per_mm > low) & (per_mm < high)
+    directions = (
+        torch.stack([k.expand_as(band)[band] for k in (kx, ky, kz)], 1) / per_mm[band][:, None]
+    )
+    shells = (SHELLS * (per_mm[band] - low) / (high - low)).long().clamp_(max=SHELLS - 1)
+    return directions.cpu(), shells.cpu(), to_kspace(volume)[band].abs().square_().cpu()
+
+
+def directional_spectrum(laplacian: Tensor, weight: Tensor, grid: Grid) -> Spectrum | None:
+    """Of a field's Laplacian, which has no background. None if too little tissue is in view."""
+    window = _faded(weight > 0, grid.voxel_mm).mul_(weight)
+    directions, shells, power = _waves(laplacian * window, grid)
+    if len(power) * float(window.square().mean()) < LEAST_WAVES or not power.any():
+        return None
+    log_power = power.clamp_(min=1e-9 * float(power.mean())).log_()
+    log_power -= (shells.bincount(log_power) / shells.bincount().clamp(min=1))[shells]
+    places = ((directions + 1) * (BINS_PER_AXIS / 2)).long().clamp_(max=BINS_PER_AXIS - 1)
+    bins = (places * BINS_PER_AXIS ** torch.arange(3)).sum(1).unique(return_inverse=True)[1]
+    counts, sums = bins.bincount().float(), torch.stack([bins.bincount(a) for a in directions.T], 1)
+    return Spectrum(
+        torch.nn.functional.normalize(sums, dim=1), bins.bincount(log_power) / counts, counts
+    )

@@ -1,0 +1,72 @@
+"""Images that the scanner interpolated by filling k-space with zeros, and their acquired grid."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import apply_along_axes
+
+# The power falls by this factor within a few lines, and stays that low.
+LEAST_DROP, EDGE_SHARE = 30.0, 0.1
+LARGEST_ACQUIRED_SHARE, LEAST_ACQUIRED_SHARE, LEAST_SIDE = 0.82, 0.2, 16
+SAMPLED_LINES = 48
+
+
+def _acquired_size(power: Tensor) -> int:
+    """From one axis's spectrum. Partial Fourier empties one side more, so the fuller one counts."""
+    size = len(power)
+    folded = torch.maximum(power[: size // 2], power.roll(-1).flip(0)[: size // 2])
+    outer = folded.flip(0).cummax(0).values.flip(0)
+    floor = outer[int(0.9 * len(folded))]
+    last = int((folded > LEAST_DROP**0.5 * floor).nonzero()[-1:].sum())
+    reach = max(2, round(EDGE_SHARE * last))
+    acquired = 2 * last
+    if (
+        not max(LEAST_SIDE, LEAST_ACQUIRED_SHARE * size)
+        <= acquired
+        <= LARGEST_ACQUIRED_SHARE * size
+    ):
+        return size
+    return acquired if folded[last - reach] > LEAST_DROP * outer[last + reach] else size
+
+
+def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
+    """Of one echo. It is the image's own where k-space is full."""
+    sizes = []
+    for axis in range(3):
+        lines = tuple(
+            slice(None, None, 1 if a == axis else 1 + n // SAMPLED_LINES)
+            for a, n in enumerate(magnitude.shape)
+        )
+        spectrum = torch.fft.fft(torch.polar(magnitude[lines], phase_rad[lines]), dim=axis)
+        power = spectrum.abs().square_().movedim(axis, 0).flatten(1)
+        sizes.append(_acquired_size(power.mean(1)))
+    return tuple(sizes)
+
+
+def _resampling(source: int, target: int) -> Tensor:
+    """(source, target). It keeps the smaller grid's waves, and the first voxel's place."""
+    waves = np.arange(min(source, target) // 2 + 1)
+    weights = np.where(waves == 0, 1.0, 2.0)
+    if source < target and source % 2 == 0:
+        weights[-1] = 1
+    before, after = (
+        np.exp(2j * np.pi * np.outer(np.arange(n) / n, waves)) for n in (source, target)
+    )
+    return torch.from_numpy(((before.conj() * weights) @ after.T).real / source).float()
+
+
+def resampled(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A real volume on another grid of the same field of view, by its spectrum."""
+    pairs = zip(volume.shape, shape, strict=True)
+    return apply_along_axes(
+        volume, [torch.eye(n) if n == m else _resampling(n, m) for n, m in pairs]
+    )
+
+
+def nearest(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The same by the nearest voxel, for masks and labels."""
+    for axis, (size, wanted) in enumerate(zip(volume.shape, shape, strict=True)):
+        places = (torch.arange(wanted) * (size / wanted) + 0.499).long().clamp_(max=size - 1)
+        volume = volume.index_select(axis, places)
+    return volume

@@ -1,0 +1,123 @@
+"""--separate-sources for one scan: choose the route, separate, and say where it does not hold."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.vessels import find_veins
+from bids_qsm.anatomy.volume import sample_together
+from bids_qsm.dataset.derivatives.record import Separation
+from bids_qsm.dataset.names import BidsFile
+from bids_qsm.dataset.scans.sidecars import Sidecars
+from bids_qsm.dataset.scans.spin_echo import read_spin_echo
+from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
+from bids_qsm.physics.grids.filters import dilate
+from bids_qsm.physics.phase.echo_fit import R2STAR_PER_S_PER_T
+from bids_qsm.physics.separation import R2Model, separate
+from bids_qsm.reports.scan_figures import unmodelled_figure
+from bids_qsm.workflows.maps.alignment import NOTICEABLE_MM, Aligner, shift_mm
+from bids_qsm.workflows.maps.job import Additions, FinishedMaps
+
+ALONE, WITH_R2 = "gradient-echo", "spin-echo"
+# Over the echo train, a brain's usual signal should fall by this share at the least.
+LEAST_DECAY = 0.2
+LEAST_MEASURED_SHARE, USUAL_MEASURED_SHARE = 0.25, 0.9
+UNMODELLED = {"vessel": 1, "bleed or calcification": 2, "fluid": 3}
+# No tissue's own iron or myelin lies beyond these.
+TISSUE_PPM = (-0.15, 0.35)
+
+
+def _measured_r2(
+    images: ScanImages, files: tuple[BidsFile, ...], sidecars: Sidecars, warnings: list[str]
+) -> Tensor:
+    """On the scan's grid, and NaN where it is unknown."""
+    spin_echo, name = read_spin_echo(files, sidecars), files[0].path.name
+    rates, motion = spin_echo.r2_per_s, Aligner.to(images).motion_of(spin_echo.contrast)
+    if motion is None:
+        warnings.append(
+            f"{name} could not be aligned with this scan, so its header was trusted. The sources"
+            " are wrong if the head moved in between."
+        )
+    elif shift_mm(motion, np.eye(4)) > NOTICEABLE_MM:
+        rates = rates.moved(motion)
+    volumes = map(rates.with_data, (rates.data.nan_to_num(), rates.data.isfinite().float()))
+    total, share = sample_together(list(volumes), images.valid_points(), outside="zeros")
+    covered = float((share > 0.5).float().mean())
+    if covered < LEAST_MEASURED_SHARE:
+        raise DataError(
+            files[0].path, f"it covers only {covered:.0%} of the map", "Check the file."
+        )
+    if covered < USUAL_MEASURED_SHARE:
+        warnings.append(f"{name} covers only {covered:.0%} of the map; elsewhere R2 was modelled.")
+    known = torch.where(share > 0.5, total / share, torch.nan)
+    return torch.full_like(images.chi_ppm, torch.nan).masked_scatter_(images.valid, known)
+
+
+def _unmodelled(images: ScanImages, fluid: Tensor) -> Tensor:
+    chi_ppm = images.contrast_ppm()
+    extreme = (chi_ppm.data < TISSUE_PPM[0]) | (chi_ppm.data > TISSUE_PPM[1])
+    bleeds = dilate(extreme | images.strong_bodies(), images.voxel_mm, 1.0)
+    marks = torch.zeros(fluid.shape, dtype=torch.uint8)
+    for kind, where in (
+        ("fluid", fluid),
+        ("vessel", find_veins(chi_ppm, images.valid)),
+        ("bleed or calcification", bleeds),
+    ):
+        marks[where & images.valid] = UNMODELLED[kind]
+    return marks
+
+
+def add_sources(
+    maps: FinishedMaps,
+    spin_echo: tuple[BidsFile, ...],
+    sidecars: Sidecars,
+    relaxivity: float | None,
+) -> Additions:
+    """The maps with both sources, if they have an R2*. A bad spin echo costs only its route."""
+    images, warnings, r2_per_s = maps.images, list[str](), None
+    times_s, tesla = images.echo_times_s, images.field_strength_t or 0
+    if images.r2star_per_s is None:
+        why = "one echo gives no R2*" if len(times_s) == 1 else "R2* is withheld"
+        return Additions(images, warnings=[f"The sources were not separated, because {why}."])
+    if (span_s := times_s[-1] - times_s[0]) * R2STAR_PER_S_PER_T * tesla < LEAST_DECAY:
+        warnings.append(
+            f"The echo train spans only {1000 * span_s:.1f} ms, too short for a useful R2*, so the"
+            " separated sources are unreliable."
+        )
+    try:
+        r2_per_s = _measured_r2(images, spin_echo, sidecars, warnings) if spin_echo else None
+    except BidsQsmError as error:
+        warnings.append(f"The sources are from the gradient echo alone. {error}")
+    model, relaxivity = R2Model.at(tesla), relaxivity or round(RELAXIVITY_PER_S_PPM_T * tesla, 2)
+    sources = separate(
+        images.chi_ppm,
+        images.r2star_per_s,
+        r2_per_s,
+        images.valid,
+        images.voxel_mm,
+        relaxivity,
+        model,
+    )
+    if not sources.has_ventricles:
+        warnings.append(
+            "No ventricles were found, so the brain's median was taken as free of net"
+            " susceptibility. Each source may be off by some 5 ppb."
+        )
+    images = replace(images, para_ppm=sources.paramagnetic_ppm, dia_ppm=sources.diamagnetic_ppm)
+    marks, outputs = _unmodelled(images, sources.fluid), maps.files.outputs
+    about = {
+        "Description": "Where the model of the two sources does not hold",
+        "Values": UNMODELLED,
+    }
+    maps.files.add_volume(outputs.path("unmodelled.nii.gz"), marks, about)
+    maps.files.ready[outputs.figure("unmodelled")] = unmodelled_figure(images, marks.numpy())
+    separation = Separation(
+        ALONE, relaxivity, -sources.zero_ppm, (model.plain, model.iron, model.myelin)
+    )
+    if r2_per_s is not None:
+        separation = replace(separation, route=WITH_R2, r2_source=spin_echo[0].path.name)
+    return Additions(images, warnings=warnings, separation=separation)
