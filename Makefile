@@ -18,11 +18,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Fresh installs, and a one-node Slurm where slurmctld and slurmd are installed.
+# Fresh installs, and a one-node Slurm where slurmctld and slurmd are installed. After test-image,
+# that also runs jobs in its Apptainer image.
 test-system: $(VENV)/.dev
 	$(BIN)/pytest -m system
 
-# Builds the CPU image and runs both analysis levels in it. Needs root, buildah and debootstrap.
+# Builds both CPU images and runs both analysis levels in each. The script says what it needs.
 test-image: $(VENV)/.app
 	PATH="$(abspath $(BIN)):$$PATH" bash containers/test_image.sh
 

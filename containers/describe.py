@@ -23,7 +23,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         "optional": bool(action.option_strings),
     }
     where_they_apply = {
-        "command-line-flag": action.option_strings[-1] if action.option_strings else None,
+        "command-line-flag": next((n for n in action.option_strings if n[:2] == "--"), None),
         "value-choices": list(action.choices or ()),
         "list": action.nargs not in (None, 0),
         "integer": action.type is int,

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bids_qsm.cli.process import tune_process
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.workflows.running.progress import SparseProgress
 
 logger = logging.getLogger("bids_qsm")
 
@@ -54,6 +55,8 @@ def _showing_log(verbose: int) -> Iterator[None]:
         else:
             handlers = [logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)]
             handlers[0].addFilter(lambda record: record.levelno < logging.WARNING)
+            if not verbose:
+                handlers[0].addFilter(SparseProgress())
             handlers[1].setLevel(logging.WARNING)
         logger.setLevel(logging.DEBUG if verbose else logging.INFO)
         for handler in handlers:

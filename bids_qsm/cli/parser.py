@@ -44,6 +44,21 @@ def add_folders(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_threads(parser: Any) -> None:
+    """Under each name that BIDS Apps give it."""
+    parser.add_argument(
+        *("--nprocs", "--n-cpus", "--nthreads"),
+        type=int,
+        metavar="N",
+        help="threads (default: the CPUs that the job was given)",
+    )
+
+
+def megabytes(text: str) -> float:
+    """In gigabytes."""
+    return float(text) / 1000
+
+
 def add_machine_options(parser: Any, *, memory: bool = True) -> None:
     """Where and with how much a command runs."""
     parser.add_argument(
@@ -51,15 +66,21 @@ def add_machine_options(parser: Any, *, memory: bool = True) -> None:
         default="auto",
         help="auto (default: CUDA where there is one), cpu, cuda or cuda:N",
     )
-    parser.add_argument(
-        "--nprocs", type=int, metavar="N", help="threads (default: the CPUs that the job was given)"
-    )
+    add_threads(parser)
     if memory:
         parser.add_argument(
             "--mem-gb",
             type=float,
             metavar="GB",
             help="memory to plan for; networks run in tiles to stay within it",
+        )
+        parser.add_argument(
+            "--mem-mb",
+            dest="mem_gb",
+            type=megabytes,
+            default=argparse.SUPPRESS,
+            metavar="MB",
+            help="the same, in megabytes",
         )
 
 
@@ -289,6 +310,13 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"bids-qsm {__version__}")
     add_run_options(parser)
+    parser.add_argument(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="taken as by other BIDS Apps, but not needed: there are no intermediate files",
+    )
     return parser
 
 

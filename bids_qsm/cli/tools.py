@@ -20,6 +20,7 @@ from bids_qsm.cli.parser import (
     add_region_options,
     add_regularisation,
     add_run_options,
+    add_threads,
     settings_from,
 )
 from bids_qsm.errors import DataError
@@ -167,7 +168,7 @@ def _add_regions_options(parser: argparse.ArgumentParser) -> None:
     add("--t1w", type=Path, metavar="FILE", help="of the same person, on any grid")
     add_region_options(parser)
     add("--overwrite", action="store_true", help="replace the results of another map of this name")
-    add("--nprocs", type=int, metavar="N", help="threads")
+    add_threads(parser)
 
 
 def _add_import_options(parser: argparse.ArgumentParser) -> None:
@@ -180,7 +181,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add_output_spaces(parser)
     add("--dry-run", action="store_true", help="list each map's files, and write nothing")
     add("--overwrite", action="store_true", help="redo maps that are up to date")
-    add("--nprocs", type=int, metavar="N", help="threads")
+    add_threads(parser)
 
 
 def _add_slurm_options(parser: argparse.ArgumentParser) -> None:

@@ -111,7 +111,7 @@ class SliceRow:
         for panel, (axis, index), extent in zip(self.axes, self.planes, self._extents, strict=True):
             section = _section(numbers, axis, index)
             for number in np.unique(section[section > 0]) if min(section.shape) > 1 else ():
-                style: dict[str, Any] = {"colors": [colours[number - 1]], "linewidths": 0.9}
+                style: dict[str, Any] = {"colors": [colours[number - 1]], "linewidths": 1.2}
                 panel.contour(section == number, [0.5], origin="lower", extent=extent, **style)
 
     def caption(self, place: int, text: str) -> None:

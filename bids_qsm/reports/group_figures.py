@@ -1,40 +1,23 @@
 """The group report's plots. Scans of different pipelines are drawn apart, in different colours."""
 
-import io
 import math
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from PIL import Image
 
 from bids_qsm.anatomy import template
 from bids_qsm.quantities import Quantity
-from bids_qsm.reports.drawing import PLANES_SHARE, WIDTH_INCHES, SliceRow
-from bids_qsm.reports.pictures import STYLE, Picture
+from bids_qsm.reports.drawing import WIDTH_INCHES, SliceRow
+from bids_qsm.reports.pictures import STYLE, Picture, plot_people
 
 PANELS_PER_ROW = 5
-MAX_PANELS, MOST_VECTOR_DOTS = 40, 300
+MAX_PANELS = 40
 MIN_SPAN_PPM = 0.02
-THUMBNAIL_PIXELS = 440
 # Through the left basal ganglia, as indices of the template's grid.
 TEMPLATE_PLANES = ((2, 77), (1, 128), (0, 77))
-
-
-def dots(count: int, number: int) -> dict[str, Any]:
-    """The style of this many points, in a series' colour."""
-    return {
-        "marker": "o",
-        "linestyle": "",
-        "color": f"C{number}",
-        "markersize": 4 if count < 100 else 1.5,
-        "alpha": 0.7,
-        "rasterized": count > MOST_VECTOR_DOTS,
-    }
 
 
 def _distributions(both: pd.DataFrame, regions: list[str]) -> Figure:
@@ -44,12 +27,9 @@ def _distributions(both: pd.DataFrame, regions: list[str]) -> Figure:
     for number, (name, rows) in enumerate(pipelines):
         height = 0.8 / len(pipelines)
         position = rows["region"].map(regions.index) - 0.4 + height * (number + 0.5)
-        panel.plot(
-            rows["mean_ppm"],
-            position + rng.uniform(-0.3, 0.3, len(rows)) * height,
-            label=name,
-            **dots(len(rows) // len(regions), number),
-        )
+        spread = rng.uniform(-0.3, 0.3, len(rows)) * height
+        people, crowd = rows["participant_id"], len(rows) // len(regions)
+        plot_people(panel, rows["mean_ppm"], position + spread, people, number, crowd, str(name))
         for centre, values in rows.groupby(position)["mean_ppm"]:
             panel.boxplot(
                 values,
@@ -90,7 +70,8 @@ def _scatter_panels(
         panel.set_title(str(region), fontsize=10, y=1)
         panel.tick_params(labelsize=8)
         for name, points in own.groupby("pipeline"):
-            panel.plot(points[x], points[y], **dots(len(own), pipelines.index(str(name))))
+            colour = pipelines.index(str(name))
+            plot_people(panel, points[x], points[y], points["participant_id"], colour, len(own))
         if x == "L":
             limits = _limits_ppm(own[[x, y]].to_numpy())
             panel.plot(limits, limits, color="grey", linewidth=0.8)
@@ -110,7 +91,9 @@ def region_figures(table: pd.DataFrame) -> Iterator[Picture]:
     table = table[(table["region"] != table["reference"]) & (table["region"] != "brain")]
     both = table[table["hemisphere"] == "both"]
     pipelines = list(dict.fromkeys([*both["pipeline"], *table["pipeline"]]))
-    sides = table.pivot_table("mean_ppm", ["region", "scan", "pipeline"], "hemisphere", sort=False)
+    sides = table.pivot_table(
+        "mean_ppm", ["region", "participant_id", "scan", "pipeline"], "hemisphere", sort=False
+    )
     with matplotlib.rc_context(STYLE):
         if len(both):
             figure = _distributions(both, list(dict.fromkeys(both["region"])))
@@ -134,17 +117,3 @@ def mean_map_figure(quantity: Quantity, volumes: dict[str, np.ndarray], count: i
     row.show(mean, quantity.window, unit=quantity.unit)
     caption = f"Mean {quantity.title_in_text} of {count} maps"
     return Picture(f"mean{quantity.name}", caption, row.figure, shows_slices=True)
-
-
-def thumbnail(path: Path) -> bytes | None:
-    """A scan's figure, made small and without its colour bar; None if it cannot be read."""
-    try:
-        with Image.open(path) as figure:
-            figure.draft("L", (THUMBNAIL_PIXELS, 1))
-            planes = figure.crop((0, 0, int(PLANES_SHARE * figure.width), figure.height))
-    except OSError:
-        return None
-    planes.thumbnail((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS))
-    buffer = io.BytesIO()
-    planes.save(buffer, "jpeg", quality=70)
-    return buffer.getvalue()

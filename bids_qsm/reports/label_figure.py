@@ -12,23 +12,17 @@ from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
 
 ZOOM_MARGIN_MM = 6.0
-# One axial plane goes through each of these.
-SHOWN_REGIONS = ("pallidum", "red_nucleus", "dentate")
+# Each plane's axis, and the region through whose centre it goes.
+SHOWN_PLANES = ((2, "pallidum"), (2, "substantia_nigra"), (2, "dentate"), (1, "red_nucleus"))
 # Regions count as neighbours when they come within this many voxels.
 NEAR_VOXELS = 3
 LARGEST_LEGEND = 40
 
-
-@functools.cache
-def palette() -> tuple[str, ...]:
-    """The strong colours of a qualitative palette first, then its pale ones; grey is the map's."""
-    from matplotlib import colormaps, colors
-
-    strong, pale = (
-        [colors.to_hex(c) for c in colormaps["tab20"].colors[start::2] if len(set(c)) > 1]  # type: ignore[attr-defined]
-        for start in (0, 1)
-    )
-    return (*strong, "#ffff33", "#00ffb0", *pale)
+# Strong colours, which show on the map's white as on its grey.
+PALETTE = (
+    *("#ff2020", "#00b8ff", "#ff9000", "#00d000", "#ffe800", "#ff00d0", "#2050ff", "#00e0b0"),
+    *("#a040ff", "#a0e000", "#ff7090", "#008080", "#c06000", "#b00050", "#60a0ff", "#808000"),
+)
 
 
 def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
@@ -49,8 +43,8 @@ def _colour(number: int) -> str:
     """Past the palette's end, hues a golden angle apart."""
     from matplotlib import colormaps, colors
 
-    if number < len(palette()):
-        return palette()[number]
+    if number < len(PALETTE):
+        return PALETTE[number]
     return colors.to_hex(colormaps["hsv"](number * 0.382 % 1))
 
 
@@ -78,31 +72,35 @@ class LabelImage:
         for number in range(1, len(self.names) + 1):
             taken = {chosen[other] for other in near[number] if other in chosen}
             uses = collections.Counter(chosen.values())
-            free = [colour for colour in range(len(palette())) if colour not in taken]
+            free = [colour for colour in range(len(PALETTE)) if colour not in taken]
             chosen[number] = min(free, key=uses.__getitem__, default=max(taken, default=0) + 1)
         return [_colour(colour) for colour in chosen.values()]
 
     @functools.cached_property
-    def centres(self) -> list[list[int]]:
-        """Of the regions to show, in voxels."""
+    def _centres(self) -> list[tuple[int, str, list[int]]]:
+        """Each plane's axis, its region's name, and that region's centre in the window."""
         labels = self._labels[self._window].numpy()
-        regions = filter(None, map(self.atlas.find, SHOWN_REGIONS))
-        masks = [mask for region in regions if (mask := np.isin(labels, region.indices)).any()]
-        starts = np.array([side.start for side in self._window])
-        return [
-            (starts + centre_of(mask)).tolist() for mask in masks or [labels >= bool(self.names)]
-        ]
+        regions = ((axis, name, self.atlas.find(name)) for axis, name in SHOWN_PLANES)
+        masks = ((axis, name, np.isin(labels, one.indices)) for axis, name, one in regions if one)
+        found = [(axis, name, centre_of(mask)) for axis, name, mask in masks if mask.any()]
+        return found or [(axis, "", centre_of(labels >= bool(self.names))) for axis in (2, 1)]
+
+    @property
+    def centre(self) -> list[int]:
+        """The voxel that other figures should pass through."""
+        return [side.start + at for side, at in zip(self._window, self._centres[0][2], strict=True)]
 
     def figure(self) -> bytes:
         """Outlines over the map."""
         images, window = self._images, self._window
         numbers = self.numbers[window]
-        planes = [(2, centre[2] - window[2].start) for centre in self.centres]
-        planes.append((1, self.centres[0][1] - window[1].start))
+        planes = [(axis, centre[axis]) for axis, _, centre in self._centres]
         row = SliceRow(planes, numbers.shape, images.voxel_mm)
         chi = np.where(images.valid[window], images.chi_ppm[window], np.nan)
         row.show(chi, CHI_LIMITS_PPM, unit="ppm")
         row.outline_labels(numbers, self.colours)
+        for place, (_, name, _) in enumerate(self._centres):
+            row.caption(place, name.replace("_", " "))
         if len(self.names) <= LARGEST_LEGEND:
             row.legend(dict(zip(self.names, self.colours, strict=True)))
         return row.jpeg()

@@ -5,7 +5,7 @@ from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.credits import credit_for
 from bids_qsm.dataset.derivatives.record import Acquisition, ScanRecord, Separation, Step
 from bids_qsm.method_table import METHOD_TABLE
-from bids_qsm.reports.references import REFERENCES
+from bids_qsm.reports.references import cited_in
 
 _REFINED = "which refined a regularised k-space inversion (passes: {passes}{data_step})"
 _DATA_STEP = (
@@ -249,4 +249,4 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
         f" {referenced.get(reference, f'are relative to the mean of the region {reference}')}."
     )
     paragraph = " ".join(sentences)
-    return paragraph, [text for key, text in REFERENCES.items() if key in paragraph]
+    return paragraph, cited_in(paragraph)

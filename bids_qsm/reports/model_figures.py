@@ -17,8 +17,8 @@ from bids_qsm.regression.fit import Untestable
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.regions import SIGNIFICANT, RegionModel
 from bids_qsm.reports.drawing import WIDTH_INCHES, SliceRow
-from bids_qsm.reports.group_figures import MAX_PANELS, dots
-from bids_qsm.reports.pictures import STYLE, Picture
+from bids_qsm.reports.group_figures import MAX_PANELS
+from bids_qsm.reports.pictures import STYLE, Picture, plot_people
 from bids_qsm.spaces import COARSE_MM
 
 PANELS_PER_ROW, TITLE_LETTERS = 4, 30
@@ -107,7 +107,14 @@ def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
         for number, level in enumerate(levels):
             own = model.values[design.values[name] == level].groupby(design.people).mean()
             spread = np.random.default_rng(number).uniform(-0.2, 0.1, len(own))
-            panel.plot(number + spread, outcome.shown_scale * own, **dots(len(own), number))
+            plot_people(
+                panel,
+                number + spread,
+                outcome.shown_scale * own,
+                "sub-" + own.index,
+                number,
+                len(own),
+            )
         means, reach = _predicted(model, rows, outcome)
         panel.errorbar(np.arange(len(levels)) + 0.25, means, reach, fmt="_", color="black")
         panel.set_xticks(range(len(levels)), levels, rotation=30 * (len(levels) > 3))
@@ -158,9 +165,10 @@ def _by_amount(models: list[RegionModel], design: Design, name: str) -> Figure:
             means, reach = _predicted(model, rows, outcome)
             panel.fill_between(x, means - reach, means + reach, color=f"C{number}", alpha=0.2, lw=0)
             panel.plot(x, means, color=f"C{number}", label=label or None)
-            panel.plot(amounts[members], values[members], **dots(len(members), number))
+            people = "sub-" + design.people[members]
+            plot_people(panel, amounts[members], values[members], people, number, len(members))
             if design.changes_within_people(name):
-                _people_as_lines(panel, amounts[members], values, design.people[members], number)
+                _people_as_lines(panel, amounts[members], values, people, number)
 
     return _panels(models, draw, name, outcome)
 

@@ -9,7 +9,6 @@ from bids_qsm.regression.design import Design
 from bids_qsm.regression.regions import SIGNIFICANT
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
 from bids_qsm.release import __version__
-from bids_qsm.reports.references import REFERENCES
 
 MOST_FINDINGS = 20
 _WITH_REPEATS = (
@@ -45,13 +44,12 @@ def _sample(design: Design) -> str:
 
 
 def model_paragraph(
-    design: Design, method: str, reference: str, regions: Sequence[str], rejected: int, voxels: str
-) -> tuple[str, list[str]]:
-    """The paragraph, and the references that it cites. `rejected` counts those of --exclude."""
+    design: Design, method: str, reference: str, regions: Sequence[str], voxels: str
+) -> str:
+    """In a paper's words. `regions` are --regions, and `voxels` tells of the voxel-wise test."""
     terms = str(design.formula).rpartition("~ ")[2]
     family = f"the regions {', '.join(regions)}" if regions else "all regions of an atlas"
     sentences = [
-        f"Scans that were rejected on inspection ({rejected}) were excluded." * bool(rejected),
         f"{design.formula.outcome.title} in each region (bids-qsm {__version__}, method {method},"
         f" reference {reference}) was modelled as {terms} in {_sample(design)}, by"
         f" {_WITH_REPEATS if design.has_repeats else 'ordinary least squares'}:"
@@ -60,8 +58,7 @@ def model_paragraph(
         f" term over {family}, with left, right and both sides in one family.",
         voxels,
     ]
-    paragraph = " ".join(filter(None, sentences))
-    return paragraph, [text for key, text in REFERENCES.items() if key in paragraph]
+    return " ".join(filter(None, sentences))
 
 
 def findings_in_words(

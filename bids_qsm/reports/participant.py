@@ -11,8 +11,11 @@ from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
 from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.methods_text import methods_paragraph
-from bids_qsm.reports.pages import QUALITY_MEASURES, data_uri, render
+from bids_qsm.reports.pages import data_uri, render
+from bids_qsm.reports.references import REFERENCES
+from bids_qsm.reports.usual import QUALITY_MEASURES, TYPICAL_SOURCE, against_adults, unusual
 from bids_qsm.reports.viewer import UNEXPLAINED, VIEWER
+from bids_qsm.settings import DEFAULT_ATLAS
 from bids_qsm.spaces import MNI, T1W
 
 _CAPTIONS = {
@@ -55,19 +58,19 @@ def _lesions(path: Path) -> list[dict[str, Any]] | None:
     ]
 
 
-def _facts(record: ScanRecord) -> list[tuple[str, Any, str]]:
-    """Each with what is usual."""
-    scan, sign = record.acquisition, record.phase_sign
-    return [
-        ("Field strength (T)", scan.field_strength_t, ""),
-        ("Echo times (ms)", ", ".join(f"{t:g}" for t in scan.echo_times_ms) or None, ""),
-        ("Voxel size (mm)", " × ".join(f"{mm:g}" for mm in scan.voxel_size_mm), ""),
-        ("Phase sign", sign and f"{sign.sign} (decided by the {sign.decided_by})", ""),
-        ("Reference", record.reference.region, ""),
-        *(
-            (m.label, getattr(record.quality, name), m.usual)
-            for name, m in QUALITY_MEASURES.items()
-        ),
+def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
+    """Each one's label and value, what is usual, and whether it lies outside that."""
+    scan, sign, quality = record.acquisition, record.phase_sign, vars(record.quality)
+    facts = {
+        "Field strength (T)": scan.field_strength_t,
+        "Echo times (ms)": ", ".join(f"{t:g}" for t in scan.echo_times_ms) or None,
+        "Voxel size (mm)": " × ".join(f"{mm:g}" for mm in scan.voxel_size_mm),
+        "Phase sign": sign and f"{sign.sign} (decided by the {sign.decided_by})",
+        "Reference": record.reference.region,
+    }
+    return [(label, fact, "", False) for label, fact in facts.items()] + [
+        (one.label, quality[name], one.usual, name in unusual(quality))
+        for name, one in QUALITY_MEASURES.items()
     ]
 
 
@@ -97,20 +100,27 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
             figures.append((caption, data_uri(path.read_bytes())))
     paragraph, references = methods_paragraph(record, list(tables))
     serious = len(record.serious_doubts)
+    regions = {atlas: _region_table(path) for atlas, path in tables.items()}
+    means_ppm = {
+        r["name"]: r.get("both", {}).get("mean_ppm") for r in regions.get(DEFAULT_ATLAS, ())
+    }
     return {
+        "scan": outputs.name,
+        "method": outputs.method,
+        "typical": means_ppm and against_adults(means_ppm),
         "title": f"{outputs.name}, {outputs.method}",
         "doubts": record.warnings[:serious],
         "warnings": record.warnings[serious:],
         "viewer": _viewer(outputs, list(tables)),
         "figures": figures,
-        "tables": {atlas: _region_table(path) for atlas, path in tables.items()},
+        "tables": regions,
         "others": [q for q in QUANTITIES[1:] if outputs.figure(q.name).is_file()],
         "lesions": _lesions(outputs.path("lesions.tsv")),
         "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),
         "methods": paragraph,
-        "references": references,
+        "references": sorted(references + [REFERENCES[TYPICAL_SOURCE]] * bool(means_ppm)),
     }
 
 

@@ -1,11 +1,16 @@
 """A figure of the group's report, for the page and as a file for a paper."""
 
 import io
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 # Names are the user's text, and no formulae. An SVG file's text stays text, and its ids the same.
 STYLE: dict[Any, Any] = {
@@ -13,6 +18,41 @@ STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "bids-qsm",
 }
+
+
+MOST_VECTOR_DOTS, CELL_PIXELS = 300, 3
+
+
+class _People(Line2D):
+    """Points that know whose they are."""
+
+    names: list[str]
+
+
+def plot_people(
+    panel: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    names: Iterable[str],
+    colour: int,
+    crowd: int,
+    label: str = "",
+) -> None:
+    """One point for each of `names`, in a series' colour. Among a large `crowd` they are small."""
+    points = _People(
+        np.asarray(x),
+        np.asarray(y),
+        marker="o",
+        linestyle="",
+        color=f"C{colour}",
+        markersize=4 if crowd < 100 else 1.5,
+        alpha=0.7,
+        rasterized=crowd > MOST_VECTOR_DOTS,
+        label=label,
+    )
+    points.names = list(names)
+    panel.add_line(points)
+    panel.autoscale_view()
 
 
 @dataclass(frozen=True)
@@ -41,3 +81,13 @@ class Picture:
     def svg(self) -> bytes:
         """For a paper."""
         return self._saved("svg", dpi=200, metadata={"Date": None, "Creator": None})
+
+    def people(self) -> dict[tuple[int, int], str]:
+        """Whose point lies at which pixel of the raster. Of points that overlap, one is kept."""
+        cells, height = {}, self.figure.bbox.height
+        for points in self.figure.findobj(_People):
+            pixels = points.get_transform().transform(points.get_xydata())
+            for (x, y), name in zip(pixels.tolist(), points.names, strict=True):
+                if 0 <= y <= height and x >= 0:
+                    cells[x // CELL_PIXELS, y // CELL_PIXELS] = (round(x), round(height - y)), name
+        return dict(cells.values())

@@ -1,14 +1,17 @@
-"""A scan's volumes as the page's viewer takes them: axial slices side by side in one picture.
+"""A scan's volumes as the page's viewer takes them.
 
-Values become 8-bit codes with a table to read them back, and are compressed with loss. They are for
-looking at; the numbers are in the NIfTI files.
+A map is stored without loss, to a step of 1 ppb, so that its readout is right. The magnitude, the
+masks and the labels are pictures, with the axial slices side by side.
 """
 
+import base64
 import io
 import json
 import math
+import zlib
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 import torch
 from PIL import Image
@@ -27,11 +30,18 @@ from bids_qsm.reports.scan_figures import (
 VIEWER, UNEXPLAINED = "viewer", "unexplained"
 MARGIN_MM = 6.0
 LARGEST_VOXELS = 6_000_000
-# Five such layers and the static figures stay under 6 MB a scan.
-LARGEST_LAYER_BYTES = 520_000
-QUALITIES = (85, 70, 50, 30, 15, 5)
-# Codes are finest within a window's reach of zero, and hold this many times as much.
-RANGE_IN_WINDOWS = 8.0
+STEPS_BY_UNIT = {"ppm": 0.001, "1/s": 1.0}
+MAGNITUDE_QUALITY = 40
+# The masks' picture has 1 in the brain and 2 in the map, or else these where the side is known.
+LEFT, RIGHT = 3, 4
+
+
+def _packed(numbers: np.ndarray) -> str:
+    """Each one's step from the last, with its sign as the lowest bit, deflated byte by byte."""
+    steps = np.diff(numbers, prepend=np.int32(0))
+    planes = ((steps << 1) ^ (steps >> 31)).astype("<i4").view(np.uint8).reshape(-1, 4).T
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    return base64.b64encode(packer.compress(planes.tobytes()) + packer.flush()).decode()
 
 
 class Mosaic:
@@ -45,6 +55,7 @@ class Mosaic:
             strides[np.argmin(strides * images.voxel_mm)] += 1
         self._window, self._strides = box.window, tuple(strides.tolist())
         self._shape = tuple(self._shown(images.brain).shape)
+        self._affine = images.affine @ nib.affines.from_matvec(np.diag(strides), box.start)
         self._columns = math.ceil(math.sqrt(self._shape[2]))
 
     def _shown(self, volume: Tensor) -> Tensor:
@@ -64,35 +75,35 @@ class Mosaic:
     def _layer(
         self, name: str, volume: Tensor, window: tuple[float, float], unit: str
     ) -> dict[str, Any]:
-        signed, knee = window[0] < 0, window[1] / 2
-        zero, step = 128 * signed, math.asinh(2 * RANGE_IN_WINDOWS) / (127 if signed else 255)
-        codes = (self._shown(volume) / knee).asinh_().div_(step).add_(zero + 0.5).clamp_(0, 255)
-        picture = self._picture(codes)
-        for quality in QUALITIES:
-            buffer = io.BytesIO()
-            picture.save(buffer, "jpeg", quality=quality)
-            if buffer.tell() <= LARGEST_LAYER_BYTES:
-                break
-        return {
-            "name": name,
-            "unit": unit,
-            "window": [float(f"{limit:.3g}") for limit in window],
-            "values": [float(f"{knee * math.sinh((c - zero) * step):.3g}") for c in range(256)],
-            "masked": signed,
-            "picture": data_uri(buffer.getvalue()),
-        }
+        """The valid voxels alone, with x running fastest."""
+        step = STEPS_BY_UNIT[unit]
+        values, valid = (self._shown(one).numpy().T for one in (volume, self._images.valid))
+        numbers = np.rint(np.nan_to_num(values[valid]) / step).astype(np.int32)
+        about = {"name": name, "unit": unit, "window": window, "masked": True}
+        return about | {"step": step, "packed": _packed(numbers)}
+
+    def _magnitude(self, volume: Tensor) -> dict[str, Any]:
+        """In percent of what is shown as white."""
+        buffer, white = io.BytesIO(), magnitude_limits(self._images)[1]
+        codes = (self._shown(volume) * (200 / white)).round_().clamp_(0, 255)
+        self._picture(codes).save(buffer, "jpeg", quality=MAGNITUDE_QUALITY)
+        about = {"name": "Magnitude", "unit": "%", "window": (0, 100), "masked": False}
+        values = [code / 2 for code in range(256)]
+        return about | {"values": values, "picture": data_uri(buffer.getvalue())}
 
     def unexplained(self, unexplained_ppm: Tensor) -> str:
         """The one layer that only the reconstruction can make, as JSON."""
         layer = self._layer("Unexplained field", unexplained_ppm, UNEXPLAINED_LIMITS_PPM, "ppm")
         return json.dumps(layer)
 
-    def maps(self, local_ppm: Tensor | None) -> str:
-        """The geometry, the other layers and the masks, as JSON."""
+    def maps(self, local_ppm: Tensor | None, is_left: np.ndarray | None) -> str:
+        """The geometry, the other layers and the masks, as JSON. `is_left` is by valid voxel."""
         images = self._images
+        masks = images.brain.numpy().astype(np.uint8)
+        masks[images.valid.numpy()] = 2 if is_left is None else np.where(is_left, LEFT, RIGHT)
         layers = [self._layer(q.title, v, q.window, q.unit) for q, v in images.quantities.items()]
         if images.magnitude is not None:
-            layers.append(self._layer("Magnitude", images.magnitude, magnitude_limits(images), ""))
+            layers.append(self._magnitude(images.magnitude))
         if local_ppm is not None:
             layers.append(self._layer("Local field", local_ppm, FIELD_LIMITS_PPM, "ppm"))
         content = {
@@ -100,7 +111,8 @@ class Mosaic:
             "voxel": [n * mm for n, mm in zip(self._strides, images.voxel_mm, strict=True)],
             "columns": self._columns,
             "layers": layers,
-            "masks": self._lossless(self._shown(images.brain) + self._shown(images.valid).byte()),
+            "masks": self._lossless(self._shown(torch.from_numpy(masks))),
+            "affine": self._affine[:3].round(4).tolist(),
         }
         return json.dumps(content)
 

@@ -11,7 +11,7 @@ import bids_qsm
 from bids_qsm.cli import tools
 from bids_qsm.cli.parser import build_parser, settings_from
 from bids_qsm.workflows.tools import demo
-from tests.support import COARSE, QUICK, ROOT, Stored, run_app
+from tests.support import COARSE, QUICK, ROOT, Stored, only, run_app
 
 
 def exit_code(*arguments):
@@ -71,6 +71,24 @@ def test_underscores_and_prefixes_are_accepted():
     words = ["a", "b", "group", "--participant_label", "sub-1", "2", "--session_label=ses-x"]
     settings = settings_from(build_parser().parse_args(words))
     assert (settings.participant_label, settings.session_label) == (("1", "2"), ("x",))
+
+
+def test_other_apps_spellings_are_taken(bids, tmp_path, capsys):
+    for threads in ("--n_cpus", "--nthreads"):
+        settings = settings_from(
+            build_parser().parse_args(["a", "b", "group", threads, "3", "--mem_mb", "2500"])
+        )
+        assert (settings.nprocs, settings.mem_gb) == (3, 2.5)
+    assert run_app(bids, tmp_path / "out", "--dry-run", "-w", tmp_path / "work") == 0
+    assert "no intermediate files" in capsys.readouterr().out
+
+
+def test_a_cohort_counts_its_scans_and_logs_a_few_lines_for_each(bids, tmp_path, capsys):
+    Stored.tiny().write(bids, "02")
+    assert run_app(bids, tmp_path / "out", *QUICK) == 0
+    for text in (capsys.readouterr().out, only(tmp_path / "out" / "logs", "*.log").read_text()):
+        assert re.search(r"Scan 2 of 2, about \d+ min left: sub-02", text)
+        assert sum("sub-02" in line and "WARNING" not in line for line in text.splitlines()) <= 4
 
 
 def test_help_imports_nothing_heavy():

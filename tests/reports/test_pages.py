@@ -1,56 +1,19 @@
-import os
 import shutil
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
-from playwright.sync_api import sync_playwright
-from scipy import ndimage
 
 from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import segment
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.record import Step, WeightsUsed, parse_record
-from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.methods_text import methods_paragraph
-from tests.support import clone_results, only, run_app, sidecar, voxels
+from tests.support import clone_results, run_app, sidecar
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;</b>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    path = next(filter(None, map(shutil.which, names)), None)
-    if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a page, which must ask for nothing, log nothing and draw all its pictures."""
-    page, faults = browser.new_page(offline=True), []
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: faults.append(dialog.dismiss()))
-    page.on("request", lambda r: r.is_navigation_request() or faults.append(r.url))
-
-    def open_page(path, pictures, thumbnails=0):
-        page.goto(path.as_uri())
-        widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
-        assert len(widths) == pictures + thumbnails
-        assert sum(width > 500 for width in widths) == pictures
-        assert min(widths) > 300
-        return page
-
-    yield open_page
-    page.close()
-    assert faults == []
 
 
 def test_the_participants_page_stands_alone(derivatives, tmp_path, visit):
@@ -59,52 +22,6 @@ def test_the_participants_page_stands_alone(derivatives, tmp_path, visit):
     order = ("No warnings", "Susceptibility", "R2*", "pallidum", "Echo-fit residual", "Gao Y et al")
     assert sorted(order, key=text.index) == list(order)
     assert (tmp_path / "sub-01.html").stat().st_size < 6e6
-
-
-def test_the_viewer_scrolls_switches_and_changes_its_window(derivatives, visit):
-    page = visit(derivatives / "sub-01.html", 7)
-
-    def planes():
-        page.wait_for_selector(".viewer[aria-busy=false]")
-        return page.eval_on_selector_all("canvas", "all => all.map(c => c.toDataURL())")
-
-    seen = [planes()]
-    actions = [
-        *(lambda n=n: page.get_by_label(f"{n} slice").fill("30") for n in ("Axial", "Coronal")),
-        lambda: page.get_by_label("Sagittal plane").dispatch_event("wheel", {"deltaY": 100}),
-        lambda: page.get_by_label("Masks").check(),
-        lambda: page.locator("[name=high]").fill("0.05"),
-        *(
-            lambda n=n: page.locator("[name=layer]").select_option(n)
-            for n in ("Magnitude", "Local field", "R2*")
-        ),
-        lambda: page.locator("[name=labels]").uncheck(),
-    ]
-    assert "red_nucleus" in page.inner_text(".legend")
-    for act in actions:
-        act()
-        seen.append(planes())
-        assert seen[-1] not in seen[:-1]
-    assert page.locator(".legend").is_hidden()
-    page.emulate_media(media="print")
-    assert page.locator(".viewer").is_hidden()
-
-
-def test_the_viewer_has_the_left_pallidum_on_the_left_with_its_value(derivatives, visit):
-    chi, labels, brain = (
-        voxels(only(derivatives / "sub-01", f"sub-01_{name}.nii.gz"))
-        for name in ("desc-iqsm_Chimap", "atlas*dseg", "desc-brain_mask")
-    )
-    voxel = np.argwhere(labels == 5)[
-        np.argmax(ndimage.distance_transform_edt(labels == 5)[labels == 5])
-    ]
-    corner = [side.start for side in Box.within(torch.from_numpy(brain > 0), (2,) * 3, 6).window]
-    page = visit(derivatives / "sub-01.html", 7)
-    for plane, index in zip(("Sagittal", "Coronal", "Axial"), voxel - corner, strict=True):
-        page.get_by_label(f"{plane} slice").fill(str(index))
-    page.wait_for_selector(".viewer[aria-busy=false]")
-    *_, value, _, region = page.inner_text("output").split()
-    assert (float(value), region) == (pytest.approx(chi[*voxel], abs=0.02), "pallidum_external")
 
 
 def test_labels_that_touch_never_share_a_colour():

@@ -1,13 +1,16 @@
 import getpass
+import os
 import shutil
 import socket
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
 
 from bids_qsm.cli.tools import main
-from tests.support import QUICK, Stored, only, read_tsv
+from tests.support import QUICK, ROOT, Stored, only, read_tsv
 
 pytestmark = pytest.mark.system
 
@@ -49,11 +52,19 @@ def wait_until(command, output):
 
 
 @pytest.fixture
-def _cluster(tmp_path, monkeypatch):
+def open_folder():
+    """Unlike tmp_path, another user can reach it."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        yield Path(folder)
+
+
+@pytest.fixture
+def _cluster(open_folder, monkeypatch):
     """One node on loopback."""
     if not shutil.which("slurmctld") or not shutil.which("slurmd"):
         pytest.skip("slurmctld and slurmd are not installed")
-    folder = tmp_path / "slurm"
+    folder = open_folder / "slurm"
     folder.mkdir()
     host, ports = socket.gethostname().split(".")[0], (free_port(), free_port())
     settings = CONFIGURATION.format(host=host, ports=ports, user=getpass.getuser(), folder=folder)
@@ -64,8 +75,9 @@ def _cluster(tmp_path, monkeypatch):
         wait_until("sinfo --noheader --format=%t", "idle")
         yield
     finally:
+        subprocess.run(["scancel", "--signal=KILL", "--full", "--partition=short"], timeout=60)
         for daemon in daemons:
-            daemon.terminate()
+            daemon.kill()
             daemon.wait()
 
 
@@ -88,3 +100,25 @@ def test_a_cohort_runs_and_a_resubmission_mends_its_failure(tmp_path):
     logs = [path.read_text() for path in out.rglob("participant-*.log")]
     assert len(logs) == 4
     assert all("with 1 threads" in log for log in logs)
+
+
+@pytest.mark.usefixtures("_cluster")
+def test_jobs_run_in_an_apptainer_image(open_folder):
+    image = Path(os.environ.get("WORK", ROOT / "build" / "image"), "apptainer", "bids-qsm.sif")
+    if not image.is_file() or not shutil.which("apptainer"):
+        pytest.skip("this needs Apptainer, and the image that `make test-image` leaves")
+    bids, out = Stored.tiny().write(open_folder / "my, data"), open_folder / "out"
+    # The time limit ends a job whose mount hangs.
+    requests = ["--partition=short", "--cpus=1", "--memory=3G", "--time=4", f"--image={image}"]
+    assert main(["slurm", str(bids), str(out), *QUICK, *requests]) == 0
+    # Apptainer is for ordinary users, so root submits as the one who built the image.
+    user = image.owner() if os.geteuid() == 0 else None
+    for path in (out, *out.rglob("*")) if user else ():
+        shutil.chown(path, user)
+    environment = {name: os.environ[name] for name in ("PATH", "SLURM_CONF")}
+    environment |= {"HOME": str(out), "APPTAINER_UNSQUASH": "true"}
+    submit = ["bash", only(out, "submit.sh")]
+    subprocess.run(submit, user=user, env=environment, cwd=out, check=True, timeout=60)
+    wait_until("squeue --noheader", "")
+    assert [row["status"] for row in read_tsv(out / "group" / "desc-tkd_qc.tsv")] == ["done"]
+    assert "with 1 threads" in only(out, "participant-*.log").read_text()

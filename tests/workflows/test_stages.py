@@ -165,6 +165,7 @@ def test_only_the_present_options_tables_are_pooled(scan, dataset, derivatives, 
     assert run_app(dataset, out, "--reference", "csf") == 0
     assert not list((out / "sub-01").rglob("*mine*")) + list((out / "sub-01").rglob("*space-*"))
     assert run_app(dataset, out, "--atlas", "DGM", "--atlas", "none") == 64
+    assert run_app(dataset, out, "--atlas", "none", "--atlas", "DGM", "--dry-run") == 0
 
 
 def test_a_space_that_cannot_be_had_is_said(dataset, derivatives, tmp_path):

@@ -205,8 +205,9 @@ def load_atlases(choices: Sequence[str]) -> tuple[Atlas, ...]:
     loaded: dict[str, Atlas] = {}
     for choice in choices or [DEFAULT_ATLAS]:
         if (atlas := load_atlas(choice)) is None:
-            if len(choices) > 1:
-                raise UsageError("--atlas none", "other atlases are given too", "Leave it out.")
+            # As the first, it only takes the default away, as a wrapper script may do.
+            if loaded:
+                raise UsageError("--atlas none", "other atlases come before it", "Leave it out.")
         elif loaded.setdefault(atlas.name, atlas).checksum != atlas.checksum:
             remedy = "Rename one, as atlas-NAME_dseg.nii.gz with its table."
             raise UsageError(f"--atlas {choice}", f"two atlases are called {atlas.name}", remedy)

@@ -1,5 +1,5 @@
 "use strict";
-// The slice viewer. reports/viewer.py describes the data. Axes are x, y, z in RAS order.
+// The slice viewer. Axes are x, y, z in RAS order.
 
 const PLANES = [
   { cut: 2, across: 0, up: 1, marks: "LR" },
@@ -8,26 +8,15 @@ const PLANES = [
 ];
 const CANVAS_PIXELS = 520;
 const MASK_COLOURS = [[255, 60, 60], [0, 255, 255]];
-
-async function decode(source, { shape: [width, height, count], columns }) {
-  const picture = new Image();
-  picture.src = source;
-  await picture.decode();
-  const canvas = Object.assign(document.createElement("canvas"), { width, height });
-  const context = canvas.getContext("2d", { willReadFrequently: true });
-  const codes = new Uint8Array(width * height * count);
-  for (let z = 0; z < count; z++) {
-    context.drawImage(picture, -(z % columns) * width, -Math.floor(z / columns) * height);
-    const pixels = context.getImageData(0, 0, width, height).data;
-    for (let i = 0; i < width * height; i++) codes[z * width * height + i] = pixels[4 * i];
-  }
-  return codes;
-}
-
-async function decodeLabels(atlas, scan) {
-  const [low, high] = await Promise.all(atlas.pictures.map((source) => decode(source, scan)));
-  return high ? Uint16Array.from(low, (code, i) => code + 256 * high[i]) : low;
-}
+const SIDES = { 3: "left", 4: "right" };
+// A mouse's notch is more than this, and a trackpad sends many small steps.
+const WHEEL_PIXELS_A_SLICE = 40;
+const ZOOM_A_KEY = 1.25;
+const MOVES = {
+  ArrowLeft: ["across", -1], ArrowRight: ["across", 1], ArrowDown: ["up", -1], ArrowUp: ["up", 1],
+  PageDown: ["cut", -1], PageUp: ["cut", 1],
+};
+const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 
 class Viewer {
   constructor(root) {
@@ -36,12 +25,16 @@ class Viewer {
     const { shape, voxel } = this.scan;
     this.steps = [1, shape[0], shape[0] * shape[1]];
     this.point = [0.38, 0.5, 0.5].map((share, axis) => Math.floor(share * shape[axis]));
+    // The first voxel in view along each axis, which moves when zoomed.
+    this.corner = [0, 0, 0];
     this.extents = shape.map((size, axis) => size * voxel[axis]);
     this.panels = [...root.querySelectorAll(".plane")].map((panel, i) => this.connect(panel, PLANES[i]));
-    this.control("layer").addEventListener("change", () => this.resetWindow());
     this.control("reset").addEventListener("click", () => this.resetWindow());
+    this.control("zoom").addEventListener("input", () => this.zoomBy(1));
     root.querySelector(".controls").addEventListener("input", () => this.draw());
-    this.resetWindow();
+    // After Back or Forward, a browser may put its own memory into the controls.
+    addEventListener("pageshow", () => setTimeout(() => this.draw()));
+    this.draw();
   }
 
   control(name) {
@@ -52,113 +45,159 @@ class Viewer {
     return this.scan.layers[this.control("layer").selectedIndex];
   }
 
+  // How many voxels are in view along an axis.
+  span(axis) {
+    return this.scan.shape[axis] / this.control("zoom").valueAsNumber;
+  }
+
   resetWindow() {
-    const [low, high] = this.layer.window;
-    Object.assign(this.control("low"), { value: low, step: "any" });
-    Object.assign(this.control("high"), { value: high, step: "any" });
-    this.root.querySelector(".unit").textContent = this.layer.unit;
+    const { window: [low, high], unit } = (this.windowed = this.layer);
+    const step = Number((10 ** Math.floor(Math.log10((high - low) / 20))).toPrecision(1));
+    Object.assign(this.control("low"), { step, value: low });
+    Object.assign(this.control("high"), { step, value: high });
+    this.root.querySelector(".unit").textContent = unit;
     this.draw();
   }
 
+  centreOnCross(axis) {
+    const span = this.span(axis);
+    this.corner[axis] = clamp(this.point[axis] + 0.5 - span / 2, 0, this.scan.shape[axis] - span);
+  }
+
+  zoomBy(factor) {
+    this.control("zoom").value *= factor;
+    for (const axis of [0, 1, 2]) this.centreOnCross(axis);
+  }
+
   moveTo(axis, index) {
-    this.point[axis] = Math.max(0, Math.min(this.scan.shape[axis] - 1, Math.floor(index)));
+    this.point[axis] = clamp(Math.floor(index), 0, this.scan.shape[axis] - 1);
+    const inView = this.point[axis] + 0.5 - this.corner[axis];
+    if (inView < 0 || inView > this.span(axis)) this.centreOnCross(axis);
   }
 
   connect(panel, plane) {
     const [canvas, slider] = [panel.querySelector("canvas"), panel.querySelector("input")];
-    const { shape } = this.scan;
     const pixelsPerMm = CANVAS_PIXELS / Math.max(...this.extents);
     canvas.width = Math.round(this.extents[plane.across] * pixelsPerMm);
     canvas.height = Math.round(this.extents[plane.up] * pixelsPerMm);
     panel.style.flex = `${canvas.width} 1 0`;
-    slider.max = shape[plane.cut] - 1;
-    slider.addEventListener("input", () => {
-      this.moveTo(plane.cut, slider.valueAsNumber);
-      this.draw();
-    });
-    canvas.addEventListener("wheel", (event) => {
+    slider.max = this.scan.shape[plane.cut] - 1;
+    const on = (target, kind, act) =>
+      target.addEventListener(kind, (event) => act(event) === false || this.draw(), { passive: false });
+    on(slider, "input", () => this.moveTo(plane.cut, slider.valueAsNumber));
+    let scrolled = 0;
+    on(canvas, "wheel", (event) => {
       event.preventDefault();
-      this.moveTo(plane.cut, this.point[plane.cut] - Math.sign(event.deltaY));
-      this.draw();
+      const pixels = event.deltaY * (event.deltaMode ? WHEEL_PIXELS_A_SLICE : 1);
+      // A pinch arrives as the wheel with Ctrl.
+      if (event.ctrlKey) return this.zoomBy(Math.exp(-clamp(pixels, -25, 25) / 100));
+      scrolled += pixels;
+      if (Math.abs(scrolled) < WHEEL_PIXELS_A_SLICE) return false;
+      this.moveTo(plane.cut, this.point[plane.cut] - Math.sign(scrolled));
+      scrolled = 0;
+    });
+    on(canvas, "keydown", (event) => {
+      const [move, factor] = [MOVES[event.key], { "+": ZOOM_A_KEY, "=": ZOOM_A_KEY, "-": 1 / ZOOM_A_KEY }[event.key]];
+      if (!(move || factor) || event.altKey || event.ctrlKey || event.metaKey) return false;
+      event.preventDefault();
+      if (move) this.moveTo(plane[move[0]], this.point[plane[move[0]]] + move[1]);
+      else this.zoomBy(factor);
     });
     for (const kind of ["pointerdown", "pointermove"]) {
-      canvas.addEventListener(kind, (event) => {
-        if (!event.buttons) return;
-        this.moveTo(plane.across, (event.offsetX / canvas.clientWidth) * shape[plane.across]);
-        this.moveTo(plane.up, (1 - event.offsetY / canvas.clientHeight) * shape[plane.up]);
-        this.draw();
+      on(canvas, kind, (event) => {
+        if (!event.buttons) return false;
+        const shares = [event.offsetX / canvas.clientWidth, 1 - event.offsetY / canvas.clientHeight];
+        [plane.across, plane.up].forEach((axis, i) => this.moveTo(axis, this.corner[axis] + shares[i] * this.span(axis)));
       });
     }
     return { ...plane, canvas, slider };
   }
 
   async draw() {
+    const { layer, scan } = this;
+    if (this.windowed !== layer) return this.resetWindow();
     const turn = (this.turn = (this.turn ?? 0) + 1);
     this.root.setAttribute("aria-busy", "true");
-    const { layer, scan } = this;
     const atlas = this.atlases[this.control("atlas")?.selectedIndex ?? 0];
-    const [codes, masks, labels] = await Promise.all([
-      (layer.codes ??= decode(layer.picture, scan)),
-      (scan.maskCodes ??= decode(scan.masks, scan)),
-      atlas && (atlas.codes ??= decodeLabels(atlas, scan)),
-    ]);
+    const { masks, sides } = await (scan.decoded ??= decodeMasks(scan));
+    const values = await (layer.decoded ??= decodeLayer(layer, scan, masks));
+    const labels = atlas && (await (atlas.decoded ??= decodeLabels(atlas, scan)));
     if (turn !== this.turn) return;
     const [low, high] = ["low", "high"].map((name) => this.control(name).valueAsNumber);
-    const greys = Uint8ClampedArray.from(layer.values, (v) => (255 * (v - low)) / (high - low));
     const outlines = [];
     if (this.control("mask").checked) outlines.push([masks, MASK_COLOURS]);
     if (atlas && this.control("labels").checked) {
       const channels = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
       outlines.push([labels, atlas.colours.map(channels)]);
     }
-    const grey = (at) => (layer.masked && masks[at] < 2 ? 0 : greys[codes[at]]);
-    for (const panel of this.panels) this.paint(panel, grey, outlines);
+    for (const panel of this.panels) this.paint(panel, (at) => (255 * (values[at] - low)) / (high - low), outlines);
     for (const legend of this.root.querySelectorAll(".legend")) {
       legend.hidden = legend.dataset.atlas !== atlas.atlas || !this.control("labels").checked;
     }
     const at = this.point.reduce((sum, index, axis) => sum + index * this.steps[axis], 0);
-    const value = layer.masked && masks[at] < 2 ? "no map" : `about ${layer.values[codes[at]]} ${layer.unit}`;
-    const region = labels?.[at] ? `, ${atlas.names[labels[at] - 1]}` : "";
-    this.root.querySelector("output").textContent = `At the cross: ${value}${region}`;
+    const parts = [this.reading(values[at]), SIDES[sides[at]], labels?.[at] && atlas.names[labels[at] - 1]];
+    this.root.querySelector("output").textContent = `At the cross${this.place()}: ${parts.filter(Boolean).join(", ")}`;
     this.root.setAttribute("aria-busy", "false");
+  }
+
+  place() {
+    const mm = this.scan.affine?.map((row) => Math.round(this.point.reduce((sum, index, axis) => sum + index * row[axis], row[3])));
+    return mm ? ` (x ${mm[0]}, y ${mm[1]}, z ${mm[2]} mm)` : "";
+  }
+
+  // A picture is compressed with loss, so its values are not shown.
+  reading(value) {
+    const { step, unit } = this.layer;
+    if (Number.isNaN(value)) return "no map";
+    return step ? `${value.toFixed(Math.round(-Math.log10(step)))} ${unit}` : "no value in this layer";
   }
 
   paint({ canvas, slider, cut, across, up, marks }, grey, outlines) {
     const { width, height } = canvas;
-    const { shape } = this.scan;
     const context = canvas.getContext("2d");
     const image = context.createImageData(width, height);
-    const offsets = (pixels, axis) =>
-      Array.from({ length: pixels }, (_, i) => Math.floor((i * shape[axis]) / pixels) * this.steps[axis]);
+    const offsets = (pixels, axis) => {
+      const [first, size] = [this.corner[axis], this.span(axis) / pixels];
+      return Array.from({ length: pixels }, (_, i) => Math.floor(first + (i + 0.5) * size) * this.steps[axis]);
+    };
     const [columns, rows] = [offsets(width, across), offsets(height, up).reverse()];
     const start = this.point[cut] * this.steps[cut];
     for (let y = 0, pixel = 0; y < height; y++) {
       for (let x = 0; x < width; x++, pixel += 4) {
         const at = start + rows[y] + columns[x];
-        image.data.fill(grey(at), pixel, pixel + 3);
+        image.data[pixel] = image.data[pixel + 1] = image.data[pixel + 2] = grey(at);
         image.data[pixel + 3] = 255;
         for (const [codes, colours] of outlines) {
           const code = codes[at];
           if (!code) continue;
-          const differs = (dx, dy) => codes[start + rows[y + dy] + columns[x + dx]] !== code;
-          if (differs(1, 0) || differs(-1, 0) || differs(0, 1) || differs(0, -1)) {
+          const differs = (dx, dy) => (codes[start + rows[y + dy] + columns[x + dx]] ?? code) !== code;
+          if (differs(2, 0) || differs(-2, 0) || differs(0, 2) || differs(0, -2)) {
             image.data.set(colours[code - 1], pixel);
           }
         }
       }
     }
     context.putImageData(image, 0, 0);
-    const x = ((this.point[across] + 0.5) * width) / shape[across];
-    const y = height - ((this.point[up] + 0.5) * height) / shape[up];
-    context.fillStyle = "gold";
-    for (const gap of [-16, 6]) {
-      context.fillRect(x + gap, y - 0.75, 10, 1.5);
-      context.fillRect(x - 0.75, y + gap, 1.5, 10);
-    }
-    context.font = "bold 18px sans-serif";
-    context.fillText(marks[0], 6, 22);
-    context.fillText(marks[1], width - 20, 22);
+    const share = (axis) => (this.point[axis] + 0.5 - this.corner[axis]) / this.span(axis);
+    this.mark(context, share(across) * width, (1 - share(up)) * height, marks);
     slider.value = this.point[cut];
+  }
+
+  // The cross and the sides' letters, edged in black so that they show on any grey.
+  mark(context, x, y, marks) {
+    const cross = new Path2D();
+    for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
+      cross.moveTo(x + 8 * dx, y + 8 * dy);
+      cross.lineTo(x + 36 * dx, y + 36 * dy);
+    }
+    for (const [strokeStyle, lineWidth] of [["black", 5], ["gold", 2.5]]) {
+      Object.assign(context, { strokeStyle, lineWidth }).stroke(cross);
+    }
+    Object.assign(context, { font: "bold 18px sans-serif", fillStyle: "gold", strokeStyle: "black" });
+    for (const [letter, left] of [[marks[0], 6], [marks[1], context.canvas.width - 20]]) {
+      context.strokeText(letter, left, 22);
+      context.fillText(letter, left, 22);
+    }
   }
 }
 

@@ -9,6 +9,7 @@ from bids_qsm.files import write_atomically
 from bids_qsm.networks.device import use_threads
 from bids_qsm.reports.model_text import findings_in_words
 from bids_qsm.reports.pages import render
+from bids_qsm.reports.route import link_pages
 from bids_qsm.settings import PARTICIPANT_OPTIONS, Settings
 from bids_qsm.workflows.group.analysis import Analysis, analyse_tables, with_maps
 from bids_qsm.workflows.group.cohort import gather, name_some
@@ -102,6 +103,7 @@ def run_group_level(settings: Settings) -> Path:
         for files in (*map(analysis_files, analyses), page.files.items()):
             for name, content in files:
                 write_atomically(folder.path / name, content)
+        link_pages(settings.output_dir)
         write_atomically(folder.page, text)
         for warning in warnings:
             logger.warning("%s", warning)

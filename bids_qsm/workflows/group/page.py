@@ -1,93 +1,47 @@
 """The group's page, and its figures as files."""
 
+import base64
+import collections
 from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from bids_qsm.regression.regions import SIGNIFICANT
-from bids_qsm.reports.group_figures import mean_map_figure, region_figures, thumbnail
+from bids_qsm.release import __version__
+from bids_qsm.reports.group_figures import mean_map_figure, region_figures
 from bids_qsm.reports.model_figures import model_figures, voxel_figure
 from bids_qsm.reports.model_text import model_paragraph, voxel_sentence
-from bids_qsm.reports.pages import QUALITY_MEASURES, data_uri, render
+from bids_qsm.reports.pages import data_uri, render
 from bids_qsm.reports.pictures import Picture
+from bids_qsm.reports.references import cited_in
+from bids_qsm.reports.route import people_with_pages
+from bids_qsm.reports.thumbnails import thumbnails
+from bids_qsm.reports.usual import QUALITY_MEASURES
 from bids_qsm.spaces import COARSE_MM, MNI
 from bids_qsm.workflows.group.analysis import Analysis
+from bids_qsm.workflows.group.cohort import Cohort
 from bids_qsm.workflows.group.files import FIGURES, GroupFolder, label_of
 from bids_qsm.workflows.group.model import Study
-from bids_qsm.workflows.group.pooling import REJECTED
-from bids_qsm.workflows.group.quality import COLUMNS, OUTLIER_RULES
-from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, PIPELINE, Table
+from bids_qsm.workflows.group.shown_tables import (
+    shown_descriptives,
+    shown_effects,
+    shown_quality,
+    shown_summary,
+)
 from bids_qsm.workflows.group.voxelwise import FWHM_MM
 
 
-def _shown_summary(summary: Table) -> Table:
-    """Both sides together, less the options that all rows share."""
-    shared = [c for c in PIPELINE if c != "reference" and len({r[c] for r in summary.rows}) < 2]
-    both = [row for row in summary.rows if row["hemisphere"] == "both"]
-    return Table([c for c in summary.columns if c not in ("hemisphere", *shared)], both)
-
-
-def _shown_quality(table: Table) -> dict[str, Any]:
-    """The verdicts as one, and what all scans share said once."""
-    rows = []
-    for row in table.rows:
-        doubt = row.get(DOUBT, "no") != "no" and f"in serious doubt ({row[DOUBT]})"
-        left_out = row.get(LEFT_OUT, "no") != "no" and f"left out: {row[LEFT_OUT]}"
-        notes = [row["status"] == "failed" and "failed", doubt or left_out, row["reason"]]
-        note = "; ".join(filter(None, notes))
-        name = row["scan"] or "_".join(filter(None, (row["participant_id"], row["session_id"])))
-        rows.append(row | {"scan": name, "verdict": note or "fine", "flagged": bool(note)})
-    facts = COLUMNS[COLUMNS.index("n_warnings") : COLUMNS.index(DOUBT)]
-    values = {c: {row[c] for row in rows if row["status"] == "done"} for c in facts}
-    varying = [
-        c for c in facts if len(values[c]) > 1 or (c in OUTLIER_RULES and values[c] != {None})
-    ]
-    return {
-        "table": Table(["scan", "verdict", *varying], rows),
-        "common": {c: v for c in facts if c not in varying for v in values[c] if v is not None},
-        "phenotypes": table.columns[len(COLUMNS) :],
-    }
-
-
-def _shown_effects(study: Study, effects: pd.DataFrame) -> Table:
-    """In the figures' unit and words, with q early enough to be seen on a narrow page."""
-    outcome, contrasts = study.design.formula.outcome, {c.term: c for c in study.contrasts}
-    rows = []
-    for row in effects.to_dict("records"):
-        contrast, (size, low, high) = (
-            contrasts[row["term"]],
-            (outcome.shown_scale * row[name] for name in ("estimate", "ci_low", "ci_high")),
-        )
-        has_size = not pd.isna(size)
-        rows.append(
-            {name: row[name] for name in ("region", "q", "p", "n", "df", "partial_r")}
-            | {"side": row["hemisphere"], "effect": contrast.words, "size": size}
-            | {"unit": outcome.shown_unit + contrast.per if has_size else row["note"]}
-            | {"95% interval": f"{low:.3g} to {high:.3g}" if has_size else None}
-            | {"flagged": row["q"] < SIGNIFICANT}
-        )
-    columns = ["region", "side", "effect", "q", "p", "size", "unit", "95% interval"]
-    return Table([*columns, "partial_r", "n", "df"], rows)
-
-
-def _shown_descriptives(study: Study, atlas: str, table: Table) -> Table:
-    outcome = study.design.formula.outcome
-    sides = {(fit.region, fit.hemisphere) for fit in study.atlases[atlas].fits}
-    unit, regions = outcome.shown_unit, {region for region, side in sides if side == "both"}
-    rows = [
-        row | {f"{name} ({unit})": outcome.shown_scale * row[name] for name in ("mean", "sd")}
-        for row in table.rows
-        if row["outcome"] == outcome.column
-        and (row["region"], row["hemisphere"]) in sides
-        and (row["hemisphere"] == "both" or row["region"] not in regions)
-    ]
-    keys = [
-        c
-        for c in ("hemisphere", "variable", "level", "session_id")
-        if len({r[c] for r in rows}) > 1
-    ]
-    return Table(["region", *keys, "n", f"mean ({unit})", f"sd ({unit})"], rows)
+def _sample_sentence(cohort: Cohort) -> str:
+    """How many scans there were, and why some do not count."""
+    people = {result.outputs.entities["sub"] for result in cohort.summarised}
+    reasons = collections.Counter(cohort.left_out.values())
+    excluded = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
+    return (
+        f"Of {len(cohort.results) + len(cohort.failures)} scans, {len(cohort.summarised)} of"
+        f" {len(people)} people were summarised (bids-qsm {__version__}, method {cohort.method})."
+        + f" Scans that could not be processed: {len(cohort.failures)}." * bool(cohort.failures)
+        + f" Scans were excluded for these reasons: {excluded}." * bool(excluded)
+    )
 
 
 class Page:
@@ -95,6 +49,12 @@ class Page:
 
     def __init__(self, folder: GroupFolder) -> None:
         self._folder, self.files = folder, dict[str, bytes]()
+        self._people = {name: place for place, name in enumerate(people_with_pages(folder.root))}
+
+    def _points(self, picture: Picture) -> str:
+        """For the page's script: each point's x and y, and its person's place in their list."""
+        points = [(*at, self._people[n]) for at, n in picture.people().items() if n in self._people]
+        return base64.b64encode(np.array(points, "<u2").tobytes()).decode()
 
     def _drawn(
         self, prefix: str, pictures: Iterator[Picture], about: str = ""
@@ -112,6 +72,7 @@ class Page:
                     "caption": picture.caption + about,
                     "source": data_uri(picture.raster()),
                     "link": link,
+                    "points": self._points(picture),
                 }
             )
         return shown
@@ -136,23 +97,23 @@ class Page:
                 FWHM_MM,
                 is_confined=voxels.is_confined,
             )
-        rejected = sum(reason == REJECTED for reason in cohort.left_out.values())
-        paragraph, references = model_paragraph(
-            design, cohort.method, cohort.pooled[0].reference, regions, rejected, sentence
+        paragraph = model_paragraph(
+            design, cohort.method, cohort.pooled[0].reference, regions, sentence
         )
         return {
             "formula": str(design.formula),
             "figures": figures,
-            "tables": {a: _shown_effects(study, one.effects) for a, one in study.atlases.items()},
+            "tables": {a: shown_effects(study, one.effects) for a, one in study.atlases.items()},
             "descriptives": {
-                a: _shown_descriptives(study, a, analysis.atlases[a].descriptives)
+                a: shown_descriptives(study, a, analysis.atlases[a].descriptives)
                 for a in study.atlases
             },
             "methods": paragraph,
-            "references": references,
         }
 
-    def _section(self, analysis: Analysis, regions: tuple[str, ...]) -> dict[str, Any]:
+    def _section(
+        self, analysis: Analysis, regions: tuple[str, ...], share: float
+    ) -> dict[str, Any]:
         cohort, figures = analysis.cohort, []
         for atlas, tables in analysis.atlases.items():
             pictures = region_figures(tables.frame)
@@ -163,15 +124,24 @@ class Page:
             mean_map_figure(m.quantity, m.volumes, len(m.results)) for m in analysis.mean_maps
         )
         figures += self._drawn(f"desc-{cohort.method}", pictures, f" in {MNI} space")
-        quality = _shown_quality(analysis.quality)
-        rows = {row["scan"]: row for row in quality["table"].rows}
-        small = ((rows[r.name], thumbnail(r.outputs.figure("chi"))) for r in cohort.results)
+        quality = shown_quality(analysis.quality)
+        rows, maps = (
+            quality["table"].rows,
+            {r.name: r.outputs.figure("chi") for r in cohort.results},
+        )
+        small = thumbnails([maps.get(row["scan"]) for row in rows], share)
+        model = self._model(analysis, analysis.study, regions) if analysis.study else {}
+        methods = f"{_sample_sentence(cohort)} {model.get('methods', '')}".strip()
         return {
             "method": cohort.method,
-            "model": analysis.study and self._model(analysis, analysis.study, regions),
+            "model": model,
+            "methods": methods,
+            "references": cited_in(methods),
             "figures": figures,
-            "summaries": {a: _shown_summary(one.summary) for a, one in analysis.atlases.items()},
-            "thumbnails": [(row, data_uri(picture)) for row, picture in small if picture],
+            "summaries": {a: shown_summary(one.summary) for a, one in analysis.atlases.items()},
+            "thumbnails": [
+                (row, one and data_uri(one)) for row, one in zip(rows, small, strict=True)
+            ],
             "quality": quality,
         }
 
@@ -184,8 +154,8 @@ class Page:
             "group.html",
             title="Group report" + (f": {folder.model_name}" if folder.model_name else ""),
             warnings=warnings,
-            sections=[self._section(analysis, regions) for analysis in analyses],
-            reports={path.stem for path in folder.root.glob("sub-*.html")},
+            sections=[self._section(one, regions, 1 / len(analyses)) for one in analyses],
+            people=self._people,
             root=folder.way_to_root,
-            usual={name: measure.usual for name, measure in QUALITY_MEASURES.items()},
+            measures=QUALITY_MEASURES,
         )

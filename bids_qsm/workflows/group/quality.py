@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.reports.pages import QUALITY_MEASURES
+from bids_qsm.reports.usual import QUALITY_MEASURES
 from bids_qsm.workflows.group.cohort import Cohort
 from bids_qsm.workflows.group.tables import (
     DOUBT,

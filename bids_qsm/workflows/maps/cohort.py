@@ -2,14 +2,17 @@
 
 import itertools
 import logging
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, locked
 from bids_qsm.errors import BidsQsmError, DataError, OutputError
 from bids_qsm.reports.participant import write_participant_report
+from bids_qsm.reports.route import link_pages
 from bids_qsm.workflows.maps.job import Job
 from bids_qsm.workflows.maps.scan import process_scan
+from bids_qsm.workflows.running.progress import CohortProgress
 
 logger = logging.getLogger(__name__)
 
@@ -80,9 +83,10 @@ def dry_run(items: Sequence[Job | Refused]) -> RunSummary:
     return summary
 
 
-def _process(job: Job) -> bool:
+def _process(job: Job, progress: CohortProgress) -> bool:
     with locked(job.outputs.root, job.outputs.name):
         if needed := job.stages_needed():
+            logger.info("%s: %s", str(progress), job.outputs.name)
             process_scan(job, needed)
             logger.info("Done %s", job.describe())
     return bool(needed)
@@ -94,16 +98,20 @@ def process_all(items: Sequence[Job | Refused]) -> RunSummary:
     def subject_of(item: Job | Refused) -> str:
         return item.outputs.entities["sub"]
 
-    summary = RunSummary()
+    summary, progress = RunSummary(), CohortProgress(len(items))
     for subject, group in itertools.groupby(sorted(items, key=subject_of), subject_of):
         own = list(group)
         # A failure that named no scan is the subject's, and ends once scans are found.
         replace(own[0].outputs, entities={"sub": subject}).set_failure(None)
         for item in own:
-            item.outputs.set_failure(error := _attempt(item, _process, summary))
+            started_s, before = time.monotonic(), len(summary.processed)
+            error = _attempt(item, lambda job: _process(job, progress), summary)
+            item.outputs.set_failure(error)
+            progress.advance(time.monotonic() - started_s if summary.processed[before:] else None)
             if error:
                 logger.error("%s", error)
         with locked(root := own[0].outputs.root, f"sub-{subject}.html"):
             logger.info("Report: %s", write_participant_report(root, subject))
+        link_pages(root, f"sub-{subject}")
     summary.log("processed")
     return summary

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from bids_qsm.anatomy.registration import Registration
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.lesion_figure import lesion_figure
@@ -13,15 +14,15 @@ from bids_qsm.workflows.maps.measurement import RegionResult
 
 
 def draw_pictures(
-    outputs: ScanOutputs, regions: RegionResult, local_ppm: Tensor | None
+    outputs: ScanOutputs, regions: RegionResult, local_ppm: Tensor | None, fit: Registration | None
 ) -> dict[Path, bytes | str]:
     """Each picture's file by its path: the static figures, and what the page's viewer shows."""
     images, segmentations = regions.images, [table.segmentation for table in regions.tables]
     labels = [LabelImage(images, one) for one in segmentations if one.labels.any()]
-    figures = map_figures(images, local_ppm, labels[0].centres[0] if labels else None)
+    figures = map_figures(images, local_ppm, labels[0].centre if labels else None)
     pictures: dict[Path, bytes | str] = {outputs.figure(n): jpeg for n, jpeg in figures.items()}
     mosaic = Mosaic(images)
-    pictures[outputs.figure(VIEWER, ".json")] = mosaic.maps(local_ppm)
+    pictures[outputs.figure(VIEWER, ".json")] = mosaic.maps(local_ppm, fit.is_left if fit else None)
     for one in labels:
         pictures[outputs.figure("labels", atlas=one.atlas.name)] = one.figure()
         pictures[outputs.figure(VIEWER, ".json", atlas=one.atlas.name)] = mosaic.labels(one)

@@ -137,7 +137,7 @@ def process_scan(job: Job, needed: list[str]) -> None:
     with stages("regions"):
         regions = measure_regions(added.images, anatomy, job.plan, job.t1w, own, lesions)
     with stages("figures"):
-        files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm)
+        files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm, anatomy.registration)
     with stages("files"):
         if not earlier or earlier.fingerprints.map != job.fingerprints.map:
             files.add_map(SUSCEPTIBILITY, regions.images.chi_ppm)

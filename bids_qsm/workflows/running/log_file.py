@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bids_qsm.errors import OutputError
+from bids_qsm.workflows.running.progress import SparseProgress
 
 
 class _QuietFileHandler(logging.FileHandler):
@@ -32,6 +33,7 @@ def logging_to(output_dir: Path, level: str) -> Iterator[None]:
         ) from error
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     handler.setLevel(logging.INFO)
+    handler.addFilter(SparseProgress())
     logger = logging.getLogger("bids_qsm")
     level_before = logger.level
     logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))

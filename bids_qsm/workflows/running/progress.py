@@ -1,0 +1,49 @@
+"""How far a run has come: through a cohort, and where no status line can show it."""
+
+import logging
+import time
+
+# A log that has been silent for this long gets a line of progress.
+SILENCE_S = 60.0
+
+
+def _in_words(seconds: float) -> str:
+    hours, minutes = divmod(max(round(seconds / 60), 1), 60)
+    return f"{hours} h " * bool(hours) + f"{minutes} min"
+
+
+class CohortProgress:
+    """Counts scans, and times those that needed work."""
+
+    def __init__(self, total: int) -> None:
+        self._total, self._passed = total, 0
+        self._worked, self._worked_s = 0, 0.0
+
+    def __str__(self) -> str:
+        """Of the scan that is starting. Those to come are taken to need work too."""
+        place = f"Scan {self._passed + 1} of {self._total}"
+        if not self._worked:
+            return place
+        left_s = (self._total - self._passed) * self._worked_s / self._worked
+        return f"{place}, about {_in_words(left_s)} left"
+
+    def advance(self, worked_s: float | None) -> None:
+        """One more scan has ended; with None it was skipped, or it failed."""
+        self._passed += 1
+        self._worked += worked_s is not None
+        self._worked_s += worked_s or 0
+
+
+class SparseProgress(logging.Filter):
+    """Lets a record of `progress` into plain lines only if they have long been silent."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last_s = time.time()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        """Every other record passes."""
+        if getattr(record, "progress", False) and record.created - self._last_s < SILENCE_S:
+            return False
+        self._last_s = record.created
+        return True
