@@ -13,7 +13,7 @@ from harness import Bench, print_table, run_sections
 
 from bids_qsm.anatomy.template import SPACE
 
-SCANS_IN_A_ROW, MODELLED_PEOPLE, LARGE_COHORT = 10, 100, 1000
+SCANS_IN_A_ROW, MODELLED_PEOPLE, LARGE_COHORT = 10, 100, 2000
 BETWEEN_PEOPLE_PPM = 0.01
 
 
@@ -41,6 +41,9 @@ def growth(bench: Bench) -> None:
     }
     peaks = [f"{run_participant(bench, datasets[n]).peak_gb:.2f}" for n in (1, 2, 6)]
     derived = _copy_subject(bench.work / "speed", bench.work / "cohort-derived", LARGE_COHORT)
+    _vary_people(derived, np.random.default_rng(bench.arguments.seed))
+    for person in list(derived.glob("sub-*")):
+        person.with_suffix(".html").touch()
     group = run_app(datasets[LARGE_COHORT], derived, "group")
     one_s, many_s = (
         min(
@@ -58,8 +61,9 @@ def growth(bench: Bench) -> None:
         ],
         [
             f"Group level of {LARGE_COHORT:,} subjects",
-            f"{group.seconds:.1f} s, {group.peak_gb:.2f} GB",
+            f"{group.seconds:.0f} s, {group.peak_gb:.2f} GB",
         ],
+        ["Its page", f"{(derived / 'group.html').stat().st_size / 1e6:.1f} MB"],
         ["`--help`", f"{help_s:.2f} s"],
     ]
     print_table(["Measure", "Result"], rows)

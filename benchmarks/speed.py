@@ -12,38 +12,53 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import scipy.fft
-from commands import run_app, run_participant, typical
-from harness import ROOT, Bench, StoredEchoes, anat, print_table, run_sections, voxels
+from commands import Cost, run_app, run_participant, typical
+from harness import ROOT, TRUE_LABELS, Bench, StoredEchoes, anat, print_table, run_sections, voxels
 
 # From echoes in memory to the map, as in the yardstick; the method's own stage is added.
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
 FINE_VOXEL_RATIO = 10
-FIRST_RELEASE = "b8fcc2b"
+LAST_RELEASE = "5e40781"
+EVERYTHING = "--atlas DGM --atlas wholebrain --separate-sources"
+FINE_SNR = 30
 # The two take turns, because a machine's speed drifts.
-TURNS = 3
+TURNS = 5
 
 
 def release(bench: Bench) -> None:
-    """The whole default command on `3t`, against release 0.1.0's. It needs the git history."""
-    phantom, old = bench.phantom("3t"), bench.work / FIRST_RELEASE
+    """The whole command on `3t`, against release 0.2.0's default. It needs the git history."""
+    phantom, old = bench.phantom("3t"), bench.work / LAST_RELEASE
     archive = old.with_suffix(".tar")
-    subprocess.run(["git", "archive", "--output", archive, FIRST_RELEASE], cwd=ROOT, check=True)
+    subprocess.run(["git", "archive", "--output", archive, LAST_RELEASE], cwd=ROOT, check=True)
     shutil.unpack_archive(archive, old)
     # Python compiles each checkout on its first run.
     for source in (old, ROOT):
         run_participant(bench, phantom, "--dry-run", source=source)
 
-    def row(method: str) -> list[str]:
-        turns = [
-            [run_participant(bench, phantom, "--method", method, source=s) for s in (old, ROOT)]
-            for _ in range(TURNS)
+    runs = {
+        "Release 0.2.0": (old, ""),
+        "The default": (ROOT, ""),
+        **{
+            f"`{o}`": (ROOT, o)
+            for o in ("--separate-sources", "--atlas DGM --atlas wholebrain", EVERYTHING)
+        },
+    }
+    turns = [
+        [run_participant(bench, phantom, *own.split(), source=s) for s, own in runs.values()]
+        for _ in range(TURNS)
+    ]
+    costs = list(map(typical, zip(*turns, strict=True)))
+    rows = (
+        [
+            name,
+            f"{cost.seconds:.1f} s, {cost.seconds / costs[0].seconds:.2f}×",
+            f"{cost.peak_gb:.2f} GB",
         ]
-        then, now = map(typical, zip(*turns, strict=True))
-        costs = [f"{cost.seconds:.0f} s, {cost.peak_gb:.2f} GB" for cost in (then, now)]
-        return [f"`{method}`", *costs, f"{then.seconds / now.seconds:.2f}×"]
-
-    print_table(["Method", "Release 0.1.0", "Now", "Faster by"], map(row, bench.arguments.methods))
+        for name, cost in zip(runs, costs, strict=True)
+    )
+    print_table(["Run", "Time", "Peak memory"], rows)
 
 
 def yardstick(bench: Bench) -> None:
@@ -100,9 +115,9 @@ def side_by_side(bench: Bench) -> None:
     print_table(["One run", "Two at once"], [[f"{alone_s:.0f} s", ratio]])
 
 
-def _interpolated(bench: Bench) -> Path:
-    """`3t` with its k-space zero-filled, as a scanner interpolates."""
-    source, folder = bench.phantom("3t"), bench.work / "phantoms" / "fine"
+def _interpolated(bench: Bench, *, noisy: bool) -> Path:
+    """`3t` with its k-space zero-filled. If that is `noisy`, it passes for a scan acquired so."""
+    source, folder = bench.phantom("3t"), bench.work / "phantoms" / ("fine" if noisy else "filled")
     if (folder / "dataset_description.json").is_file():
         return folder
     echoes = StoredEchoes(source)
@@ -115,6 +130,10 @@ def _interpolated(bench: Bench) -> Path:
         kept = np.ix_(*[np.fft.fftfreq(n, 1 / n).round().astype(int) for n in old])
         spectrum[kept] = scipy.fft.fftn(signal, norm="forward", workers=-1)
         fine = scipy.fft.ifftn(spectrum, norm="forward", overwrite_x=True, workers=-1)
+        if noisy:
+            sd = np.percentile(np.abs(echoes.signals[0]), 90) / FINE_SNR
+            noise = np.random.default_rng(echo).standard_normal((*new, 2), np.float32)
+            fine += sd * noise.view(np.complex64)[..., 0]
         parts = {"mag": np.abs(fine), "phase": np.angle(fine) * (4096 / np.pi)}
         for part, volume in parts.items():
             stem = anat(folder, f"echo-{echo}_part-{part}_MEGRE")
@@ -126,20 +145,27 @@ def _interpolated(bench: Bench) -> Path:
 
 def voxel_growth(bench: Bench) -> None:
     """Ten times the voxels, under --mem-gb 12."""
-    datasets, rows = (bench.phantom("3t"), _interpolated(bench)), []
-    counts = [
-        np.prod(nib.Nifti1Image.from_filename(anat(d, "echo-1_part-mag_MEGRE.nii.gz")).shape)
-        for d in datasets
-    ]
-    for method in bench.arguments.methods:
-        usual, fine = (
-            run_participant(bench, d, "--method", method, "--mem-gb", 12) for d in datasets
-        )
-        times = f"{fine.seconds:.0f} s, {fine.seconds / usual.seconds:.1f}×"
-        rows.append(
-            [f"`{method}`", f"{counts[1] / counts[0]:.1f}×", times, f"{fine.peak_gb:.1f} GB"]
-        )
-    print_table(["Method", "Voxels", "Whole command", "Peak memory"], rows)
+
+    def run(bids: Path) -> tuple[Cost, pd.Series]:
+        cost = run_participant(bench, bids, "--mem-gb", 12)
+        table = pd.read_csv(anat(bench.work / "speed", "atlas-DGM_desc-iqsm_stats.tsv"), sep="\t")
+        means_ppm = table[table["hemisphere"] == "both"].set_index("region")["mean_ppm"]
+        return cost, means_ppm[list(TRUE_LABELS)]
+
+    usual, usual_ppm = run(bench.phantom("3t"))
+
+    def row(name: str, *, noisy: bool) -> list[str]:
+        cost, means_ppm = run(_interpolated(bench, noisy=noisy))
+        time = f"{cost.seconds:.0f} s, {cost.seconds / usual.seconds:.1f}×"
+        return [
+            name,
+            time,
+            f"{cost.peak_gb:.1f} GB",
+            f"{(means_ppm / usual_ppm - 1).abs().max():.1%}",
+        ]
+
+    rows = row("Interpolated", noisy=False), row("As if acquired so", noisy=True)
+    print_table(["Scan", "Whole command", "Peak memory", "Largest change of a nucleus"], rows)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.maps.cohort import RunSummary
 from bids_qsm.workflows.maps.measurement import analyse_regions
 from bids_qsm.workflows.maps.plan import RegionPlan
-from bids_qsm.workflows.participant.field import fit_head_field
+from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.level import run_participant_level
 from bids_qsm.workflows.participant.phase_sign import SignChoice
@@ -35,7 +35,18 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class QsmImages:
-    """Images on the input's grid, the rows of the region table, and any warnings."""
+    """What `reconstruct` gives. Every image has the input's shape and affine.
+
+    Attributes:
+        chi: Susceptibility in ppm, less that of the reference region. It is zero outside `mask`.
+        local_field: The tissue's own field, in ppm of the main field.
+        mask: 1 where the map is valid.
+        brain_mask: 1 in the brain, which is a little more.
+        r2star: The magnitude's rate of decay in 1/s; None for one echo, or if it is withheld.
+        labels: The atlas's regions as whole numbers; None without an atlas.
+        regions: The region table's rows by column name. A row lacks the values that are n/a.
+        warnings: One text for each, with any serious doubts first.
+    """
 
     chi: nib.Nifti1Image
     local_field: nib.Nifti1Image
@@ -67,7 +78,26 @@ def reconstruct(
     phase_sign: str = "auto",
     device: str = "auto",
 ) -> QsmImages:
-    """Reconstruct one scan from one 3D phase and magnitude image an echo. Nothing is written."""
+    """Reconstruct one scan in memory. Nothing is written.
+
+    Args:
+        phase: One 3D image for each echo, in radians or in the scanner's own units.
+        magnitude: The same echoes' magnitudes, on the same grid and all on one scale.
+        echo_times_s: Each echo's time in seconds, in the images' order.
+        field_strength_t: The main field in tesla. A scanner's nominal 3 T may be 2.89 T.
+        mask: A 3D brain mask on the same grid, in place of ours.
+        method: iqsm, xqsm, deepqsm, qsmgan, tv or tkd.
+        background: lbv (the default), resharp, vsharp or iqfm, for every method but iqsm.
+        regularisation: From 0.1 to 10. Above 1 the map is smoother, and below it sharper.
+        weights: A file or a folder of checkpoints, in place of the shipped ones.
+        atlas: DGM, wholebrain, a TemplateFlow atlas, a label file in MNI space, or none.
+        reference: What reads zero: brain, csf, none, or a region's name.
+        phase_sign: positive if phase rises with the field, negative if it falls, or auto.
+        device: auto, cpu, cuda or cuda:N.
+
+    Raises:
+        BidsQsmError: If an image or an option cannot be used. It says why, and what to do.
+    """
     # Built only to check the options as the command line does.
     Settings(
         Path(),
@@ -119,7 +149,9 @@ def reconstruct(
     head, echoes = isolate_head(
         echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape
     )
-    field = fit_head_field(head, echoes, options, chosen, stages)
+    field = fit_head_field(
+        check_echoes(head, echoes, options, chosen, stages), options, chosen, stages
+    )
     del echoes
     maps = reconstruct_maps(head, field, options, chosen, stages, SignChoice(phase_sign))
     regions = analyse_regions(maps.images, plan, device=chosen)
@@ -143,15 +175,37 @@ def reconstruct(
 
 
 def run_participant(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> RunSummary:
-    """The participant level; options are the command line's, with underscores.
+    """Make the maps, tables and report of every scan, as `bids-qsm … participant` does.
 
-    A scan that fails raises nothing: it is in the summary's `failed`, with its error.
+    Args:
+        bids_dir: The BIDS dataset, which is only read.
+        output_dir: Where the derivatives go. Scans that are up to date there are skipped.
+        **options: The command line's, with underscores, such as `participant_label=["01"]`.
+
+    Returns:
+        The scans' names in `processed` and `skipped`. A scan that fails raises nothing: `failed`
+        maps its name to its error.
+
+    Raises:
+        BidsQsmError: If the dataset, the output folder or an option cannot be used.
     """
     return run_participant_level(Settings(Path(bids_dir), Path(output_dir), **options))
 
 
 def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> Path:
-    """The group level; returns the report's path."""
+    """Summarise the results, and fit any model, as `bids-qsm … group` does.
+
+    Args:
+        bids_dir: The BIDS dataset. Only its tables of participants and sessions are read.
+        output_dir: The folder that the participant level wrote to.
+        **options: The command line's, with underscores, such as `model="group + age"`.
+
+    Returns:
+        The path of the group's report.
+
+    Raises:
+        BidsQsmError: If there are no results, or the model cannot be fitted.
+    """
     from bids_qsm.workflows.group.level import run_group_level
 
     return run_group_level(Settings(Path(bids_dir), Path(output_dir), **options))

@@ -1,6 +1,8 @@
 """Settings of the process that must be made before the numerical libraries load."""
 
+import atexit
 import contextlib
+import gc
 import os
 import tempfile
 from collections.abc import Iterator
@@ -36,6 +38,8 @@ def tune_process(output_dir: Path | None = None) -> Iterator[None]:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ["OMP_WAIT_POLICY"] = "passive"
         os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+    # The last search for garbage among PyTorch's objects would take a twentieth of a run.
+    atexit.register(gc.freeze)
     temporary, homeless = _usual_temporary_folder(), not os.access(os.getenv("HOME", ""), os.W_OK)
     # Libraries ask for the home folder on import, and an unknown user id has none.
     names = {"HOME", "MPLCONFIGDIR"} - set(os.environ) if homeless else set()

@@ -15,6 +15,7 @@ from bids_qsm.physics.grids.filters import TINY, erode, interior, smooth
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echo_fit import image_noise
 from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.physics.workers import for_each
 
 # The gradient that counts is the smooth one from air and bone, and not a vein's.
 GRADIENT_SIGMA_MM = 2.0
@@ -29,14 +30,15 @@ LEAST_SATURATED_SHARE, JUST_BELOW = 0.001, 0.97
 
 def saturation_level(echoes: Echoes, mask: Tensor) -> float | None:
     """The value at which the magnitude was cut off, if it was."""
-    first = echoes.magnitude[0][mask]
-    at_top = int((first == (top := first.max())).sum())
-    near = int((first > JUST_BELOW * top).sum()) - at_top
-    is_cut = at_top > max(LEAST_SATURATED_SHARE * len(first), 10) and near > 0.02 * at_top
+    first = echoes.magnitude[0] * mask
+    at_top = int((first == (top := first.max())).count_nonzero())
+    near = int((first > JUST_BELOW * top).count_nonzero()) - at_top
+    least = max(LEAST_SATURATED_SHARE * int(mask.count_nonzero()), 10)
+    is_cut = at_top > least and near > 0.02 * at_top
     return float(top) if is_cut else None
 
 
-def _steps_rad_per_s(echoes: Echoes, mask: Tensor) -> Tensor:
+def _steps_rad_per_s(echoes: Echoes, mask: Tensor, voxels: Tensor) -> Tensor:
     """θ / t, as (axis, voxel of the mask)."""
     strides = strides_for(echoes.grid.voxel_mm, GRADIENT_SIGMA_MM)
     coarse_mm, change = (
@@ -47,7 +49,7 @@ def _steps_rad_per_s(echoes: Echoes, mask: Tensor) -> Tensor:
     for axis in range(3):
         step = decimate(change.diff(dim=axis, append=change.narrow(axis, -1, 1)), strides)
         mean = smooth(torch.polar(weight.float(), step.float()), coarse_mm, GRADIENT_SIGMA_MM)
-        steps.append(interpolate_decimated(mean.angle().abs_(), strides, mask.shape)[mask])
+        steps.append(interpolate_decimated(mean.angle().abs_(), strides, mask.shape).take(voxels))
     return torch.stack(steps) / (echoes.times_s[1] - echoes.times_s[0])
 
 
@@ -115,25 +117,21 @@ def _decay_per_s(
 
 def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
     """In 1/s. Saturated samples are left out."""
-    magnitude, steps = echoes.magnitude[:, mask].float(), _steps_rad_per_s(echoes, mask)
+    voxels = mask.flatten().nonzero()[:, 0]
+    magnitude = torch.stack([echo.take(voxels) for echo in echoes.magnitude]).float()
+    steps = _steps_rad_per_s(echoes, mask, voxels)
     times_s, ceiling = magnitude.new_tensor(echoes.times_s)[:, None], saturation_level(echoes, mask)
-    shares, noise, rates = (
-        _sinc_shares(
-            magnitude,
-            steps,
-            erode(mask, echoes.grid.voxel_mm, TELLING_DEPTH_MM)[mask],
-            times_s,
-            ceiling,
-        ),
-        image_noise(echoes, mask),
-        [],
-    )
-    for own, own_steps in zip(
-        *(v.split(VOXELS_AT_ONCE, 1) for v in (magnitude, steps)), strict=True
-    ):
+    is_deep = erode(mask, echoes.grid.voxel_mm, TELLING_DEPTH_MM).take(voxels)
+    shares = _sinc_shares(magnitude, steps, is_deep, times_s, ceiling)
+    noise = image_noise(echoes, mask)
+
+    def fit(first: int) -> Tensor:
+        own, own_steps = (v[:, first : first + VOXELS_AT_ONCE] for v in (magnitude, steps))
         steps_rad = own_steps[:, None] * times_s
         log_loss = torch.tensordot(shares, _log_sinc(steps_rad), 1)
-        rates.append(_decay_per_s(own, log_loss, _usable(own, steps_rad, ceiling), times_s, noise))
+        return _decay_per_s(own, log_loss, _usable(own, steps_rad, ceiling), times_s, noise)
+
+    rates = for_each(fit, range(0, magnitude.shape[1], VOXELS_AT_ONCE), on=mask.device)
     # Any faster decay leaves no signal in the second echo, and cannot be told.
     fastest_per_s = FASTEST_DECAY / (echoes.times_s[1] - echoes.times_s[0])
     return torch.zeros_like(mask, dtype=torch.float32).masked_scatter_(

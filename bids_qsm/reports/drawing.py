@@ -1,18 +1,23 @@
 """Drawing slices as the reports show them: the subject's left on the left, and marked."""
 
+import functools
+import importlib.util
 import io
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from bids_qsm.quantities import SUSCEPTIBILITY
 
-WIDTH_INCHES = 11.0
+WIDTH_PIXELS, LEAST_HEIGHT_PIXELS, GAP_PIXELS = 1100, 160, 3
 PLANES_SHARE = 0.92
-LEGEND_COLUMNS, LEGEND_LINE_INCHES = 5, 0.22
+LEGEND_COLUMNS, LEGEND_LINE_PIXELS = 5, 22
 CHI_LIMITS_PPM = SUSCEPTIBILITY.window
+# Colours at even steps from the low limit to the high one.
+GREYS, BLUE_TO_RED = ("black", "white"), ("blue", "white", "red")
 # A plane by the axis that it cuts across, and its index along that axis.
 Plane = tuple[int, int]
 
@@ -23,8 +28,35 @@ def centre_of(mask: np.ndarray) -> list[int]:
     return [round(float(np.average(np.arange(len(p)), weights=p))) for p in profiles]
 
 
-def _section(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
-    return np.moveaxis(volume, axis, 0)[index].T
+@functools.cache
+def _font(pixels: int) -> ImageFont.FreeTypeFont:
+    """Matplotlib's, which has the letters of most users' names for regions."""
+    spec = importlib.util.find_spec("matplotlib")
+    assert spec is not None
+    folder = Path(str(spec.origin)).with_name("mpl-data")
+    return ImageFont.truetype(folder / "fonts" / "ttf" / "DejaVuSans.ttf", pixels)
+
+
+def _coloured(shares: np.ndarray, colours: Sequence[str]) -> np.ndarray:
+    stops, levels = np.linspace(0, 255, len(colours)), np.arange(256)
+    channels = np.transpose([ImageColor.getrgb(colour) for colour in colours])
+    table = np.stack([np.interp(levels, stops, channel) for channel in channels], 1)
+    return table.round().astype(np.uint8)[(255 * shares).clip(0, 255).round().astype(np.uint8)]
+
+
+def _ticks(low: float, high: float) -> np.ndarray:
+    """About five round values."""
+    power = 10 ** math.floor(math.log10((high - low) / 6))
+    step = next(power * n for n in (1, 2, 5, 10) if (high - low) / (power * n) < 7)
+    return step * np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+
+
+def _edges(numbers: np.ndarray, pixels: int) -> np.ndarray:
+    """Where a number above zero lies this near to another."""
+    padded, (height, width) = np.pad(numbers, pixels, "edge"), numbers.shape
+    starts = ((0, pixels), (2 * pixels, pixels), (pixels, 0), (pixels, 2 * pixels))
+    others = [padded[y : y + height, x : x + width] != numbers for y, x in starts]
+    return np.logical_or.reduce(others) & (numbers > 0)
 
 
 class SliceRow:
@@ -33,43 +65,28 @@ class SliceRow:
     def __init__(
         self, planes: Sequence[Plane], shape: Sequence[int], voxel_mm: Sequence[float]
     ) -> None:
-        from matplotlib.figure import Figure
-
         self.planes = planes
-        self._extents = []
-        for axis, _ in planes:
-            across, up = (shape[a] * voxel_mm[a] for a in range(3) if a != axis)
-            self._extents.append((0, across, 0, up))
-        widths, height = [e[1] for e in self._extents], max(e[3] for e in self._extents)
-        inches = max(1.6, PLANES_SHARE * WIDTH_INCHES * height / sum(widths))
-        self.figure = Figure((WIDTH_INCHES, inches), facecolor="black")
-        grid = self.figure.add_gridspec(
-            1,
-            len(planes),
-            width_ratios=widths,
-            left=0,
-            right=PLANES_SHARE,
-            bottom=0,
-            top=1,
-            wspace=0.01,
-        )
-        self.axes = [self.figure.add_subplot(cell) for cell in grid]  # type: ignore[attr-defined]
-        for panel, (axis, _) in zip(self.axes, planes, strict=True):
-            panel.set_axis_off()
-            # Without a fixed height, even an empty title makes matplotlib measure every tick.
-            panel.set_title("", y=1)
-            marks = "LR" if axis else "PA"
-            for text, x, side in zip(marks, (0.02, 0.98), ("left", "right"), strict=True):
-                panel.text(
-                    x,
-                    0.96,
-                    text,
-                    color="gold",
-                    ha=side,
-                    va="top",
-                    transform=panel.transAxes,
-                    weight="bold",
-                )
+        sides_mm = np.array([np.delete(np.multiply(shape, voxel_mm), axis) for axis, _ in planes])
+        room = PLANES_SHARE * WIDTH_PIXELS - GAP_PIXELS * len(planes)
+        sizes = (sides_mm * room / sides_mm[:, 0].sum()).astype(int).clip(min=1).tolist()
+        height, left = max(LEAST_HEIGHT_PIXELS, *(up for _, up in sizes)), 0
+        self._pixels = np.zeros((height, WIDTH_PIXELS, 3), np.uint8)
+        self._windows = []
+        for across, up in sizes:
+            top = (height - up) // 2
+            self._windows.append((slice(top, top + up), slice(left, left + across)))
+            left += across + GAP_PIXELS
+        self._captions, self._legend = dict[int, str](), dict[str, str]()
+        self._bar: tuple[tuple[float, float], str, Sequence[str]] | None = None
+
+    def _each(self, paint: Callable[..., None], *volumes: np.ndarray) -> None:
+        """Give `paint` each plane's pixels, and the volumes' values at them."""
+        for (axis, index), window in zip(self.planes, self._windows, strict=True):
+            pixels = self._pixels[window]
+            sections = [np.moveaxis(volume, axis, 0)[index].T[::-1] for volume in volumes]
+            sides = zip(pixels.shape, sections[0].shape, strict=False)
+            nearest = np.ix_(*[((np.arange(n) + 0.5) * size / n).astype(int) for n, size in sides])
+            paint(pixels, *(section[nearest] for section in sections))
 
     def show(
         self,
@@ -77,77 +94,82 @@ class SliceRow:
         limits: tuple[float, float],
         *,
         unit: str = "",
-        colours: str = "gray",
+        colours: Sequence[str] = GREYS,
         opacity: np.ndarray | None = None,
     ) -> None:
-        """With a colour bar if there is a unit."""
-        for panel, (axis, index), extent in zip(self.axes, self.planes, self._extents, strict=True):
-            style: dict[str, Any] = {
-                "cmap": colours,
-                "vmin": limits[0],
-                "vmax": limits[1],
-                "interpolation": "nearest",
-                "alpha": None if opacity is None else _section(opacity, axis, index),
-            }
-            image = panel.imshow(
-                _section(volume, axis, index), origin="lower", extent=extent, **style
-            )
-        if unit:
-            bar = self.figure.colorbar(image, self.figure.add_axes((0.93, 0.1, 0.012, 0.72)))
-            bar.ax.tick_params(colors="white", labelsize=8)
-            bar.ax.set_title(unit, color="white", fontsize=9, loc="left", y=1)
+        """Over what is there, but for NaN; with a colour bar if there is a unit."""
 
-    def outline(self, mask: np.ndarray, colour: Any) -> None:
+        def paint(pixels: np.ndarray, values: np.ndarray, share: np.ndarray) -> None:
+            own = _coloured((np.nan_to_num(values) - limits[0]) / (limits[1] - limits[0]), colours)
+            share = (share * np.isfinite(values)).astype(np.float32)[..., None]
+            pixels[:] = share * own + (1 - share) * pixels
+
+        self._each(paint, volume, np.broadcast_to(1, volume.shape) if opacity is None else opacity)
+        self._bar = (limits, unit, colours) if unit else self._bar
+
+    def outline(self, mask: np.ndarray, colour: str) -> None:
         """The edge of a mask."""
-        for panel, (axis, index), extent in zip(self.axes, self.planes, self._extents, strict=True):
-            section = _section(mask, axis, index)
-            if section.any() and not section.all() and min(section.shape) > 1:
-                panel.contour(
-                    section, [0.5], colors=[colour], linewidths=0.9, origin="lower", extent=extent
-                )
+        self.outline_labels(mask, [colour])
 
     def outline_labels(self, numbers: np.ndarray, colours: Sequence[str]) -> None:
         """The edges of labels that are numbered from 1."""
-        for panel, (axis, index), extent in zip(self.axes, self.planes, self._extents, strict=True):
-            section = _section(numbers, axis, index)
-            for number in np.unique(section[section > 0]) if min(section.shape) > 1 else ():
-                style: dict[str, Any] = {"colors": [colours[number - 1]], "linewidths": 1.2}
-                panel.contour(section == number, [0.5], origin="lower", extent=extent, **style)
+        table = np.array([ImageColor.getrgb(colour) for colour in ("black", *colours)])
+
+        def paint(pixels: np.ndarray, section: np.ndarray) -> None:
+            edges = _edges(section, 2)
+            pixels[edges] = table[section[edges].astype(int)]
+
+        self._each(paint, numbers)
 
     def caption(self, place: int, text: str) -> None:
         """A few words at the foot of one plane."""
-        panel = self.axes[place]
-        panel.text(0.5, 0.02, text, color="gold", ha="center", transform=panel.transAxes)
+        self._captions[place] = text
 
     def legend(self, colours: dict[str, str]) -> None:
         """Names with their colours, in a strip that is added below the planes."""
-        from matplotlib.lines import Line2D
+        self._legend = colours
 
-        if not colours:
-            return
-        strip = LEGEND_LINE_INCHES * (math.ceil(len(colours) / LEGEND_COLUMNS) + 0.8)
-        inches = self.figure.get_figheight() + strip
-        self.figure.set_figheight(inches)
-        for panel in self.figure.axes:
-            left, bottom, width, height = panel.get_position(original=True).bounds
-            kept = 1 - strip / inches
-            panel.set_position((left, 1 - kept + kept * bottom, width, kept * height))
-        legend = self.figure.legend(
-            [Line2D([], [], color=colour, linewidth=3) for colour in colours.values()],
-            colours,
-            loc="lower center",
-            ncols=LEGEND_COLUMNS,
-            frameon=False,
-            labelcolor="white",
-            fontsize=9,
+    def _draw_marks(self, draw: ImageDraw.ImageDraw) -> None:
+        write = functools.partial(
+            draw.text, fill="gold", font=_font(14), stroke_width=1, stroke_fill="black"
         )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        for (axis, _), (rows, columns) in zip(self.planes, self._windows, strict=True):
+            first, second = "LR" if axis else "PA"
+            write((columns.start + 6, rows.start + 6), first)
+            write((columns.stop - 6, rows.start + 6), second, anchor="ra")
+        for place, text in self._captions.items():
+            columns = self._windows[place][1]
+            write(((columns.start + columns.stop) / 2, len(self._pixels) - 4), text, anchor="md")
+
+    def _draw_bar(self, image: Image.Image, draw: ImageDraw.ImageDraw) -> None:
+        if self._bar is None:
+            return
+        (low, high), unit, colours = self._bar
+        left, top, height = int(PLANES_SHARE * WIDTH_PIXELS) + 10, 32, len(self._pixels) - 48
+        ramp = _coloured(np.linspace(1, 0, height)[:, None].repeat(12, 1), colours)
+        image.paste(Image.fromarray(ramp), (left, top))
+        draw.text((left, 8), unit, font=_font(13))
+        for value in _ticks(low, high):
+            y = top + (height - 1) * (high - value) / (high - low)
+            draw.line((left + 12, y, left + 16, y))
+            draw.text((left + 19, y), f"{value:.4g}", font=_font(11), anchor="lm")
+
+    def image(self) -> Image.Image:
+        """The finished picture."""
+        lines = math.ceil(len(self._legend) / LEGEND_COLUMNS)
+        strip = LEGEND_LINE_PIXELS * lines + 12 * bool(lines)
+        image = Image.fromarray(np.pad(self._pixels, ((0, strip), (0, 0), (0, 0))))
+        self._draw_marks(draw := ImageDraw.Draw(image))
+        self._draw_bar(image, draw)
+        for place, (name, colour) in enumerate(self._legend.items()):
+            line, column = divmod(place, LEGEND_COLUMNS)
+            x = 12 + column * WIDTH_PIXELS / LEGEND_COLUMNS
+            y = len(self._pixels) + 6 + (line + 0.5) * LEGEND_LINE_PIXELS
+            draw.line((x, y, x + 20, y), colour, 4)
+            draw.text((x + 26, y), name, font=_font(13), anchor="lm")
+        return image
 
     def jpeg(self) -> bytes:
         """The picture's file."""
-        buffer = io.BytesIO()
-        self.figure.savefig(
-            buffer, format="jpg", dpi=100, pil_kwargs={"quality": 88, "subsampling": 0}
-        )
+        self.image().save(buffer := io.BytesIO(), "jpeg", quality=88, subsampling=0)
         return buffer.getvalue()

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from bids_qsm.anatomy import template
 from bids_qsm.quantities import Quantity
-from bids_qsm.reports.drawing import WIDTH_INCHES, SliceRow
-from bids_qsm.reports.pictures import STYLE, Picture, plot_people
+from bids_qsm.reports.drawing import SliceRow
+from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, Picture, plot_people
 
 PANELS_PER_ROW = 5
 MAX_PANELS = 40
@@ -116,4 +116,4 @@ def mean_map_figure(quantity: Quantity, volumes: dict[str, np.ndarray], count: i
     row = SliceRow(planes, mean.shape, (voxel_mm,) * 3)
     row.show(mean, quantity.window, unit=quantity.unit)
     caption = f"Mean {quantity.title_in_text} of {count} maps"
-    return Picture(f"mean{quantity.name}", caption, row.figure, shows_slices=True)
+    return Picture.of_slices(f"mean{quantity.name}", caption, row)

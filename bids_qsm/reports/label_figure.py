@@ -1,6 +1,7 @@
 """Labels as the reports show them: a colour for each region, and a figure with a legend."""
 
 import collections
+import colorsys
 import functools
 
 import numpy as np
@@ -41,11 +42,9 @@ def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
 
 def _colour(number: int) -> str:
     """Past the palette's end, hues a golden angle apart."""
-    from matplotlib import colormaps, colors
-
     if number < len(PALETTE):
         return PALETTE[number]
-    return colors.to_hex(colormaps["hsv"](number * 0.382 % 1))
+    return "#" + bytes(round(255 * c) for c in colorsys.hsv_to_rgb(number * 0.382 % 1, 1, 1)).hex()
 
 
 class LabelImage:

@@ -16,9 +16,9 @@ from bids_qsm.regression.design import Design
 from bids_qsm.regression.fit import Untestable
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.regions import SIGNIFICANT, RegionModel
-from bids_qsm.reports.drawing import WIDTH_INCHES, SliceRow
+from bids_qsm.reports.drawing import BLUE_TO_RED, SliceRow
 from bids_qsm.reports.group_figures import MAX_PANELS
-from bids_qsm.reports.pictures import STYLE, Picture, plot_people
+from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, Picture, plot_people
 from bids_qsm.spaces import COARSE_MM
 
 PANELS_PER_ROW, TITLE_LETTERS = 4, 30
@@ -223,7 +223,7 @@ def voxel_figure(
             outcome.shown_scale * effect,
             (-limit, limit),
             unit=outcome.shown_unit,
-            colours="bwr",
+            colours=BLUE_TO_RED,
             opacity=opacity,
         )
         row.outline(found, "lime")
@@ -232,4 +232,4 @@ def voxel_figure(
             f" {found.sum() * COARSE_MM**3} mm³ in all have a corrected p below {SIGNIFICANT}"
             f" (green). The planes pass through the clearest, whose p is {p.min():.3g}"
         )
-    return Picture(f"voxels{contrast.term}", caption, row.figure, shows_slices=True)
+    return Picture.of_slices(f"voxels{contrast.term}", caption, row)

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from bids_qsm.reports.drawing import SliceRow
+
 # Names are the user's text, and no formulae. An SVG file's text stays text, and its ids the same.
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -20,6 +22,7 @@ STYLE: dict[Any, Any] = {
 }
 
 
+WIDTH_INCHES, PIXELS_PER_INCH = 11.0, 100
 MOST_VECTOR_DOTS, CELL_PIXELS = 300, 3
 
 
@@ -64,6 +67,16 @@ class Picture:
     figure: Figure
     shows_slices: bool = False
 
+    @classmethod
+    def of_slices(cls, name: str, caption: str, row: SliceRow) -> "Picture":
+        """A figure that a row of slices fills."""
+        image = row.image()
+        figure = Figure((image.width / PIXELS_PER_INCH, image.height / PIXELS_PER_INCH))
+        panel = figure.add_axes((0, 0, 1, 1))
+        panel.imshow(image, aspect="auto", interpolation="none")
+        panel.set_axis_off()
+        return cls(name, caption, figure, shows_slices=True)
+
     def _saved(self, kind: str, **options: object) -> bytes:
         buffer = io.BytesIO()
         with matplotlib.rc_context(STYLE):
@@ -75,8 +88,10 @@ class Picture:
     def raster(self) -> bytes:
         """For the page."""
         if self.shows_slices:
-            return self._saved("jpg", dpi=100, pil_kwargs={"quality": 88, "subsampling": 0})
-        return self._saved("png", dpi=100)
+            return self._saved(
+                "jpg", dpi=PIXELS_PER_INCH, pil_kwargs={"quality": 88, "subsampling": 0}
+            )
+        return self._saved("png", dpi=PIXELS_PER_INCH)
 
     def svg(self) -> bytes:
         """For a paper."""

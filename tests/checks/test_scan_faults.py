@@ -16,7 +16,7 @@ from bids_qsm.physics.grids.filters import erode, smooth
 from bids_qsm.physics.phase.echoes import wrap
 from bids_qsm.physics.phase.mending import mend_echoes
 from bids_qsm.simulation.scanner import Protocol, scan_head
-from bids_qsm.workflows.participant.field import fit_head_field
+from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
 from bids_qsm.workflows.running.stages import Stages
@@ -61,7 +61,7 @@ def maps_of(scan, echoes, affine=None):
     affine = scan.affine if affine is None else affine
     head, echoes = isolate_head(echoes, affine, scan.brain, "test", crop=False)
     method = prepare_method("tkd", None, None)
-    field = fit_head_field(head, echoes, method, CPU, Stages())
+    field = fit_head_field(check_echoes(head, echoes, method, CPU, Stages()), method, CPU, Stages())
     return reconstruct_maps(head, field, method, CPU, Stages())
 
 

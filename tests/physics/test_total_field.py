@@ -149,10 +149,10 @@ def test_echo_maps_combine_by_equation_4():
     [
         ((20,), 3, 0),
         ((3, 25), 3, 0),
-        ((15, 20, 25), 3, 0),
+        ((15, 20, 25), 3, 1),
         ((2, 4, 30), 3, 1),
-        ((5, 10, 15, 20, 25), 3, 2),
-        ((5, 10, 15, 20, 25), 7, 1),
+        ((5, 10, 15, 20, 25), 3, 3),
+        ((5, 10, 15, 20, 25), 7, 2),
     ],
 )
 def test_only_early_echoes_of_little_weight_are_slight(times_ms, tesla, count):

@@ -110,7 +110,7 @@ def _killed_at_rename(count, bids, out):
 @pytest.fixture(scope="module")
 def processes():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["bids_qsm.api", "tests.support", "pytest", "matplotlib.figure"])
+    context.set_forkserver_preload(["bids_qsm.api", "tests.support", "pytest"])
     return context
 
 

@@ -35,7 +35,8 @@ def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) 
     return total
 
 
-def _block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
+def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
+    """Over blocks of one or two voxels along each axis."""
     for axis, factor in enumerate(factors):
         if factor > 1:
             even, odd = (volume[(slice(None),) * axis + (slice(n, None, 2),)] for n in (0, 1))
@@ -61,7 +62,7 @@ class _Level:
         for axis, (weight, factor) in enumerate(zip(weights, self.factors, strict=True)):
             crossing = weight[(slice(None),) * axis + (slice(factor - 1, None, factor),)]
             across = [1 if other == axis else n for other, n in enumerate(self.factors)]
-            between.append(_block_sums(crossing, across) / factor)
+            between.append(block_sums(crossing, across) / factor)
         coarse_mm = [mm * factor for mm, factor in zip(voxel_mm, self.factors, strict=True)]
         self.coarser = _Level(between, coarse_mm)
 
@@ -80,7 +81,7 @@ class _Level:
             for _ in range(COARSEST_SWEEPS):
                 self._relax(solution, source)
             return solution
-        change = self.coarser.cycle(_block_sums(self.apply(solution).sub_(source), self.factors))
+        change = self.coarser.cycle(block_sums(self.apply(solution).sub_(source), self.factors))
         for axis, factor in enumerate(self.factors):
             change = change.repeat_interleave(factor, axis).narrow(axis, 0, source.shape[axis])
         self._relax(solution.sub_(change), source)

@@ -53,7 +53,7 @@ def coarsening(voxel_mm: Sequence[float]) -> list[int]:
     return [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
 
 
-def _interpolation_matrix(size: int, factor: int, device: torch.device) -> Tensor:
+def interpolation_matrix(size: int, factor: int, device: torch.device) -> Tensor:
     """Linear interpolation from cells `factor` times as wide, as (coarse, fine)."""
     centres = (torch.arange(-(-size // factor), device=device) + 0.5) * factor - 0.5
     return (1 - (centres[:, None] - torch.arange(size, device=device)).abs() / factor).clamp(min=0)
@@ -70,7 +70,7 @@ class _Level:
             return
         factors = coarsening(voxel_mm)
         matrices = [
-            _interpolation_matrix(size, factor, unknown.device)
+            interpolation_matrix(size, factor, unknown.device)
             for size, factor in zip(unknown.shape, factors, strict=True)
         ]
         self._up = [matrix.T for matrix in matrices], [1 / factor for factor in factors]

@@ -20,7 +20,7 @@ NOISE_TOLERANCE = 1.5
 MEDIAN_TO_SD = 1.4826
 # About that of a brain, from 1.5 to 7 T.
 R2STAR_PER_S_PER_T = 6.5
-SLIGHT_SHARE = 1 / 8
+SLIGHT_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,12 @@ class Echoes:
             self, magnitude=magnitude, phase_rad=phase_rad, grid=self.grid.scaled(strides)
         )
 
+    def planes(self, planes: slice) -> "Echoes":
+        """A slab along the first axis, without a copy."""
+        return replace(
+            self, magnitude=self.magnitude[:, planes], phase_rad=self.phase_rad[:, planes]
+        )
+
     def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
         """With one volume taken out of each echo's phase, which is wrapped again."""
         phase_rad = torch.empty_like(self.phase_rad, dtype=torch.float32)
@@ -83,4 +89,4 @@ class Echoes:
 
 def wrap(phase_rad: Tensor) -> Tensor:
     """Bring phase into [-π, π]."""
-    return torch.add(phase_rad, (phase_rad / (2 * math.pi)).round_(), alpha=-2 * math.pi)
+    return (phase_rad / (2 * math.pi)).round_().mul_(-2 * math.pi).add_(phase_rad)

@@ -8,19 +8,22 @@ in the LoT layer of Gao et al. 2022, nothing is unwrapped in space. For each pai
 where dₑ is echo e's step in phase, o the step of the coil's offset and s that of the field.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
-from bids_qsm.physics.grids.integration import add_divergence, ends, integrate
+from bids_qsm.physics.grids.filters import TINY, masked_median, resample, smooth
+from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, integrate
+from bids_qsm.physics.grids.poisson import interpolation_matrix
 from bids_qsm.physics.phase.echo_fit import data_weight, image_noise
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.physics.phase.offsets import OFFSET_SIGMA_MM
 from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.physics.workers import for_each
 
 # Below this many SDs of the noise a magnitude may be noise alone, and its phase says nothing. In a
 # very noisy scan the limit stays under this share of the typical magnitude.
@@ -31,6 +34,8 @@ HIGHEST_SNR = 500.0
 OFFSET_FULL_SHARE = 0.5
 # A poor step may be wrong by a turn, so it is trusted far less than its noise alone would say.
 TRUST_POWER, SILENT_TRUST, MENDING_ITERATIONS = 4, 1e-3, 5
+SLAB_PLANES = 4
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -79,23 +84,45 @@ def _step_precision(magnitude: Tensor, axis: int, floor: Tensor) -> Tensor:
     return torch.add(*ends(variance, axis)).reciprocal_()
 
 
-def _offset_steps_rad(echoes: Echoes, inside: Tensor, axis: int) -> Tensor:
-    """As `offsets` finds the offset itself: from the first two echoes, and smoothed."""
-    first, second = (phase.diff(dim=axis) for phase in echoes.phase_rad[:2])
+def _in_slabs(work: Callable[[Echoes, slice], Result], echoes: Echoes, axis: int) -> list[Result]:
+    """`work` on the echoes behind a few planes of steps at a time, which stay in a CPU's cache."""
+    device, length = echoes.magnitude.device, echoes.magnitude.shape[1] - (axis == 0)
+    count = SLAB_PLANES if device.type == "cpu" else length
+
+    def one(first: int) -> Result:
+        last = min(first + count, length)
+        return work(echoes.planes(slice(first, last + (axis == 0))), slice(first, last))
+
+    return for_each(one, range(0, length, count), on=device)
+
+
+def _offset_steps_rad(echoes: Echoes, inside: Tensor, axis: int, level: Tensor) -> Tensor:
+    """As `offsets` finds the offset itself: from the first two echoes, and smoothed.
+
+    `level` is the second echo's typical magnitude. So smooth a thing is computed on blocks.
+    """
     first_s, second_s, *_ = echoes.times_s
-    measured = wrap(first).sub_(wrap(second.sub_(first)), alpha=first_s / (second_s - first_s))
-    weight = _step_precision(echoes.magnitude[1], axis, first.new_zeros(())).mul_(inside)
-    weight.div_(OFFSET_FULL_SHARE * masked_median(weight, inside) + TINY).clamp_(max=1)
+    factors = [1 + (mm < OFFSET_SIGMA_MM / 3) for mm in echoes.grid.voxel_mm]
+
+    def sums(some: Echoes, planes: slice) -> Tensor:
+        first, second = (phase.diff(dim=axis) for phase in some.phase_rad[:2])
+        measured = wrap(first).sub_(wrap(second.sub_(first)), alpha=first_s / (second_s - first_s))
+        weight = _step_precision(some.magnitude[1], axis, first.new_zeros(())).mul_(inside[planes])
+        weight.div_(OFFSET_FULL_SHARE * level**2 / 2 + TINY).clamp_(max=1)
+        parts = weight, measured.sin().mul_(weight), measured.cos_().mul_(weight)
+        return torch.stack([block_sums(part, factors) for part in parts])
 
     def blurred(volume: Tensor) -> Tensor:
-        return smooth(volume, echoes.grid.voxel_mm, OFFSET_SIGMA_MM)
+        return smooth(volume, echoes.grid.scaled(factors).voxel_mm, OFFSET_SIGMA_MM)
 
-    total = blurred(weight).clamp_(min=TINY)
-    offset = torch.atan2(*(blurred(part(measured).mul_(weight)) for part in (torch.sin, torch.cos)))
+    weight, sine, cosine = torch.cat(_in_slabs(sums, echoes, axis), 1)
+    total, offset = blurred(weight).clamp_(min=TINY), torch.atan2(blurred(sine), blurred(cosine))
     # Smoothing what is left over, twice more, undoes the first round's bias at the mask's edge.
     for _ in range(2):
-        offset.addcdiv_(blurred((measured - offset).sin_().mul_(weight)), total)
-    return offset
+        offset.addcdiv_(blurred(sine * offset.cos() - cosine * offset.sin()), total)
+    sides = zip(inside.shape, factors, strict=True)
+    matrices = [interpolation_matrix(size, factor, offset.device) for size, factor in sides]
+    return resample(offset, [(m / m.sum(0)).T for m in matrices], [1 / n for n in factors])
 
 
 def _fit_steps(
@@ -145,32 +172,49 @@ def _weight_and_residual(
     return weight, masked_median(misfit / power, mask).sqrt()
 
 
+def _fit_all_steps(
+    echoes: Echoes, insides: list[Tensor], floor: Tensor, reliable: Tensor
+) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
+    """The field's steps, the offset's, where each axis had signal, and each voxel's mean misfit."""
+    steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
+    offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
+    misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(reliable, dtype=torch.uint8)
+    heard, level = (
+        list(map(torch.empty_like, insides)),
+        masked_median(echoes.magnitude[:2][-1], reliable),
+    )
+
+    def fit(axis: int, some: Echoes, planes: slice) -> Tensor:
+        offset_rad = _along(offsets_rad, axis)[planes].float()
+        step, heard[axis][planes], own = _fit_steps(some, offset_rad, axis, floor)
+        torch.mul(step, heard[axis][planes], out=_along(steps_ppm, axis)[planes])
+        return own.mul_(insides[axis][planes])
+
+    for axis, inside in enumerate(insides):
+        # One echo cannot tell the offset from the field.
+        if len(echoes) > 1:
+            _along(offsets_rad, axis).copy_(_offset_steps_rad(echoes, inside, axis, level))
+        own = torch.cat(_in_slabs(functools.partial(fit, axis), echoes, axis))
+        for total, part in ((misfit, own), (count, inside)):
+            for side in ends(total, axis):
+                side.add_(part)
+    return steps_ppm, offsets_rad, heard, misfit.div_(count.clamp_(min=1))
+
+
 def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     """From the echoes of a unipolar readout. All of it stays on their device."""
     noise, level = image_noise(echoes, reliable), masked_median(echoes.magnitude[0], reliable)
     snr, noise = level / noise, noise.maximum(level / HIGHEST_SNR)
     floor = torch.minimum(NOISE_FLOOR_SDS * noise, LARGEST_FLOOR_SHARE * level)
-    steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
-    offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
-    misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(steps_ppm[0])
-    insides, heard = [torch.logical_and(*ends(reliable, axis)) for axis in range(3)], []
-    for axis, inside in enumerate(insides):
-        # One echo cannot tell the offset from the field.
-        if len(echoes) > 1:
-            _along(offsets_rad, axis).copy_(_offset_steps_rad(echoes, inside, axis))
-        step, has_signal, own = _fit_steps(echoes, _along(offsets_rad, axis).float(), axis, floor)
-        torch.mul(step, has_signal, out=_along(steps_ppm, axis))
-        heard.append(has_signal)
-        for total, part in ((misfit, own.mul_(inside)), (count, inside)):
-            for side in ends(total, axis):
-                side.add_(part)
-    weight, residual_rad = _weight_and_residual(
-        echoes, misfit / count.clamp_(min=1), noise, reliable
-    )
+    insides = [torch.logical_and(*ends(reliable, axis)) for axis in range(3)]
+    steps_ppm, offsets_rad, heard, misfit = _fit_all_steps(echoes, insides, floor, reliable)
+    weight, residual_rad = _weight_and_residual(echoes, misfit, noise, reliable)
     trust = weight**TRUST_POWER
     trusts = [
         torch.where(heard[axis], torch.minimum(*ends(trust, axis)), SILENT_TRUST * insides[axis])
         for axis in range(3)
     ]
+    del misfit, trust, heard, insides
     _mend([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
+    del trusts
     return StepField(echoes.halved(), reliable, weight, snr, residual_rad, steps_ppm, offsets_rad)

@@ -32,6 +32,23 @@ NOT_STATED = StatedDirection()
 
 
 @dataclass(frozen=True)
+class CheckedEchoes:
+    """The mended `echoes` within a `box` around the `reliable` phase, and what was found in them.
+
+    `raw` are those of the whole head, which are kept only for a method that needs them.
+    """
+
+    echoes: Echoes
+    reliable: Tensor
+    box: Box
+    has_poles: bool
+    r2star_per_s: Tensor | None
+    raw: Echoes | None
+    steps: list[Step]
+    findings: list[Finding]
+
+
+@dataclass(frozen=True)
 class HeadField:
     """All that is wanted of the echoes. `box` places the total field on the head's grid.
 
@@ -113,17 +130,12 @@ def _mending_steps(scan: ScanEvidence) -> list[Step]:
     return steps
 
 
-def fit_head_field(
-    head: Head,
-    echoes: Echoes,
-    options: MethodOptions,
-    device: torch.device,
-    stages: Stages,
-    stated: StatedDirection = NOT_STATED,
-) -> HeadField:
-    """Falls back to the CPU if the GPU's memory does not suffice."""
+def check_echoes(
+    head: Head, echoes: Echoes, options: MethodOptions, device: torch.device, stages: Stages
+) -> CheckedEchoes:
+    """Mend and check the echoes, fit R2*, and keep only their part with reliable phase."""
 
-    def fit_on(chosen: torch.device) -> HeadField:
+    def check_on(chosen: torch.device) -> CheckedEchoes:
         with stages("checking the echoes"):
             given, brain = echoes.to(chosen), head.brain.to(chosen)
             scan = ScanEvidence(
@@ -136,17 +148,32 @@ def fit_head_field(
         with stages("total field"):
             reliable = _reliable(head, scan, findings)
             box = Box.around(reliable, mended.grid.voxel_mm)
+            boxed = mended.cropped(box), box.crop(reliable), box, not scan.poles_cancel
+        raw = mended if options.takes_raw_phase else None
+        return CheckedEchoes(*boxed, r2star, raw, _mending_steps(scan), findings)
+
+    return compute_on(device, check_on, stages.name)[0]
+
+
+def fit_head_field(
+    checked: CheckedEchoes,
+    options: MethodOptions,
+    device: torch.device,
+    stages: Stages,
+    stated: StatedDirection = NOT_STATED,
+) -> HeadField:
+    """The total field, the main field's direction and any strong sources."""
+
+    def fit_on(chosen: torch.device) -> HeadField:
+        echoes, reliable = checked.echoes.to(chosen), checked.reliable.to(chosen)
+        with stages("total field"):
             total, sources, steps, settled = _total_field(
-                mended.cropped(box),
-                box.crop(reliable),
-                options,
-                stated,
-                has_poles=not scan.poles_cancel,
+                echoes, reliable, options, stated, has_poles=checked.has_poles
             )
-        raw = replace(mended, grid=total.echoes.grid) if options.takes_raw_phase else None
-        mending = _mending_steps(scan) + settled.steps
+        raw = checked.raw and replace(checked.raw, grid=total.echoes.grid)
+        mending, findings = checked.steps + settled.steps, checked.findings + settled.findings
         return HeadField(
-            total, sources, box, r2star, raw, mending, steps, findings + settled.findings
+            total, sources, checked.box, checked.r2star_per_s, raw, mending, steps, findings
         )
 
     return compute_on(device, fit_on, stages.name)[0]

@@ -27,7 +27,7 @@ from bids_qsm.workflows.maps.files import ScanFiles
 from bids_qsm.workflows.maps.job import Additions, FinishedMaps, Job, checksums
 from bids_qsm.workflows.maps.plan import NO_REFERENCE
 from bids_qsm.workflows.participant.direction import StatedDirection
-from bids_qsm.workflows.participant.field import fit_head_field
+from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
 from bids_qsm.workflows.participant.files import (
     acquired_path,
     add_reconstruction,
@@ -174,8 +174,10 @@ class ScanJob(Job):
                 crop=crop,
                 stored_shape=grid.shape,
             )
-        field = fit_head_field(head, echoes, method, device, stages, self._direction(grid))
+        checked = check_echoes(head, echoes, method, device, stages)
         del echoes
+        field = fit_head_field(checked, method, device, stages, self._direction(grid))
+        del checked
         findings = run_checks(SIDECAR_CHECKS, self.scan.metadata, field.findings)
         field = replace(field, findings=findings)
         sign = SignChoice(self.settings.phase_sign, vendor_phase_sign(self.scan.metadata))

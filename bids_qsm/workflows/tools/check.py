@@ -20,7 +20,7 @@ from bids_qsm.networks.weights import load_weights
 from bids_qsm.release import __version__
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
-from bids_qsm.workflows.participant.field import fit_head_field
+from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
 from bids_qsm.workflows.participant.head import isolate_head
 from bids_qsm.workflows.participant.reconstruction import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.running.resources import GIB, memory_budget_bytes, network_memory_bytes
@@ -63,7 +63,9 @@ def _reconstruct(
     stages = Stages("the test scan")
     head, echoes = isolate_head(scan.echoes, scan.affine, scan.brain, stages.name, crop=False)
     options = prepare_method(method, None, None, network_memory_bytes(mem_gb))
-    field = fit_head_field(head, echoes, options, device, stages)
+    field = fit_head_field(
+        check_echoes(head, echoes, options, device, stages), options, device, stages
+    )
     result = reconstruct_maps(head, field, options, device, stages)
     if result.computation.fell_back:
         raise DataError(
