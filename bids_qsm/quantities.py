@@ -37,7 +37,7 @@ class Quantity:
 
     @property
     def title_in_text(self) -> str:
-        """Without its capital, unless it is a symbol."""
+        """The title for use within a sentence: without its capital, unless it is a symbol."""
         return self.title.lower() if self.title[:2].isalpha() else self.title
 
     def desc(self, method: str, *, resampled: bool = False) -> str:

@@ -11,14 +11,14 @@ COARSE_MM = 2
 
 @dataclass(frozen=True)
 class Space:
-    """On its own grid, or if it `is_coarse` on one of `COARSE_MM`."""
+    """A space to write maps in: on its own grid, or if it `is_coarse` on one of `COARSE_MM`."""
 
     name: str
     is_coarse: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "Space":
-        """From such as T1w, or MNI152NLin2009cAsym:res-2."""
+        """Read an --output-spaces value, such as T1w or MNI152NLin2009cAsym:res-2."""
         if not (match := re.fullmatch(rf"({MNI}|{T1W})(:res-0?{COARSE_MM})?", text)):
             remedy = f"Choose from {MNI} and {T1W}; :res-{COARSE_MM} may follow either."
             raise UsageError("--output-spaces", f"{text!r} is not known", remedy)
@@ -26,5 +26,5 @@ class Space:
 
     @property
     def entities(self) -> dict[str, str]:
-        """Those of its files' names."""
+        """The entities that name this space in a file's name."""
         return {"space": self.name} | ({"res": str(COARSE_MM)} if self.is_coarse else {})

@@ -106,7 +106,7 @@ def fit_affine(
     iterations: int,
     rigid: bool = False,
 ) -> AffineFit:
-    """Refine a starting matrix."""
+    """Refine a starting 4 × 4 matrix by Gauss-Newton steps, so that the terms' misfit falls."""
     matrix = start.copy()
     # Damping of about 10 mm a step, at the brain's edge for the linear part.
     damping = np.diag(np.tile([60.0**2, 60.0**2, 60.0**2, 1.0], 3)) / 10**2

@@ -109,7 +109,10 @@ class Mixture:
         return (design @ torch.linalg.solve(normal, design.T @ (values * weight).T)).T
 
     def fit(self, images: Tensor, kinds: Sequence[str]) -> None:
-        """`images` are (image, point) with χ first, and `kinds` are names in `Freedom`."""
+        """Move the surfaces until they best explain the images.
+
+        `images` are (image, point) with χ first, and `kinds` are their names in `Freedom`.
+        """
         levels = [torch.zeros_like(images[:, members]) for members in self.members]
         outside = torch.zeros_like(images)
         for sweep, softness_mm in enumerate(GROUP_SOFTNESS_MM + OWN_SOFTNESS_MM):

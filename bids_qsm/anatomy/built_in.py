@@ -46,5 +46,5 @@ BUILT_IN = {
 
 
 def built_in(name: str) -> BuiltIn | None:
-    """By its name, in any case."""
+    """The built-in atlas of this name, in upper or lower case; None if there is none."""
     return next((one for own, one in BUILT_IN.items() if own.lower() == name.lower()), None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Credit:
-    """`citations` are keys of the reports' references."""
+    """Who made an atlas, and its licence. `citations` are keys of the reports' references."""
 
     title: str
     citations: tuple[str, ...]
@@ -32,5 +32,5 @@ UNKNOWN_LICENCE = "Not known to bids-qsm; that of the file that the labels came 
 
 
 def credit_for(atlas: str) -> Credit | None:
-    """For a TemplateFlow atlas's label in file names, which a variant may follow."""
+    """The credit for a TemplateFlow atlas, given its label in file names with any variant."""
     return next((credit for name, credit in _TEMPLATEFLOW.items() if atlas.startswith(name)), None)

@@ -65,7 +65,7 @@ class Samples:
 
     @property
     def contrast_ppm(self) -> float:
-        """Of χ, by medians."""
+        """How far the median of χ inside the label lies above that around it, in ppm."""
         return float(self.inside[0].median() - self.around[0].median())
 
 
@@ -110,7 +110,7 @@ class Verdict:
 
     @property
     def confirmed_share(self) -> float:
-        """Of the landmarks in view."""
+        """The share of the iron-rich nuclei in view that were found in their places."""
         clear = [value >= CONFIRMED for value in self.clarity.values()]
         return sum(clear) / max(len(clear), len(LANDMARKS) - 2)
 

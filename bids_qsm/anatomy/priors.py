@@ -29,7 +29,10 @@ def signed_distance_mm(mask: np.ndarray, voxel_mm: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Priors:
-    """`height_mm` is the signed distance above the brain's surface; `tissues` are fractions."""
+    """The template on a coarse grid.
+
+    `height_mm` is the signed distance above the brain's surface, and `tissues` are fractions.
+    """
 
     height_mm: Volume
     tissues: tuple[Volume, ...]
@@ -58,7 +61,7 @@ def _priors() -> Priors:
 
 
 def load_priors(device: torch.device | None = None) -> Priors:
-    """Computed once a process."""
+    """The template's outline and tissues on a device. They are computed only once in a process."""
     priors = _priors()
     if device is None:
         return priors

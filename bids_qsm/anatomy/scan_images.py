@@ -90,12 +90,12 @@ class ScanImages:
         return transform_points(self.affine, self.valid.nonzero().float())
 
     def placed(self, data: Tensor) -> Volume:
-        """Values on this grid."""
+        """An (x, y, z) tensor on this grid, as a volume that knows its place in the world."""
         return Volume(data, self.affine)
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:
-        """Voxel size."""
+        """A voxel's three sides, in mm."""
         return self.placed(self.valid).voxel_mm
 
     def brightness(self) -> Volume | None:
@@ -130,7 +130,7 @@ class CoarseScan:
 
     @classmethod
     def of(cls, brain: Volume, brightness: Volume | None, chi_ppm: Volume | None) -> "CoarseScan":
-        """From images at full resolution."""
+        """Average a scan's mask and images down from their full resolution."""
         mask = brain.coarse(WORKING_MM)
         limited = chi_ppm and chi_ppm.with_data(compressed(chi_ppm.data, COARSE_KNEE_PPM))
         return cls(
@@ -146,5 +146,5 @@ class CoarseScan:
 
     @property
     def images(self) -> list[Volume]:
-        """Those that are there."""
+        """The brightness and the map, as far as the scan has them."""
         return list(filter(None, (self.brightness, self.chi_ppm)))

@@ -42,7 +42,7 @@ Row = dict[str, str | float | None]
 
 
 def columns_of(rows: Sequence[Mapping[str, object]]) -> list[str]:
-    """Those of a table of these rows."""
+    """The columns that a table of these rows needs, in their usual order."""
     return [c for c in COLUMN_DESCRIPTIONS if c in COLUMNS or any(c in row for row in rows)]
 
 
@@ -61,7 +61,7 @@ class Segmentation:
 
     @classmethod
     def empty(cls, scan: ScanImages, atlas: Atlas) -> "Segmentation":
-        """With nothing labelled."""
+        """A segmentation in which no voxel has a label."""
         return cls(atlas, np.zeros(int(scan.valid.sum()), np.int16), {}, None, {})
 
     def coverage(self, region: Region) -> float:

@@ -77,7 +77,7 @@ class Shape:
 
     @property
     def freedom(self) -> Freedom:
-        """How it is fitted."""
+        """How far this structure's surface may move, and which images guide it."""
         return FREEDOMS.get(self.name, Freedom())
 
     @property
@@ -132,7 +132,7 @@ class FittedStructure:
 
     @classmethod
     def unfitted(cls, shape: Shape) -> "FittedStructure":
-        """The atlas's own shape."""
+        """A structure that keeps the atlas's own shape."""
         return cls(shape, shape.distance_mm, shape.part_distances_mm, was_fitted=False)
 
 

@@ -46,7 +46,7 @@ def _channels(scan: CoarseScan, placement: AffineFit) -> list[Volume]:
 
 
 def without_bias(t1w: Volume) -> Volume:
-    """About 1 in tissue."""
+    """The T1w divided by its smooth bias field, so that tissue is about 1."""
     return relative_brightness(t1w, tissue_level(t1w))
 
 

@@ -174,7 +174,7 @@ def _default_labels(t1w: np.ndarray, aseg: np.ndarray, cit168: np.ndarray) -> np
 
 @functools.cache
 def load_template() -> Template:
-    """Read once a process."""
+    """The template's images and our labels, at 1 mm. They are read only once in a process."""
     aseg, cit168, t1w, grey, white = for_each(_read, ("aseg", "cit168", "t1w", "grey", "white"))
     labels = _default_labels(*(volume[DEEP_BRAIN] for volume in (t1w, aseg, cit168)))
     return Template(t1w, t1w > 0, grey, white, labels)

@@ -56,7 +56,7 @@ class Volume:
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:
-        """Voxel size."""
+        """A voxel's three sides, in mm."""
         return tuple(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
 
     def with_data(self, data: Tensor) -> "Volume":
@@ -147,7 +147,10 @@ class Volume:
 def sample_together(
     images: Sequence[Volume], points: Tensor, *, mode: str = "bilinear", outside: str = "border"
 ) -> Tensor:
-    """`Volume.sample` for images on one grid, which share the work; as (image, ...)."""
+    """Sample several images on one grid at the same world positions, of shape (..., 3) in mm.
+
+    The result is (image, ...). It is quicker than `Volume.sample` on each.
+    """
     stacked = torch.stack([image.data for image in images]) if images[1:] else images[0].data[None]
     grid = images[0]._normalised(points).view(-1, 3)
     # On the CPU, each entry of a batch gets one thread.

@@ -39,7 +39,7 @@ class ScanEvidence:
 
     @functools.cached_property
     def strides(self) -> tuple[int, ...]:
-        """Of the coarse grid."""
+        """The steps, in voxels of the scan, between those of the coarse grid."""
         return strides_for(self.echoes.grid.voxel_mm, COARSE_MM)
 
     @functools.cached_property
@@ -49,12 +49,12 @@ class ScanEvidence:
 
     @functools.cached_property
     def core(self) -> Tensor:
-        """On the coarse grid, the brain well away from its surface."""
+        """A mask on the coarse grid of the brain well away from its surface."""
         return erode(self.coarse_brain, self.coarse.grid.voxel_mm, CORE_DEPTH_MM)
 
     @functools.cached_property
     def poles(self) -> Tensor | None:
-        """On the coarse grid, those of the first echo."""
+        """A mask on the coarse grid of where the first echo's fringe lines end, if any do."""
         first = self.coarse.magnitude[0], self.coarse.phase_rad[0]
         return find_poles(*first, self.coarse_brain, self.coarse.grid.voxel_mm)
 

@@ -57,7 +57,7 @@ def scaled_echoes(scan: ScanEvidence) -> Fault | None:
 
 
 def saturated(scan: ScanEvidence) -> Fault | None:
-    """Too high a gain."""
+    """A magnitude that was cut off at its top, because the scanner's gain was too high."""
     if (level := saturation_level(scan.echoes, scan.brain)) is None:
         return None
     counts = (scan.echoes.magnitude[:, scan.brain] < level).sum(0)

@@ -25,7 +25,7 @@ def gross_motion(scan: ScanEvidence) -> Fault | None:
 
 
 def motion(scan: ScanEvidence) -> Fault | None:
-    """Ripples that harm it."""
+    """Motion whose ripples are large enough to harm the map."""
     if not has_moved(scan):
         return None
     return Fault(

@@ -48,7 +48,7 @@ def large_tilt(result: MapEvidence) -> Fault | None:
 
 
 def coarse_voxels(result: MapEvidence) -> Fault | None:
-    """Partial volume."""
+    """Voxels so large that small nuclei share them with their neighbours."""
     if (mm := max(result.voxel_mm)) <= COARSE_VOXEL_MM:
         return None
     return Fault(f"Voxels of {mm:.1f} mm are too coarse for the small nuclei, which read low.")

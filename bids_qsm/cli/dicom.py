@@ -46,7 +46,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
 
 
 def add_convert_options(parser: argparse.ArgumentParser) -> None:
-    """Those of `convert`."""
+    """Add the arguments of `bids-qsm-tools convert`."""
     _add_source(parser)
     add = parser.add_argument
     add("output", type=Path, metavar="BIDS_DIR", help="the dataset to make, or to add to")
@@ -65,7 +65,7 @@ def add_convert_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_export_options(parser: argparse.ArgumentParser) -> None:
-    """Those of `export`."""
+    """Add the arguments of `bids-qsm-tools export`."""
     _add_source(parser)
     add = parser.add_argument
     add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset that convert made from it")

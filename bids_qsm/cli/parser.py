@@ -45,7 +45,7 @@ def add_folders(parser: argparse.ArgumentParser) -> None:
 
 
 def add_threads(parser: Any) -> None:
-    """Under each name that BIDS Apps give it."""
+    """Add the option for the number of threads, under each name that BIDS Apps give it."""
     parser.add_argument(
         *("--nprocs", "--n-cpus", "--nthreads"),
         type=int,
@@ -55,7 +55,7 @@ def add_threads(parser: Any) -> None:
 
 
 def megabytes(text: str) -> float:
-    """In gigabytes."""
+    """Read a number of megabytes, and return it in gigabytes."""
     return float(text) / 1000
 
 

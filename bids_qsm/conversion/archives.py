@@ -34,7 +34,7 @@ def _is_tar(start: bytes) -> bool:
 
 
 def is_archive(name: str, start: bytes) -> bool:
-    """By its name or its first bytes, unless those are a DICOM file's."""
+    """Whether a file's name or first bytes are an archive's. A DICOM file never is one."""
     if _DOCUMENTS.search(name) or start[128:132] == b"DICM":
         return False
     return (
@@ -45,7 +45,7 @@ def is_archive(name: str, start: bytes) -> bool:
 
 
 def bare_name(name: str) -> str:
-    """Without an archive's endings."""
+    """A file's name without an archive's endings."""
     return _NAMED.sub("", _NAMED.sub("", name))
 
 
@@ -115,7 +115,7 @@ def _unpack(archive: Path, start: bytes, folder: Path) -> Iterator[str]:
 
 
 def unpack(archive: Path, start: bytes, folder: Path) -> str | None:
-    """As much as can be. Returns why the rest cannot, with the remedy."""
+    """Unpack as much of an archive as can be. Returns why the rest cannot, with the remedy."""
     faults: list[str] = []
     try:
         faults += _unpack(archive, start, folder)

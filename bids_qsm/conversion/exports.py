@@ -44,7 +44,7 @@ class Export:
 
     @property
     def could_be_scan(self) -> bool:
-        """By its header alone, which is all that a damaged series has."""
+        """Whether this may be a gradient echo, by its header alone, as a damaged one needs."""
         facts = self.facts
         names = " ".join(facts[tag] for tag in ("SeriesDescription", "ProtocolName", "ImageType"))
         is_other = re.search("SE|IR", facts["ScanningSequence"]) or LOCALISER.search(names)

@@ -53,7 +53,7 @@ def dicom_facts(found: Found) -> Facts | None:
 
 
 def par_facts(path: Path) -> Facts:
-    """Of a Philips PAR file."""
+    """Read who was scanned, and how, from the header of a Philips PAR file."""
     with path.open("rb") as file:
         lines = file.read(PAR_HEADER_BYTES).decode("latin-1").splitlines()
     pairs = (line[1:].partition(":") for line in lines if line.startswith("."))
@@ -72,7 +72,7 @@ def sidecar_of(image: Path) -> Path:
 
 
 def nifti_facts(path: Path) -> Facts:
-    """From its sidecar."""
+    """Read the same facts of a NIfTI image, from its sidecar."""
     metadata = read_json(sidecar_of(path))
     facts = {tag: str(metadata.get(tag, "")) for tag in TAGS}
     date = str(metadata.get("AcquisitionDateTime", ""))[:10].replace("-", "")

@@ -35,17 +35,17 @@ def telling(text: str) -> str:
 
 
 def plain_name(name: str) -> str:
-    """Without what two exports of one entry may differ in."""
+    """A person's name, without what two exports of one entry may differ in."""
     return name.rstrip("^ ").casefold()
 
 
 def person_digest(facts: Facts, birth_date: str) -> str:
-    """Of an ID, a name and a birth date."""
+    """A checksum of a person's ID, name and birth date."""
     return digest(facts["PatientID"], plain_name(facts["PatientName"]), birth_date)
 
 
 def as_date(text: str) -> date | None:
-    """From DICOM's form or ISO's."""
+    """Read a date in DICOM's form or ISO's; None if it is neither."""
     try:
         return date.fromisoformat(text)
     except ValueError:
@@ -81,7 +81,7 @@ class Account:
 
     @classmethod
     def of(cls, facts: Facts, source: str) -> "Account":
-        """From a file's header."""
+        """What one file's header says of its person."""
         dates = as_date(facts["PatientBirthDate"]), as_date(facts["StudyDate"])
         return cls(source, sex_of(facts["PatientSex"]), age_years(facts), *dates)
 

@@ -26,7 +26,7 @@ Row = dict[str, str]
 
 
 def default_key_path(bids_dir: Path) -> Path:
-    """Beside the dataset."""
+    """Where the key goes unless the user says otherwise: beside the dataset."""
     return bids_dir.parent / f"{bids_dir.name}_key.tsv"
 
 
@@ -84,7 +84,7 @@ class Key:
         row["voxels"] = voxels
 
     def save(self) -> None:
-        """Only its owner may read it. Columns that the user added stay."""
+        """Write the key, so that only its owner may read it. Columns that the user added stay."""
         for left in self.path.parent.glob(f".{self.path.name}.*{PARTIAL_SUFFIX}"):
             left.unlink()
         columns = list(dict.fromkeys(itertools.chain(COLUMNS, LATER_COLUMNS, *self.rows)))

@@ -36,7 +36,7 @@ class Acquisition:
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:
-        """Voxel size."""
+        """A voxel's three sides, in mm."""
         return tuple(np.linalg.norm(self.lead.first.affine[:3, :3], axis=0).round(2).tolist())
 
     @property

@@ -51,7 +51,7 @@ class Roster:
 
     @property
     def strays(self) -> list[str]:
-        """Those that no visit has claimed yet."""
+        """The dataset's scans that are not in the key, and that no visit has claimed yet."""
         return [name for name in self._strays.values() if not self._key.where(scan=name)]
 
     def _own_rows(self, visit: Visit) -> list[Row]:
@@ -212,7 +212,7 @@ class Roster:
         return known or bool(self._own_rows(visit) or self._given.of(visit))
 
     def place(self, visit: Visit, voxels: list[str]) -> Place:
-        """From the fingerprints of its scans, and its identity. Raises if those conflict."""
+        """Find a visit's place by its scans' content and its identity; raise if they conflict."""
         found, subject = self._by_content(visit, voxels), self._claimed(visit)
         if found is None:
             self._require_agreement(visit, subject, is_new=True)

@@ -16,7 +16,7 @@ FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def require_room(folder: Path, needed_bytes: int) -> None:
-    """Raises what writing would, but before the disk is full for everyone."""
+    """Raise the error that writing would, but before the disk is full for everyone."""
     if needed_bytes > shutil.disk_usage(folder).free:
         raise OSError(errno.ENOSPC, f"{needed_bytes / 2**20:,.0f} MB more are needed")
 

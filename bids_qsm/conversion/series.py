@@ -103,7 +103,7 @@ class Image:
         return 3600 * numbers[0] + 60 * numbers[1] + numbers[2] if is_time else None
 
     def stored(self) -> np.ndarray:
-        """Its values before any scaling."""
+        """The voxels' stored values, before any scaling."""
         nifti: Any = nib.load(self.path)
         return np.asarray(nifti.dataobj.get_unscaled()).reshape(self.shape)
 
@@ -125,12 +125,12 @@ class Series:
 
     @property
     def order(self) -> float:
-        """Its number, for sorting."""
+        """The series' number, for sorting."""
         return parse_number(self.number) or 0
 
 
 def open_converted(path: Path, metadata: dict[str, Any]) -> Image:
-    """Only its header is read."""
+    """Open an image that dcm2niix wrote. Only its header is read."""
     nifti: Any = nib.load(path)
     shape = (*nifti.shape, 1)[:3] + tuple(n for n in nifti.shape[3:] if n > 1)
     return Image(path, metadata, shape, nifti.affine)

@@ -94,7 +94,7 @@ class Session:
         return name if files else f"already there as {name}"
 
     def add_scan(self, acquisition: Acquisition, acq: str, repeats: bool) -> str:
-        """Returns what became of it."""
+        """Add an acquisition to the session, and return in words what became of it."""
         marks = contents.fingerprints(acquisition.lead.first)
         known = self._recognised([image for *_, image in acquisition.images], *marks)
         name, how = next(iter(known.items()), None) or (

@@ -41,7 +41,7 @@ def _is_gradient_echo(image: Image) -> bool:
 
 
 def why_passed_over(image: Image, series: Series, visit: list[Series]) -> str | None:
-    """None for an image that could be part of a scan."""
+    """Why an image is not converted, in words; None if it could be part of a scan."""
     is_phase, name = image.part == "phase", image.text("SeriesDescription")
     same_echo = Counter((other.part, other.echo_time_s) for other in series.images)
     coils = {other.text("CoilString", "CoilNumber") for other in series.images}

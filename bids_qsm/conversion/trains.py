@@ -48,7 +48,7 @@ class Train:
         return self.part, self.retouches, self.is_original
 
     def same_time(self, other: "Train") -> bool | None:
-        """None where the clocks do not say."""
+        """Whether two trains were acquired together; None where their clocks do not say."""
         if self.clock_s is None or other.clock_s is None:
             return None
         return abs(self.clock_s - other.clock_s) < SAME_ACQUISITION_S

@@ -31,7 +31,7 @@ class Walk:
         self.unread: dict[Path, str] = {}
 
     def files(self, root: Path) -> Iterator[Found]:
-        """In the order of their names."""
+        """Every file under a folder, in the order of their names."""
         for count, found in enumerate(self._within(root, root, 0), 1):
             if count % FILES_PER_REPORT == 0:
                 logger.info("Reading the export: %s files", f"{count:,}", extra={"progress": True})

@@ -21,7 +21,7 @@ class BidsFile:
 
     @classmethod
     def parse(cls, path: Path) -> "BidsFile | None":
-        """None for clutter: hidden files, copies, backups and other types."""
+        """Split a file's name. None for hidden files, copies, backups and other types."""
         match = _NAME.fullmatch(path.name)
         if match is None:
             return None

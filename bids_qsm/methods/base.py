@@ -21,7 +21,7 @@ PendingStep = Step | Callable[[], Step]
 
 
 def read_back(value: Tensor | float) -> float:
-    """To three digits."""
+    """A scalar on the device as a Python number, to three digits."""
     return float(f"{float(value):.3g}")
 
 
@@ -52,12 +52,12 @@ class MethodOptions:
 
     @property
     def kind(self) -> Method:
-        """Its row of the table."""
+        """What the chosen method can do: its row of the table of methods."""
         return METHOD_TABLE[self.name]
 
     @property
     def network_weights(self) -> Weights:
-        """For the methods that have a network."""
+        """The weights of the chosen method, which must have a network."""
         assert self.weights is not None
         return self.weights
 

@@ -55,7 +55,7 @@ def prepare_method(
 
 
 def invert_local_field(local: LocalField, options: MethodOptions) -> Maps:
-    """Any method but iqsm."""
+    """Turn a local field into a map, both in ppm, by any method but iqsm."""
     if not options.kind.trunk:
         return _CLASSICAL[options.name](local, options)
     return learned.invert(local, options)

@@ -18,7 +18,7 @@ def invert_tv(local: LocalField, options: MethodOptions) -> Maps:
 
 
 def invert_tkd(local: LocalField, _options: MethodOptions) -> Maps:
-    """One division in k-space."""
+    """Turn a local field into a map, both in ppm, by one division in k-space."""
     chi = classical.invert_tkd(local.ppm * local.weight, local.grid)
     step = Step("tkd", threshold=classical.TKD_THRESHOLD)
     return Maps(chi * local.mask, local.ppm, local.mask, [*local.steps, step])

@@ -14,7 +14,10 @@ from bids_qsm.physics.phase.total_field import TotalField
 def reconstruct(
     total: TotalField, lbv: LocalField, network: Network, options: MethodOptions
 ) -> Maps:
-    """`lbv` is the Poisson solution that the physics estimate starts from."""
+    """The map and the local field, in ppm on the total field's grid.
+
+    `lbv` is the Poisson solution that the physics estimate starts from.
+    """
     echoes, memory_bytes = total.echoes, options.memory_bytes
     steps = lbv.steps_for(network.spec, options.regularisation * network.spec.step_damping)
     # Slight echoes still count in the field, and the later passes explain that.

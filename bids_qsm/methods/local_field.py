@@ -22,7 +22,7 @@ def boundary_value_field(total: TotalField) -> LocalField:
 
 
 def local_field(total: TotalField, lbv: LocalField, options: MethodOptions) -> LocalField:
-    """The field by `options.background`."""
+    """The tissue's own field in ppm, by the background removal that the options name."""
     if options.background == "lbv":
         return lbv
     if options.background == "iqfm":

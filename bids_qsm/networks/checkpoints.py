@@ -80,7 +80,7 @@ def save_network(path: Path, network: Network, training: dict) -> None:
 
 
 def load_network(path: Path) -> Network:
-    """Inverse of `save_network`."""
+    """Read a network that `save_network` wrote."""
     state, facts = load_tensors(path)
     try:
         spec = from_table(NetworkSpec, facts.get("network"), "network.")

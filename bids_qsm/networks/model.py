@@ -50,7 +50,7 @@ class Inputs:
 
     @classmethod
     def from_estimate(cls, estimate: Estimate, unit_ppm: Tensor | float) -> "Inputs":
-        """A batch of one."""
+        """An estimate's (x, y, z) volumes as a batch of one."""
         volumes = {k: v[None, None] for k, v in vars(estimate).items() if v is not None}
         return cls(**volumes, unit_ppm=unit_ppm)
 
@@ -64,7 +64,7 @@ class Inputs:
         return replace(self, **{k: function(v) for k, v in values.items() if torch.is_tensor(v)})
 
     def mirrored(self) -> "Inputs":
-        """With left and right exchanged."""
+        """The same inputs with left and right exchanged."""
         return self.map(lambda one: one.flip(2) if one.ndim == self.weight.ndim else one)
 
     def window(self, sides: Sequence[slice]) -> "Inputs":
@@ -79,7 +79,7 @@ class Inputs:
 
     @property
     def estimate(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """`chi`, `update`, `near_cone` and `residual`."""
+        """`chi`, `update`, `near_cone` and `residual`, which a network with physics must have."""
         chi, update, near_cone, residual = self.chi, self.update, self.near_cone, self.residual
         if chi is None or update is None or near_cone is None or residual is None:
             raise TypeError("a network with physics needs Inputs.from_estimate")

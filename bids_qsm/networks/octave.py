@@ -65,7 +65,7 @@ class OctaveUpsampling(nn.Module):
         self.low_norm = nn.BatchNorm3d(width) if batch_norm else nn.Identity()
 
     def forward(self, features: Octaves) -> Octaves:
-        """Both octaves feed both."""
+        """Enlarge both octaves, each of which feeds both."""
         high, low = features
         return (
             self.high_norm(self.high_to_high(high) + self.low_to_high(low)).relu_(),

@@ -102,7 +102,7 @@ def _load_lot_unet(folder: Path, output: Output) -> Network:
 
 
 def load_iqsm_and_iqfm(folder: Path) -> tuple[Network, Network]:
-    """The published pair."""
+    """Read the authors' checkpoints of iQSM and iQFM from one folder."""
     iqsm, iqfm = _load_lot_unet(folder, "chi"), _load_lot_unet(folder, "field")
     assert iqsm.lot is not None
     assert iqfm.lot is not None
@@ -112,6 +112,6 @@ def load_iqsm_and_iqfm(folder: Path) -> tuple[Network, Network]:
 
 
 def load_xqsm(path: Path) -> Network:
-    """The published xQSM."""
+    """Read the authors' checkpoint of xQSM."""
     spec = NetworkSpec("xqsm", (64,), physics=False, fold=1, batch_norm=True)
     return build_network(spec, _read(path, _XQSM_NAMES), path)

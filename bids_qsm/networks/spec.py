@@ -24,7 +24,7 @@ class NetworkSpec:
 
     @property
     def kind(self) -> Method:
-        """Its method's row of the table."""
+        """What this network's method can do: its row of the table of methods."""
         return METHOD_TABLE[self.method]
 
     def __post_init__(self) -> None:

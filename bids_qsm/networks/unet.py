@@ -60,7 +60,7 @@ class Pointwise(nn.Conv3d):
         super().__init__(inputs, outputs, 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Stays channels-last."""
+        """Mix each voxel's channels. The features stay stored channels-last."""
         cells = functional.linear(features.movedim(1, -1), self.weight.flatten(1), self.bias)
         return cells.movedim(-1, 1)
 

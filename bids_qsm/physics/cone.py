@@ -42,7 +42,7 @@ class Spectrum:
         return (model * power) @ weights / spreads.clamp(min=TINY).sqrt()
 
     def agreement_with(self, b0_direction: tuple[float, ...]) -> float:
-        """That of one."""
+        """How well the spectrum agrees with the cone around one direction of the main field."""
         return float(self.agreement(torch.tensor([b0_direction]).float())[0])
 
     @functools.cached_property

@@ -116,7 +116,7 @@ def _decay_per_s(
 
 
 def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
-    """In 1/s. Saturated samples are left out."""
+    """R2* in 1/s, as (x, y, z) and zero outside the mask. Saturated samples are left out."""
     voxels = mask.flatten().nonzero()[:, 0]
     magnitude = torch.stack([echo.take(voxels) for echo in echoes.magnitude]).float()
     steps = _steps_rad_per_s(echoes, mask, voxels)

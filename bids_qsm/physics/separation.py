@@ -34,7 +34,7 @@ class R2Model:
 
     @classmethod
     def at(cls, field_strength_t: float) -> "R2Model":
-        """Scaled from 3 T."""
+        """The model at a field strength in tesla, scaled from its values at 3 T."""
         at_3t = PLAIN_R2_PER_S, IRON_R2_PER_S_PPM, MYELIN_R2_PER_S_PPM
         return cls(*(round(math.sqrt(field_strength_t / 3) * rate, 2) for rate in at_3t))
 

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-9
 
 
 class Untestable(ArithmeticError):  # noqa: N818
-    """Its text says why."""
+    """An effect that these data cannot test. The error's text says why."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Test:
 
     @property
     def p(self) -> float:
-        """Two-sided."""
+        """The two-sided p value."""
         return float(stats.f.sf(self.f, self.rank, self.freedom))
 
     @property
     def reach(self) -> float:
-        """Half the confidence interval."""
+        """Half the width of the 95% confidence interval, in the outcome's unit."""
         return self.error * float(stats.t.ppf((1 + CONFIDENCE) / 2, self.freedom))
 
 
@@ -90,7 +90,7 @@ def variance_ratio(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -
 
 
 class Fit:
-    """`values` and `people` have an entry for each visit, and `matrix` a row."""
+    """A fitted model. `values` and `people` have an entry for each visit, and `matrix` a row."""
 
     def __init__(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
         self._values, self._people = values, np.unique(people, return_inverse=True)[1]

@@ -25,7 +25,7 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        """Each once."""
+        """The columns that the terms use, each once."""
         return [term[0] for term in self.terms if len(term) == 1]
 
     def __str__(self) -> str:

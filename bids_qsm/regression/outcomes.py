@@ -18,12 +18,12 @@ class Outcome:
 
     @property
     def shown_unit(self) -> str:
-        """That of figures and of the page's tables."""
+        """The unit of the figures and of the page's tables, which is ppb for ppm."""
         return "ppb" if self.unit == "ppm" else self.unit
 
     @property
     def shown_scale(self) -> int:
-        """From `unit` to `shown_unit`."""
+        """The factor that takes a value from `unit` to `shown_unit`."""
         return PPB_PER_PPM if self.unit == "ppm" else 1
 
 

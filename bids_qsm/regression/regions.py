@@ -51,7 +51,7 @@ class RegionModel:
 
 
 def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
-    """From the rows of region, hemisphere, scan and the outcome."""
+    """Fit the model to each region and side, from rows of region, hemisphere, scan and outcome."""
     matrix, models = design.matrix().to_numpy(), []
     for (region, side), rows in long_table.groupby(["region", "hemisphere"], sort=False):
         by_scan = rows.set_index("scan")[design.formula.outcome.column]

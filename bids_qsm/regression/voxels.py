@@ -93,7 +93,7 @@ class VoxelModel:
         return masses
 
     def test(self, column: int, permutations: int, name: str) -> VoxelEffect:
-        """Of one column's coefficient. `name` is for the progress bar."""
+        """Test one column's coefficient in every voxel. `name` is for the progress bar."""
         own = self._matrix[:, [column]]
         others = self._matrix[:, torch.arange(self._matrix.shape[1]) != column]
         residuals = torch.addmm(

@@ -155,7 +155,7 @@ class SliceRow:
             draw.text((left + 19, y), f"{value:.4g}", font=_font(11), anchor="lm")
 
     def image(self) -> Image.Image:
-        """The finished picture."""
+        """The planes with their marks, colour bar and legend, as one RGB picture."""
         lines = math.ceil(len(self._legend) / LEGEND_COLUMNS)
         strip = LEGEND_LINE_PIXELS * lines + 12 * bool(lines)
         image = Image.fromarray(np.pad(self._pixels, ((0, strip), (0, 0), (0, 0))))
@@ -170,6 +170,6 @@ class SliceRow:
         return image
 
     def jpeg(self) -> bytes:
-        """The picture's file."""
+        """That picture as the content of a JPEG file."""
         self.image().save(buffer := io.BytesIO(), "jpeg", quality=88, subsampling=0)
         return buffer.getvalue()

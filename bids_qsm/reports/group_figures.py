@@ -86,7 +86,7 @@ def _scatter_panels(
 
 
 def region_figures(table: pd.DataFrame) -> Iterator[Picture]:
-    """From the long table with its pipeline and age columns."""
+    """The plots of a cohort's regions, from the long table with its pipeline and age columns."""
     table = table.dropna(subset="mean_ppm")
     table = table[(table["region"] != table["reference"]) & (table["region"] != "brain")]
     both = table[table["hemisphere"] == "both"]

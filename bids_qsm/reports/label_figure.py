@@ -90,7 +90,7 @@ class LabelImage:
         return [side.start + at for side, at in zip(self._window, self._centres[0][2], strict=True)]
 
     def figure(self) -> bytes:
-        """Outlines over the map."""
+        """The labels' outlines over the map, as the content of a JPEG file."""
         images, window = self._images, self._window
         numbers = self.numbers[window]
         planes = [(axis, centre[axis]) for axis, _, centre in self._centres]

@@ -21,7 +21,7 @@ _WITH_REPEATS = (
 def voxel_sentence(
     people: int, permutations: int, voxel_mm: float, fwhm_mm: float, *, is_confined: bool
 ) -> str:
-    """For the voxel-wise test."""
+    """The methods paragraph's sentences on the voxel-wise test."""
     return (
         f"The maps of {people} people were taken to MNI152NLin2009cAsym space at {voxel_mm:g} mm,"
         f" smoothed by {fwhm_mm:g} mm (FWHM), and tested voxel by voxel under the same model, in"

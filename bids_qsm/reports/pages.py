@@ -38,5 +38,5 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, **content: Any) -> str:
-    """One self-contained page."""
+    """Fill one of the templates with the content. A page needs no other file."""
     return _environment().get_template(template).render(version=__version__, **content)

@@ -86,7 +86,7 @@ class Picture:
         return buffer.getvalue()
 
     def raster(self) -> bytes:
-        """For the page."""
+        """The figure as a PNG or JPEG file, for the page."""
         if self.shows_slices:
             return self._saved(
                 "jpg", dpi=PIXELS_PER_INCH, pil_kwargs={"quality": 88, "subsampling": 0}
@@ -94,7 +94,7 @@ class Picture:
         return self._saved("png", dpi=PIXELS_PER_INCH)
 
     def svg(self) -> bytes:
-        """For a paper."""
+        """The figure as an SVG file, for a paper."""
         return self._saved("svg", dpi=200, metadata={"Date": None, "Creator": None})
 
     def people(self) -> dict[tuple[int, int], str]:

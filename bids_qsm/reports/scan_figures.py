@@ -19,13 +19,13 @@ SAGITTAL_OFFSET_MM = 19.0
 
 
 def magnitude_limits(images: ScanImages) -> tuple[float, float]:
-    """From black to a little above the brain's brightest."""
+    """The magnitudes to show as black and as white: zero, and a little above the brain's."""
     assert images.magnitude is not None
     return 0.0, 1.25 * float(np.percentile(images.magnitude[images.valid][::7], 95))
 
 
 def in_map(volume: Tensor, images: ScanImages) -> np.ndarray:
-    """NaN, which is drawn black, where the map is not valid."""
+    """A volume with NaN, which is drawn black, where the map is not valid."""
     return np.where(images.valid.numpy(), volume.numpy(), np.nan)
 
 

@@ -12,7 +12,7 @@ from bids_qsm.physics.grids.geometry import along_axis
 
 
 def white_noise(rng: np.random.Generator, shape: Sequence[int]) -> Tensor:
-    """Standard normal values."""
+    """A tensor of this shape with independent standard normal values."""
     return torch.from_numpy(rng.standard_normal(tuple(shape), dtype=np.float32))
 
 

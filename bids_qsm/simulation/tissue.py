@@ -52,7 +52,7 @@ def noise(rng: np.random.Generator, scale_mm: float) -> Tensor:
 
 
 def blurred(volume: Tensor, sigma_mm: float) -> Tensor:
-    """A Gaussian blur."""
+    """Blur an (x, y, z) volume of the simulator's grid by a Gaussian of this σ in mm."""
     return smooth(volume.float(), ONE_MM, sigma_mm)
 
 

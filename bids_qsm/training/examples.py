@@ -82,13 +82,13 @@ class Example:
         return cls(packed, grid, rad_per_ppm, high_pass)
 
     def save(self, path: Path) -> None:
-        """Write to the cache."""
+        """Write the example to a file of the cache."""
         facts = [*astuple(self.grid), self.rad_per_ppm, self.high_pass, self.measured, self.plain]
         write_atomically(path, save(self.volumes, {"facts": json.dumps(facts)}))
 
     @classmethod
     def load(cls, path: Path) -> "Example":
-        """Read from the cache."""
+        """Read an example from a file of the cache."""
         with safe_open(path, "pt") as file:
             voxel_mm, direction, *facts = json.loads(file.metadata()["facts"])
             volumes = {name: file.get_tensor(name) for name in list(file.keys())}

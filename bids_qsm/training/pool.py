@@ -62,7 +62,7 @@ class Entry:
 
     @classmethod
     def plain(cls, example: Example) -> "Entry":
-        """For a network without physics, which is given the exact field."""
+        """An entry for a network without physics, which is given the exact field."""
         volumes = example.volumes
         truth = {"true_chi": volumes["chi"]}
         truth |= {name: volumes[name] for name in ("true_field", "mask", "labels")}

@@ -47,7 +47,7 @@ class Data:
 
 @dataclass(frozen=True)
 class Optimisation:
-    """The supervised phase."""
+    """A recipe's settings for the supervised phase of training."""
 
     steps: int
     batch: int = 3
@@ -92,7 +92,7 @@ class Recipe:
 
     @property
     def total_steps(self) -> int:
-        """Steps of all phases."""
+        """The number of steps in all phases together."""
         extra = (
             self.adversarial.critic_steps + self.adversarial.joint_steps if self.adversarial else 0
         )

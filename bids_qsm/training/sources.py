@@ -83,7 +83,7 @@ class Volumes:
         )
 
     def training(self, index: int) -> Example:
-        """One of `count` volumes."""
+        """The training volume of this index, which is below `count`."""
         return (
             self._read(self._own[index]) if self._own else self._simulated(self._recipe.seed, index)
         )

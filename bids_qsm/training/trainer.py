@@ -94,7 +94,7 @@ class Trainer:
                 )
 
     def phase(self, step: int) -> str:
-        """`supervised`, `critic` or `joint`."""
+        """The phase that a step belongs to: `supervised`, `critic` or `joint`."""
         beyond = step - self.recipe.optimisation.steps
         if beyond < 0 or self.recipe.adversarial is None:
             return "supervised"
@@ -153,7 +153,7 @@ class Trainer:
         return flat
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Inverse of `tensors`."""
+        """Take up the state that `tensors` gave, to resume a training."""
         self._modules.load_state_dict({k: v for k, v in tensors.items() if "/" not in k})
         for name, optimiser in self._optimisers.items():
             state: dict[int, Any] = {}

@@ -108,7 +108,7 @@ def _spread(labels: np.ndarray, seeds: np.ndarray, reach_mm: float = np.inf) -> 
 
 @functools.cache
 def load_parcels() -> Parcels:
-    """Read once a process."""
+    """The parcels and their tissues in template space. They are read only once in a process."""
     image: Any = nib.as_closest_canonical(nib.load(template.data_path("parcels")))
     aseg = np.pad(np.ascontiguousarray(image.dataobj, np.int16), MARGIN_VOXELS)
     affine = TO_TEMPLATE @ image.affine @ nib.affines.from_matvec(np.eye(3), [-MARGIN_VOXELS] * 3)
@@ -145,7 +145,7 @@ def load_parcels() -> Parcels:
 
 @functools.cache
 def whole_brain_atlas() -> Atlas:
-    """As it is before it is fitted to a scan."""
+    """The atlas in template space, before it is fitted to any scan."""
     description = (
         "The parcels of Desikan et al. 2006 and FreeSurfer's aseg (Fischl et al. 2002), registered"
         " to each scan's folds and kept to its own grey and white matter. Model-labelled."

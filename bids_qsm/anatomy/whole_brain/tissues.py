@@ -95,7 +95,7 @@ class Mixture:
 
 
 def priors_of(grey: Tensor, white: Tensor) -> Tensor:
-    """From an atlas's shares, in the order of `Mixture.likelihoods`."""
+    """Each tissue's prior from an atlas's shares, in the order of `Mixture.likelihoods`."""
     shares = torch.stack([(1 - grey - white).clamp_(min=0), grey, white, torch.zeros_like(grey)])
     return shares.add_(LEAST_PRIOR)
 
@@ -114,7 +114,10 @@ def sample_for_fitting(volume: Volume) -> Volume:
 
 
 def fit_mixture(images: list[Volume], usable: Tensor, priors: Tensor) -> Mixture:
-    """By expectation and maximisation. `priors` are those of the `usable` voxels."""
+    """Fit the tissues' Gaussians by expectation and maximisation, to the `usable` voxels.
+
+    `priors` are those of the same voxels.
+    """
     grid, values = images[0], torch.stack([image.data[usable] for image in images])
     bias, weights = torch.zeros_like(values), priors[:-1] ** 4
     floor = torch.diag(1e-3 * values.var(1) + TINY)

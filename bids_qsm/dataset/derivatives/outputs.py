@@ -131,19 +131,19 @@ class ScanOutputs:
 
     @property
     def name(self) -> str:
-        """The scan's name."""
+        """The scan's entities as one name, such as sub-01_ses-02."""
         return join_entities(self.entities)
 
     @property
     def folder(self) -> Path:
-        """Its anat folder."""
+        """The anat folder that holds the scan's results."""
         return self.root.joinpath(
             *[f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities],
             "anat",
         )
 
     def path(self, ending: str, *, desc: str | None = None, **entities: str) -> Path:
-        """<scan>_[entities_]desc-<method>_<ending>."""
+        """A result's path, named as <scan>_[entities_]desc-<method>_<ending>."""
         return (
             self.folder
             / f"{join_entities(self.entities | entities | {'desc': desc or self.method})}_{ending}"

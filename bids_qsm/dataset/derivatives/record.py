@@ -74,7 +74,7 @@ class Software(_Sparse):
 
 @dataclass(frozen=True)
 class WeightsUsed:
-    """`origin` is shipped, user or published, and `sha256` has every file in use."""
+    """Which weights made a map. `origin` is shipped, user or published; `sha256` is by file."""
 
     origin: str | None
     sha256: dict[str, str]
@@ -212,7 +212,7 @@ class MapRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class ScanRecord(MapRecord):
-    """`outputs` are the scan's other files, relative to the output folder."""
+    """The map's sidecar. `outputs` are the scan's other files, relative to the output folder."""
 
     skull_stripped: bool = True
     sources: tuple[str, ...]
@@ -252,7 +252,7 @@ def as_content(value: Any) -> Any:
 
 
 def parse_record(content: dict[str, Any], path: Path) -> ScanRecord:
-    """Raises ValueError or TypeError for a sidecar that is damaged."""
+    """Read a map's sidecar of any release. Raises ValueError or TypeError if it is damaged."""
     if content.get("FormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
         raise LaterFormatError(path, "a later release wrote this result", "Upgrade bids-qsm.")
     return from_table(ScanRecord, content, key=_key)

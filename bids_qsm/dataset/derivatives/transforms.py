@@ -30,7 +30,7 @@ def encode_warp(warp: Warp) -> bytes:
 
 
 def read_warp(path: Path) -> Warp:
-    """What `encode_warp` wrote."""
+    """Read a displacement field that `encode_warp` wrote."""
     image: Any = nib.load(path)
     vectors_mm = torch.from_numpy(image.get_fdata(dtype=np.float32)[:, :, :, 0] * _TO_LPS)
     return Warp(tuple(Volume(axis.contiguous(), image.affine) for axis in vectors_mm.unbind(-1)))

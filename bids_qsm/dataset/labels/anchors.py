@@ -84,6 +84,6 @@ def find_anchors(image: Image, anatomicals: tuple[Path, ...], likeliest: str) ->
 
 
 def read_anatomical(path: Path) -> Volume:
-    """With zeros where it is undefined."""
+    """Read a T1w or another anatomical image, with zeros where it is undefined."""
     image = open_image(path)
     return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), image.affine)

@@ -201,7 +201,7 @@ def load_atlas(choice: str) -> Atlas | None:
 
 
 def load_atlases(choices: Sequence[str]) -> tuple[Atlas, ...]:
-    """Those that --atlas names, each once, or else the default one."""
+    """Load the atlases that --atlas names, each once, or else the default one."""
     loaded: dict[str, Atlas] = {}
     for choice in choices or [DEFAULT_ATLAS]:
         if (atlas := load_atlas(choice)) is None:

@@ -18,7 +18,7 @@ def stem_of(path: Path) -> str:
 
 
 def read_label_names(table: Path) -> dict[int, str]:
-    """From a table of index and name; a hemisphere column joins the name."""
+    """Read each label's name from a table of index and name; a hemisphere column joins the name."""
     names: dict[int, str] = {}
     for row in read_table(table, ("index", "name"), optional=("hemisphere",)):
         index = parse_number(row["index"])

@@ -71,7 +71,7 @@ class LabelFile:
         return template.LABEL_NAMES if self.is_ours else freesurfer_names()
 
     def read(self) -> Atlas:
-        """In the world of its own header."""
+        """Read the labels as an atlas, in the world of their own header."""
         image, names = open_image(self.path), self.names()
         labels = read_labels(image)
         present = set(np.flatnonzero(np.bincount(labels.ravel())).tolist()) - {0}

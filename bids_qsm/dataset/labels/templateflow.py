@@ -33,7 +33,7 @@ class AtlasFiles:
 
 
 def templateflow_home() -> Path:
-    """As TemplateFlow's own client finds it."""
+    """TemplateFlow's folder of downloads, as its own client finds it."""
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
@@ -48,7 +48,7 @@ def _listed(folder: Path, extensions: tuple[str, ...]) -> list[BidsFile]:
 
 
 def cached_atlases() -> list[str]:
-    """Those that can be used offline, as --atlas takes them."""
+    """The TemplateFlow atlases that can be used offline, named as --atlas takes them."""
     images = _listed(templateflow_home() / f"tpl-{SPACE}", NIFTI_EXTENSIONS)
     names = (
         filter(None, map(f.entities.get, ("atlas", "desc"))) for f in images if _is_fetched(f.path)

@@ -75,7 +75,7 @@ class _Series:
 
 
 def check_dataset(root: Path, *, validate: bool = True) -> None:
-    """Only what processing needs is checked; run bids-validator for the rest."""
+    """Refuse a folder that is no BIDS dataset. Only what processing needs is checked."""
     if not root.is_dir():
         raise MissingInputError(
             root, "no such folder", "Give the BIDS dataset's top folder; in a container, mount it."

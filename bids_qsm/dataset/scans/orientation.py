@@ -36,7 +36,10 @@ def from_voxel_axes(vector: object, image: Image) -> Direction | None:
 
 
 def from_slices(metadata: dict[str, Any], image: Image) -> Direction | None:
-    """By ImageOrientationPatientDICOM, whose axes are matched with the image's nearest ones."""
+    """The main field's direction by ImageOrientationPatientDICOM, or None without that key.
+
+    Its axes are matched with the image's nearest ones.
+    """
     if (cosines := _numbers(metadata.get("ImageOrientationPatientDICOM"), 6)) is None:
         return None
     along, down = cosines.reshape(2, 3) * [-1, -1, 1]

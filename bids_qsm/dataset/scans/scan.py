@@ -20,7 +20,7 @@ Parts = dict[str, BidsFile]
 
 @dataclass(frozen=True)
 class EchoFiles:
-    """`parts` holds mag and phase, or real and imag with or without mag."""
+    """One echo's files. `parts` holds mag and phase, or real and imag with or without mag."""
 
     time_s: float
     parts: dict[str, Path]

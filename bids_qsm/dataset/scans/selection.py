@@ -56,7 +56,7 @@ def matches(file: BidsFile, query: dict[str, object]) -> bool:
 
 @dataclass(frozen=True)
 class Selection:
-    """Empty parts select everything."""
+    """Which people, sessions and files to process. An empty part selects everything."""
 
     participants: tuple[str, ...] = ()
     sessions: tuple[str, ...] = ()

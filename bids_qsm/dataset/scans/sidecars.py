@@ -81,7 +81,7 @@ def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> fl
 def field_strength_t(
     path: Path, metadata: dict[str, Any], given_t: float | None, warnings: list[str]
 ) -> float:
-    """From ImagingFrequency where present, since a nominal 3 T can be 2.89 T."""
+    """The main field in tesla; from ImagingFrequency if present, since 3 T can mean 2.89 T."""
 
     def plausible(candidates: list[float]) -> float | None:
         return next((t for t in candidates if FIELD_RANGE_T[0] <= t <= FIELD_RANGE_T[1]), None)

@@ -76,7 +76,7 @@ def _from_map(file: BidsFile) -> SpinEcho:
 
 
 def echo_time_s(metadata: dict[str, Any]) -> float | None:
-    """A spin echo's."""
+    """A spin echo's EchoTime in seconds, whether its sidecar gives s or ms."""
     value = parse_number(metadata.get("EchoTime"))
     return value / 1000 if value and value > LONGEST_ECHO_S else value
 
@@ -101,5 +101,5 @@ def _from_echoes(files: tuple[BidsFile, ...], sidecars: Sidecars) -> SpinEcho:
 
 
 def read_spin_echo(files: tuple[BidsFile, ...], sidecars: Sidecars) -> SpinEcho:
-    """Of what `choose_spin_echo` gave."""
+    """Read R2, in 1/s, from the files that `choose_spin_echo` gave."""
     return _from_echoes(files, sidecars) if files[0].suffix == "MESE" else _from_map(files[0])

@@ -168,7 +168,7 @@ def format_cell(value: object) -> str:
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Mapping[Any, object]]) -> str:
-    """Tab-separated text."""
+    """Rows as tab-separated text, under a line of their columns' names."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
     writer.writerow(map(format_cell, columns))

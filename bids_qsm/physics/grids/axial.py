@@ -43,7 +43,7 @@ class AxialGrid:
         )
 
     def to_native(self, volume: Tensor) -> Tensor:
-        """The way back."""
+        """Resample an (x, y, z) volume from the axial grid back to the scan's."""
         return (
             volume if self.is_native else _resample(volume, self._from_native, self._native_shape)
         )

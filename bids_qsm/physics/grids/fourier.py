@@ -14,7 +14,7 @@ def to_kspace(volume: Tensor) -> Tensor:
 
 
 def to_image(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    """Inverse of `to_kspace`."""
+    """The real volume of a given shape that has this half spectrum."""
     return torch.fft.irfftn(spectrum, tuple(shape))
 
 

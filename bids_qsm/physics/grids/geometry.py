@@ -40,7 +40,7 @@ class Grid:
         )
 
     def scaled(self, factors: Sequence[float]) -> "Grid":
-        """With voxels that many times as large, along each axis."""
+        """A grid whose voxels are that many times as large, along each axis."""
         voxel_mm = tuple(factor * mm for factor, mm in zip(factors, self.voxel_mm, strict=True))
         return Grid(voxel_mm, self.b0_direction)
 
@@ -147,7 +147,7 @@ class Box:
 
     @property
     def window(self) -> tuple[slice, ...]:
-        """As an index, for a box that lies within the volume."""
+        """The box as an index, if it lies within the volume."""
         return tuple(
             slice(start, start + size) for start, size in zip(self.start, self.shape, strict=True)
         )
@@ -157,9 +157,9 @@ class Box:
         return [n for start, size, full in list(sides)[::-1] for n in (-start, start + size - full)]
 
     def crop(self, volume: Tensor) -> Tensor:
-        """From the full grid to the box, with zeros past the faces."""
+        """Cut (..., x, y, z) from the full grid to the box, with zeros past the faces."""
         return functional.pad(volume, self._padding())
 
     def restore(self, volume: Tensor) -> Tensor:
-        """From the box to the full grid."""
+        """Put (..., x, y, z) back from the box into the full grid, with zeros around it."""
         return functional.pad(volume, [-n for n in self._padding()])

@@ -36,7 +36,7 @@ def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) 
 
 
 def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
-    """Over blocks of one or two voxels along each axis."""
+    """Sum an (x, y, z) volume over blocks of one or two voxels along each axis."""
     for axis, factor in enumerate(factors):
         if factor > 1:
             even, odd = (volume[(slice(None),) * axis + (slice(n, None, 2),)] for n in (0, 1))

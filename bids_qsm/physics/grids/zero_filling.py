@@ -31,7 +31,7 @@ def _acquired_size(power: Tensor) -> int:
 
 
 def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
-    """Of one echo. It is the image's own where k-space is full."""
+    """The matrix on which one (x, y, z) echo was acquired: its own shape, if k-space is full."""
     sizes = []
     for axis in range(3):
         lines = tuple(

@@ -38,7 +38,7 @@ class BoundaryValueFilter:
         return self.kept(laplacian(field_ppm, self._voxel_mm))
 
     def kept(self, source: Tensor) -> Tensor:
-        """That part of a Laplacian."""
+        """The part of a Laplacian, in ppm per mm², that any high-pass filter lets through."""
         return self._high_pass(source) if self._high_pass else source
 
     def __call__(self, field_ppm: Tensor, *, iterations: int = ITERATIONS) -> Tensor:

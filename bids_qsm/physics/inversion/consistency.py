@@ -66,7 +66,7 @@ class Steps(Protocol):
         """The first pass's input; from one echo, given its `echo_laplacian` and weight."""
 
     def after(self, chi_ppm: Tensor) -> Estimate:
-        """The next pass's input."""
+        """The next pass's input, from the map that the last one proposed."""
 
     def finish(self, chi_ppm: Tensor) -> Tensor:
         """The map, from the last pass's output."""

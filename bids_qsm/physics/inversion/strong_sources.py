@@ -107,7 +107,7 @@ def _may_have_sources(data: _Data) -> bool:
 
 @dataclass(frozen=True)
 class StrongSources:
-    """Their susceptibility, which may reach past the mask, and its dipole field."""
+    """Large bleeds: their susceptibility, which may reach past the mask, and its field, in ppm."""
 
     chi_ppm: Tensor
     field_ppm: Tensor
@@ -121,7 +121,7 @@ class StrongSources:
         return replace(echoes.less_field(self.field_ppm), magnitude=echoes.magnitude * ~own)
 
     def negated(self) -> "StrongSources":
-        """As if the phase had been stored with the other sign."""
+        """The same sources, had the phase been stored with the other sign."""
         return StrongSources(-self.chi_ppm, -self.field_ppm)
 
     def to(self, device: torch.device) -> "StrongSources":

@@ -16,7 +16,7 @@ from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 @dataclass(frozen=True)
 class CoarseEchoes:
-    """`rad_per_s` is the frequency that the first two echoes give, without its wraps."""
+    """Echoes on a coarse grid. `rad_per_s` is the first two's frequency, without its wraps."""
 
     phase_rad: Tensor
     magnitude: Tensor
@@ -34,7 +34,10 @@ class CoarseEchoes:
         coarse_mm: float,
         without_wraps: Callable[[Tensor, Tensor], Tensor] = integrate_phase,
     ) -> "CoarseEchoes":
-        """From two echoes or more. `without_wraps` takes a wrapped phase and its mask."""
+        """Sample two echoes or more at about `coarse_mm`.
+
+        `without_wraps` takes a wrapped phase and its mask, and unwraps it.
+        """
         strides, times_s = strides_for(echoes.grid.voxel_mm, coarse_mm), echoes.times_s
         voxel_mm = tuple(n * mm for n, mm in zip(strides, echoes.grid.voxel_mm, strict=True))
         phase, magnitude = decimate(echoes.phase_rad, strides), decimate(echoes.magnitude, strides)

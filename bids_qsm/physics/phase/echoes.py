@@ -35,7 +35,7 @@ class Echoes:
         return replace(self, magnitude=box.crop(self.magnitude), phase_rad=box.crop(self.phase_rad))
 
     def decimated(self, strides: tuple[int, ...]) -> "Echoes":
-        """Every n-th voxel."""
+        """The same echoes at every n-th voxel along each axis."""
         magnitude, phase_rad = (decimate(x, strides) for x in (self.magnitude, self.phase_rad))
         return replace(
             self, magnitude=magnitude, phase_rad=phase_rad, grid=self.grid.scaled(strides)
@@ -48,22 +48,22 @@ class Echoes:
         )
 
     def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
-        """With one volume taken out of each echo's phase, which is wrapped again."""
+        """Take one (x, y, z) volume, in radians, out of each echo's phase, and wrap it again."""
         phase_rad = torch.empty_like(self.phase_rad, dtype=torch.float32)
         for result, phase, removed in zip(phase_rad, self.phase_rad, removed_rad, strict=True):
             result.copy_(wrap(phase - removed))
         return replace(self, phase_rad=phase_rad)
 
     def less_field(self, field_ppm: Tensor) -> "Echoes":
-        """As if this field had not been there."""
+        """The echoes as they would be without this (x, y, z) field, in ppm."""
         return self.less_phase(gain * field_ppm for gain in self.rad_per_ppm)
 
     def negated(self) -> "Echoes":
-        """As if the phase had been stored with the other sign."""
+        """The same echoes, had the phase been stored with the other sign."""
         return replace(self, phase_rad=-self.phase_rad)
 
     def halved(self) -> "Echoes":
-        """In half precision."""
+        """The same echoes in half precision, which takes half the memory."""
         return replace(self, magnitude=self.magnitude.half(), phase_rad=self.phase_rad.half())
 
     def without(self, echo: int) -> "Echoes":

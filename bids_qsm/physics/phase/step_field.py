@@ -52,7 +52,7 @@ class StepField(TotalField):
         return total
 
     def laplacian(self) -> Tensor:
-        """The steps' divergence."""
+        """The field's Laplacian in ppm per mm², as the divergence of its steps."""
         return self._divergence(_along(self.steps_ppm, axis) for axis in range(3))
 
     def echo_laplacian(self, echo: int) -> Tensor:
@@ -68,7 +68,7 @@ class StepField(TotalField):
         return self._divergence(map(deviation_ppm, range(3)))
 
     def negated(self) -> Self:
-        """As if the phase had been stored with the other sign."""
+        """The same field, had the phase been stored with the other sign."""
         steps, offsets = -self.steps_ppm, -self.offset_steps_rad
         echoes = self.echoes.negated()
         return replace(self, echoes=echoes, steps_ppm=steps, offset_steps_rad=offsets)

@@ -29,7 +29,7 @@ class TotalField(abc.ABC):
 
     @abc.abstractmethod
     def laplacian(self) -> Tensor:
-        """In ppm per mm². It holds in the mask's interior."""
+        """The field's Laplacian, (x, y, z) in ppm per mm². It holds in the mask's interior."""
 
     @abc.abstractmethod
     def echo_laplacian(self, echo: int) -> Tensor:
@@ -37,7 +37,7 @@ class TotalField(abc.ABC):
 
     @abc.abstractmethod
     def negated(self) -> Self:
-        """As if the phase had been stored with the other sign."""
+        """The same field, had the phase been stored with the other sign."""
 
     def signal_weight(self, echo: int) -> Tensor:
         """The weight that one echo's magnitude alone gives."""

@@ -23,7 +23,7 @@ class UnwrappedField(TotalField):
     field_ppm: Tensor
 
     def laplacian(self) -> Tensor:
-        """Of `field_ppm`."""
+        """The Laplacian of `field_ppm`, in ppm per mm²."""
         return laplacian(self.field_ppm, self.echoes.grid.voxel_mm)
 
     def echo_deviation(self, echo: int) -> Tensor:
@@ -35,11 +35,11 @@ class UnwrappedField(TotalField):
         return deviation_rad.mul_(self.signal_weight(echo)).div_(gain)
 
     def echo_laplacian(self, echo: int) -> Tensor:
-        """Of `echo_deviation`."""
+        """The Laplacian of `echo_deviation`, in ppm per mm²."""
         return laplacian(self.echo_deviation(echo), self.echoes.grid.voxel_mm)
 
     def negated(self) -> Self:
-        """As if the phase had been stored with the other sign."""
+        """The same field, had the phase been stored with the other sign."""
         return replace(self, echoes=self.echoes.negated(), field_ppm=-self.field_ppm)
 
     def around_poles(self) -> Self:

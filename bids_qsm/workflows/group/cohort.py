@@ -34,7 +34,7 @@ class Result:
 
     @property
     def name(self) -> str:
-        """The scan's."""
+        """The scan's name, such as sub-01_ses-02."""
         return self.outputs.name
 
     @property

@@ -71,12 +71,12 @@ class GroupFolder:
 
     @property
     def path(self) -> Path:
-        """The folder."""
+        """The folder that this run's tables and maps go into."""
         return self.root.joinpath("group", *[f"model-{self.model_name}"] * bool(self.model_name))
 
     @property
     def page(self) -> Path:
-        """Its report."""
+        """The path of this run's report."""
         return (self.path if self.model_name else self.root) / "group.html"
 
     @property

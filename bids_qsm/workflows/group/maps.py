@@ -20,7 +20,7 @@ _SPACES = (Space(MNI), Space(MNI, is_coarse=True))
 
 @dataclass(frozen=True)
 class MeanMap:
-    """`volumes` are the mean, the SD and the count of these scans' maps."""
+    """A cohort's maps of one quantity. `volumes` are their mean, their SD and their count."""
 
     quantity: Quantity
     space: Space
@@ -66,7 +66,7 @@ def _mean_and_sd(
 
 
 def mean_maps(cohort: Cohort) -> Iterator[MeanMap]:
-    """Of each quantity, on the grid that most scans have."""
+    """The mean map of each quantity, on the grid that most scans have."""
     pooled = cohort.pooled
     if any(result.pipeline != pooled[0].pipeline for result in pooled):
         cohort.warnings.append(

@@ -19,7 +19,7 @@ _APART = "They are summarised apart; run the participant level again"
 
 
 def leave_out_rejected(cohorts: list[Cohort], table: Path) -> list[str]:
-    """By --exclude. Returns a warning if some of its rows match no scan."""
+    """Leave out the scans that --exclude rejects. Returns a warning if rows match no scan."""
     optional = ("session_id", "method", "verdict")
     rows = read_table(table, (), one_of=("scan", "participant_id"), optional=optional)
     if unclear := {row.get("verdict", "reject").lower() for row in rows} - set(_VERDICTS):

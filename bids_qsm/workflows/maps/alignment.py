@@ -76,12 +76,12 @@ class Aligner:
 
     @classmethod
     def to(cls, images: ScanImages) -> "Aligner":
-        """For a finished map."""
+        """Prepare to align other images with a finished map."""
         brain = images.placed(images.brain)
         return cls(lambda: CoarseScan.of(brain, images.brightness(), images.contrast_ppm()))
 
     def motion_of(self, image: Volume) -> np.ndarray | None:
-        """From its world to the scan's, unless the two will not fit."""
+        """The 4 × 4 motion from an image's world to the scan's; None if the two will not fit."""
         return align_anatomical(image, self._coarse())
 
     def _motion(self, anchor: Path) -> np.ndarray | None:
@@ -131,7 +131,7 @@ class OwnLabels:
         return cls(file.read(), Origin.of(image, scan, anatomicals))
 
     def aligned(self, aligner: Aligner) -> Atlas:
-        """In the scan's world."""
+        """The labels as an atlas in the scan's world."""
         return replace(self.atlas, labels=aligner.bring(self.atlas.labels, self.origin))
 
 
@@ -151,7 +151,7 @@ class OwnLesions:
         return cls(*read_lesions(image), Origin.of(image, scan, anatomicals, likeliest))
 
     def on(self, images: ScanImages, aligner: Aligner) -> Lesions:
-        """On the scan's grid."""
+        """The mask's lesions, numbered, on the scan's grid."""
         numbers = aligner.bring(self.numbers, self.origin) if self.labels else self.numbers
         return Lesions.on(images, numbers, self.labels)
 

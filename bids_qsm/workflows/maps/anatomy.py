@@ -35,7 +35,7 @@ class Anatomy:
 
     @property
     def t1w_motion(self) -> np.ndarray | None:
-        """From the T1w's world to the scan's, if one was aligned."""
+        """The 4 × 4 motion from the T1w's world to the scan's, if one was aligned."""
         return self.registration.t1w_motion if self.registration else None
 
 
@@ -88,7 +88,7 @@ def encode_fitted(fitted: FittedLabels) -> bytes:
 
 
 def read_fitted(path: Path) -> FittedLabels:
-    """What `encode_fitted` gave."""
+    """Read the labels that `encode_fitted` wrote."""
     with np.load(path) as stored:
         facts = json.loads(stored["facts"].item())
         return FittedLabels(stored["labels"], dict(facts["sizes"]), facts["warning"])
@@ -122,7 +122,7 @@ def anatomy_files(
 
 
 def read_anatomy(outputs: ScanOutputs) -> Anatomy:
-    """From the files that `anatomy_files` gave."""
+    """Read a scan's registration back from the files that `anatomy_files` gave."""
     with np.load(fit_path(outputs)) as stored:
         arrays = dict(stored)
     facts = json.loads(arrays["facts"].item())

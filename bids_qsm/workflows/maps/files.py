@@ -102,7 +102,7 @@ class ScanFiles:
         self._add(self.outputs.mask_path(space), resampled.mask, _VALID | grid)
 
     def encode(self) -> dict[Path, bytes | str]:
-        """Every file's content."""
+        """Compress the images, and return every file's content by its path."""
         with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
             encoded = pool.map(encode_image, self._images.values())
             return self.ready | dict(zip(self._images, encoded, strict=True))

@@ -87,7 +87,7 @@ class Job(abc.ABC):
 
     @abc.abstractmethod
     def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
-        """Run the first stage."""
+        """Run the first stage, which gives the maps on the scan's grid."""
 
     def read_maps(self, grid: Image, earlier: ScanRecord, stages: Stages) -> FinishedMaps:
         """The same from an earlier run's files, where that is quicker."""
@@ -99,7 +99,7 @@ class Job(abc.ABC):
         return [self.outputs.map_path(SUSCEPTIBILITY)]
 
     def further_inputs(self) -> object:
-        """All that decides `add_to`."""
+        """All that decides what `add_to` gives, for the fingerprint."""
         return None
 
     def add_to(self, maps: FinishedMaps, stages: Stages) -> Additions:
@@ -112,7 +112,7 @@ class Job(abc.ABC):
 
     @property
     def known_warnings(self) -> tuple[str, ...]:
-        """Those that a dry run can give."""
+        """The warnings that are known before any computing, and so in a dry run."""
         return ()
 
     @property
@@ -162,7 +162,7 @@ class Job(abc.ABC):
 
     @functools.cached_property
     def fingerprints(self) -> Fingerprints:
-        """Of the scan's files as they are now, and of this run's options."""
+        """Checksums of the scan's files as they are now, with this run's options."""
         plan, reconstruction = self.plan, _digest([__version__, self.inputs()])
         anatomy = _digest([reconstruction, checksums(self.t1w)])
         drawn_on = [anatomy, checksums(*self.anatomicals) if plan.labels or plan.lesions else []]

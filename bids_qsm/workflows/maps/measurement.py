@@ -43,7 +43,7 @@ class RegionTable:
 
 @dataclass(frozen=True)
 class RegionResult:
-    """`images` hold the referenced map."""
+    """A scan's tables, and its `images` with the map referenced."""
 
     images: ScanImages
     tables: list[RegionTable]

@@ -89,7 +89,7 @@ def _brain(
 
 
 def read_other_map(files: MapFiles, grid: Image) -> OtherMap:
-    """`grid` is the map's own image."""
+    """Read another tool's map with its mask and magnitude. `grid` is the map's own image."""
     stored, warnings = torch.from_numpy(grid.read()), list[str]()
     values, magnitude = stored.nan_to_num(0, 0, 0), _magnitude(files, grid, warnings)
     brain = _brain(files, grid, values, magnitude, warnings)

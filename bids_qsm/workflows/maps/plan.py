@@ -74,7 +74,7 @@ class RegionPlan:
 
 @dataclass(frozen=True)
 class RegionOptions:
-    """As the command line names them."""
+    """The options that say what is measured, as the command line names them."""
 
     atlas: Sequence[str]
     reference: str

@@ -44,7 +44,7 @@ def template_grid(space: Space) -> tuple[tuple[int, ...], np.ndarray]:
 
 
 def image_in(space: Space, affine: np.ndarray, volume: np.ndarray) -> nib.Nifti1Image:
-    """With a header that names the kind of space."""
+    """A volume as a NIfTI image, whose header names the kind of space."""
     image = new_image(volume, affine)
     image.set_sform(affine, "mni" if space.name == MNI else "scanner")
     return image
@@ -66,7 +66,7 @@ def _resampled(
 def resample(
     images: ScanImages, space: Space, registration: Registration, t1w: Path | None
 ) -> Resampled | None:
-    """None if the space is the T1w's, and no T1w was aligned."""
+    """Take a scan's maps to another space. None if that is the T1w's, and none was aligned."""
     if space.name == MNI:
         shape, affine = template_grid(space)
         points = registration.to_head.of_grid(shape, affine)

@@ -29,7 +29,7 @@ def brain_path(outputs: ScanOutputs) -> Path:
 
 
 def local_field_path(outputs: ScanOutputs) -> Path:
-    """The tissue's field."""
+    """The file of the tissue's own field."""
     return outputs.path("localfield.nii.gz")
 
 

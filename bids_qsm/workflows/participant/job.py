@@ -60,7 +60,7 @@ class ScanJob(Job):
     method: MethodOptions
 
     def describe(self) -> str:
-        """Its name and its protocol."""
+        """The scan's name and its protocol, for the log."""
         scan = self.scan
         times = ", ".join(f"{1000 * echo.time_s:g}" for echo in scan.echoes)
         parts = " and ".join(part for part in scan.echoes[0].parts if part != "mag")
@@ -69,7 +69,7 @@ class ScanJob(Job):
 
     @property
     def known_warnings(self) -> tuple[str, ...]:
-        """Those of its names and sidecars."""
+        """The warnings that the scan's file names and sidecars give."""
         return self.scan.warnings
 
     @property
@@ -79,12 +79,12 @@ class ScanJob(Job):
 
     @property
     def has_other_visits(self) -> bool:
-        """By the dataset's folders."""
+        """Whether the dataset has a folder for another session of this person."""
         folder = self.settings.bids_dir / f"sub-{self.scan.entities['sub']}"
         return len(labelled_folders(folder, "ses")) > 1
 
     def source_of(self, path: Path) -> str:
-        """A BIDS URI."""
+        """The BIDS URI of an input file, for a sidecar's Sources."""
         return f"bids:raw:{path.relative_to(self.settings.bids_dir).as_posix()}"
 
     @functools.cached_property
@@ -111,7 +111,7 @@ class ScanJob(Job):
         return [settings.swi, settings.separate_sources, settings.relaxivity, spin_echo]
 
     def open_grid(self) -> Image:
-        """The first echo's phase."""
+        """Open the first echo's phase, whose grid the outputs take."""
         grid = next(iter(open_scan(self.scan)[0].values()))
         require_memory(grid, len(self.scan.echoes), self.settings.mem_gb)
         return grid
@@ -153,7 +153,7 @@ class ScanJob(Job):
         )
 
     def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
-        """Reconstruct."""
+        """Read the echoes, find the brain, fit the field, and reconstruct the maps."""
         method, device, brain, notes = self.method, self.device, None, list[str]()
         mask = open_image(self._mask) if self._mask else None
         origin = mask and Origin.of(mask, grid, self.anatomicals)
@@ -218,7 +218,7 @@ class ScanJob(Job):
         return images, local_ppm
 
     def read_maps(self, grid: Image, earlier: ScanRecord, stages: Stages) -> FinishedMaps:
-        """Without reconstructing."""
+        """Read the maps of an earlier run back from its files, without reconstructing."""
         assert earlier.restart is not None
         with stages("reading"):
             images, local_ppm = self._read_images(grid, earlier)

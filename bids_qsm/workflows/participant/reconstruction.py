@@ -46,7 +46,7 @@ class Reconstruction:
 
     @property
     def warnings(self) -> list[str]:
-        """With what puts the map in doubt first."""
+        """Every warning's text, with those that put the map in doubt first."""
         texts = [finding.text for finding in self.findings]
         return texts + self.method_warnings + self.computation.warnings
 

@@ -17,7 +17,7 @@ from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.physics.phase.echo_fit import R2STAR_PER_S_PER_T
-from bids_qsm.physics.separation import R2Model, separate
+from bids_qsm.physics.separation import R2Model, Sources, separate
 from bids_qsm.reports.scan_figures import unmodelled_figure
 from bids_qsm.workflows.maps.alignment import NOTICEABLE_MM, Aligner, shift_mm
 from bids_qsm.workflows.maps.job import Additions, FinishedMaps
@@ -57,14 +57,16 @@ def _measured_r2(
     return torch.full_like(images.chi_ppm, torch.nan).masked_scatter_(images.valid, known)
 
 
-def _unmodelled(images: ScanImages, fluid: Tensor) -> Tensor:
+def _unmodelled(images: ScanImages, sources: Sources) -> Tensor:
     chi_ppm = images.contrast_ppm()
     extreme = (chi_ppm.data < TISSUE_PPM[0]) | (chi_ppm.data > TISSUE_PPM[1])
     bleeds = dilate(extreme | images.strong_bodies(), images.voxel_mm, 1.0)
-    marks = torch.zeros(fluid.shape, dtype=torch.uint8)
+    # A sinus is too wide for a vein, but its blood decays faster than any myelin would explain.
+    too_fast = sources.diamagnetic_ppm > -TISSUE_PPM[0]
+    marks = torch.zeros(bleeds.shape, dtype=torch.uint8)
     for kind, where in (
-        ("fluid", fluid),
-        ("vessel", find_veins(chi_ppm, images.valid)),
+        ("fluid", sources.fluid),
+        ("vessel", find_veins(chi_ppm, images.valid) | too_fast),
         ("bleed or calcification", bleeds),
     ):
         marks[where & images.valid] = UNMODELLED[kind]
@@ -108,7 +110,7 @@ def add_sources(
             " susceptibility. Each source may be off by some 5 ppb."
         )
     images = replace(images, para_ppm=sources.paramagnetic_ppm, dia_ppm=sources.diamagnetic_ppm)
-    marks, outputs = _unmodelled(images, sources.fluid), maps.files.outputs
+    marks, outputs = _unmodelled(images, sources), maps.files.outputs
     about = {
         "Description": "Where the model of the two sources does not hold",
         "Values": UNMODELLED,

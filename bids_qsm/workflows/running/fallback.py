@@ -27,7 +27,7 @@ class Computation:
 
     @property
     def software(self) -> Software:
-        """For the sidecar. Without a network, all is float32 and nothing is tiled."""
+        """What the sidecar says of it. Without a network, all is float32 and nothing is tiled."""
         precision = min((p.dtype for p in self.passes), key=lambda d: d.itemsize, default=None)
         return Software(
             device=self.device.type,

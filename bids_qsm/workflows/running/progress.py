@@ -42,7 +42,7 @@ class SparseProgress(logging.Filter):
         self._last_s = time.time()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        """Every other record passes."""
+        """Whether to write a record. All but those of progress are written."""
         if getattr(record, "progress", False) and record.created - self._last_s < SILENCE_S:
             return False
         self._last_s = record.created

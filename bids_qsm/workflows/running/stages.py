@@ -9,7 +9,7 @@ logger = logging.getLogger(__name__)
 
 
 class Stages:
-    """Seconds per stage."""
+    """Times the stages of one scan; `seconds` has them by name."""
 
     def __init__(self, name: str = "") -> None:
         self.name = name

@@ -50,7 +50,7 @@ _RERUN = "Run the participant level again."
 
 @dataclass(frozen=True)
 class Folders:
-    """As the command line names them."""
+    """The four folders of an export, as the command line names them."""
 
     dicom: Path
     bids: Path
@@ -201,7 +201,7 @@ def _acquisitions(visits: list[Visit], rows: list[Row], folder: Path) -> list[Ac
 def run_export(
     folders: Folders, key_path: Path | None, subjects: tuple[str, ...], *, include_doubtful: bool
 ) -> int:
-    """Returns how many results could not be exported; each costs only itself."""
+    """Write the results as DICOM. Returns how many failed; each costs only itself."""
     folders.check()
     key_path = key_path or default_key_path(folders.bids)
     if not key_path.is_file():

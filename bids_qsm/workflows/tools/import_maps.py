@@ -57,7 +57,7 @@ class ImportJob(Job):
         return list(filter(None, (self.files.map, self.files.mask, self.files.magnitude)))
 
     def describe(self) -> str:
-        """Its name and its files."""
+        """The map's name and its files, for the log."""
         return f"{self.outputs.name}: {', '.join(p.name for p in (*self._paths, *self.t1ws))}"
 
     def inputs(self) -> object:
@@ -65,7 +65,7 @@ class ImportJob(Job):
         return checksums(*self._paths, self.files.mask and self.t1w)
 
     def open_grid(self) -> Image:
-        """The map."""
+        """Open the map, whose grid the outputs take."""
         return open_image(self.files.map)
 
     def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
