@@ -133,8 +133,7 @@ def register(
         blurred = structural[-1].to(device).blurred(0.8)
         images.append(coarse.mask.with_data(blurred.sample(coarse.mask.points())))
     deformation = fit_deformation(np.array(placement.matrix), coarse.mask, images)
-    to_head = Warp.of(deformation.to_head, template.SHAPE, template.AFFINE)
-    structures, verdict = _fit_structures(scan, structural, to_head)
+    structures, verdict = _fit_structures(scan, structural, deformation.to_head)
     magnitude_agrees = (
         brightness is not None and placement.explained[1] >= LEAST_MAGNITUDE_EXPLAINED
     )
@@ -151,7 +150,7 @@ def register(
         for index in shape.indices
     }
     return Registration(
-        to_head,
+        Warp.of(deformation.to_head, template.SHAPE, template.AFFINE),
         to_template,
         label_points(structures, points).numpy(),
         (points[:, 0] < 0).numpy(),
