@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
+from bids_qsm.anatomy.vessels import without_sinuses
 from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.grids.zero_filling import nearest, resampled
@@ -111,7 +112,9 @@ class ScanImages:
 
     def strong_bodies(self) -> Tensor:
         """Where the map has large bleeds or calcifications."""
-        return strong_bodies(self.contrast_ppm().data, self.valid, self.voxel_mm) & self.valid
+        chi_ppm = self.contrast_ppm()
+        bodies = strong_bodies(chi_ppm.data, self.valid, self.voxel_mm) & self.valid
+        return without_sinuses(bodies, chi_ppm, self.valid)
 
     @property
     def is_tissue(self) -> np.ndarray:

@@ -97,3 +97,18 @@ def test_a_source_that_cannot_be_measured_says_so(x_mm, chi_ppm, signal, caveat)
     (source,) = describe_sources(ScanImages(np.eye(4), brain, brain, *volumes))
     assert source.mean_ppm == pytest.approx(chi_ppm, rel=0.2)
     assert caveat in source.caveat if caveat else source.caveat is None
+
+
+@pytest.mark.parametrize(
+    ("centre_mm", "radius_mm", "chi_ppm", "count"),
+    [
+        ((0, -34, 0), 7, 0.42, 0),
+        ((0, -34, 0), 7, 0.9, 1),
+        ((0, -30, 0), 12, 0.42, 1),
+        ((30, 12, 12), 7, 0.42, 1),
+    ],
+)
+def test_a_venous_sinus_is_no_bleed(centre_mm, radius_mm, chi_ppm, count):
+    brain = ball((88, 88, 88), 40)
+    body = ball(brain.shape, radius_mm, centre_mm) & brain
+    assert len(describe_sources(ScanImages(np.eye(4), brain, brain, chi_ppm * body))) == count

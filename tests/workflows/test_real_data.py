@@ -7,6 +7,7 @@ def test_a_real_head_gets_a_mask_of_a_brains_size_and_all_its_regions(shared, tm
     assert run_app(shared / "real" / "philips-head", tmp_path) == 0
     record = sidecar(tmp_path)
     assert 1000 < record["Quality"]["BrainVolumeML"] < 1800
+    assert [text.split()[0] for text in record["Warnings"]] == ["Voxels"]
     assert not record["Quality"]["RegistrationFailed"]
     assert np.isfinite(voxels(only(tmp_path, "*Chimap.nii.gz"))).all()
     rows = {(r["region"], r["hemisphere"]): r for r in read_tsv(only(tmp_path, "*stats.tsv"))}
