@@ -85,6 +85,8 @@ as_user() {
 echo "Building and running apptainer.def"
 install -d -o "$user" "$work/apptainer"
 image=$work/apptainer/bids-qsm.sif
+# An ordinary user cannot copy device files.
+rm -rf "${work:?}"/debian/dev/*
 chmod -R a+rX "$work/debian"
 sed 's/^Bootstrap: docker$/Bootstrap: localimage/' apptainer.def > "$work/apptainer/local.def"
 mkdir -p "$work/debian/wheels" && touch "$work/debian/etc/pip.conf"
