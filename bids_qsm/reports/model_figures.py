@@ -226,7 +226,8 @@ def voxel_figure(
             colours=BLUE_TO_RED,
             opacity=opacity,
         )
-        row.outline(found, "lime")
+        # From outside, so that a small cluster keeps its colour.
+        row.outline(~found, "lime")
         caption = (
             f"{contrast.words}, voxel by voxel, in {outcome.shown_unit}{contrast.per}: clusters of"
             f" {found.sum() * COARSE_MM**3} mm³ in all have a corrected p below {SIGNIFICANT}"

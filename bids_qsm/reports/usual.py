@@ -34,7 +34,7 @@ QUALITY_MEASURES = {
     "registration_fit": Measure("Registration (variance explained)", 0.2),
     "nuclei_confirmed": Measure("Share of the nuclei confirmed", 0.7, remark=" in adults"),
     "unexplained_share": Measure("Share of the field unexplained", high=0.6),
-    "contrast_ppm": Measure("Typical contrast of the map (ppm)", 0.008, 0.025),
+    "contrast_ppm": Measure("Typical contrast of the map (ppm)", 0.006, 0.025),
     "motion_percent": Measure(
         "Motion: ripples in the air (%)", high=0.55, remark="; n/a without air"
     ),

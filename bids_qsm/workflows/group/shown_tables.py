@@ -37,7 +37,7 @@ def _with_notes(row: dict[str, Any]) -> dict[str, Any]:
     )
     return row | {
         "scan": row["scan"] or "_".join(filter(None, (row["participant_id"], row["session_id"]))),
-        "notes": note or "fine",
+        "notes": note or (f"warnings: {row['n_warnings']}" if row["n_warnings"] else "fine"),
         "flagged": bool(note),
         "unusual": odd,
         "need": (*need[:2], bool(note), *need[2:]),
