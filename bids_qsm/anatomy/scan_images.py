@@ -1,5 +1,6 @@
 """One scan's images, at their own resolution and at that of the registration."""
 
+import functools
 from dataclasses import dataclass
 
 import nibabel as nib
@@ -106,10 +107,15 @@ class ScanImages:
         magnitude = self.placed(self.magnitude)
         return relative_brightness(magnitude, tissue_level(magnitude))
 
+    @functools.cached_property
+    def _median_ppm(self) -> float:
+        return float(self.chi_ppm[self.valid].median())
+
     def contrast_ppm(self) -> Volume:
         """The map about its median, whatever its reference."""
-        return self.placed(self.chi_ppm - self.chi_ppm[self.valid].median() * self.valid)
+        return self.placed(self.chi_ppm.sub(self.valid.to(torch.uint8), alpha=self._median_ppm))
 
+    @functools.cached_property
     def strong_bodies(self) -> Tensor:
         """Where the map has large bleeds or calcifications."""
         chi_ppm = self.contrast_ppm()

@@ -36,7 +36,7 @@ def _caveat(body: Tensor, images: ScanImages) -> str | None:
 
 def describe_sources(images: ScanImages) -> tuple[LargeSource, ...]:
     """The map's large sources, from the largest down."""
-    if not (bodies := images.strong_bodies()).any():
+    if not (bodies := images.strong_bodies).any():
         return ()
     parts = torch.from_numpy(ndimage.label(bodies.numpy())[0])
     volumes_ml = parts[bodies].bincount() * math.prod(images.voxel_mm) / 1000

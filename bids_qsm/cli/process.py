@@ -38,7 +38,9 @@ def tune_process(output_dir: Path | None = None) -> Iterator[None]:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ["OMP_WAIT_POLICY"] = "passive"
         os.environ.setdefault("GOMP_SPINCOUNT", "1000")
-    # The last search for garbage among PyTorch's objects would take a twentieth of a run.
+    # Searching PyTorch's many objects for garbage, as they load and at the end, would take a
+    # twentieth of a run.
+    gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     temporary, homeless = _usual_temporary_folder(), not os.access(os.getenv("HOME", ""), os.W_OK)
     # Libraries ask for the home folder on import, and an unknown user id has none.

@@ -8,7 +8,9 @@ import base64
 import io
 import json
 import math
+import operator
 import zlib
+from functools import partial
 from typing import Any
 
 import nibabel as nib
@@ -19,6 +21,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.physics.grids.geometry import Box, decimate
+from bids_qsm.physics.workers import for_each
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.pages import data_uri
 from bids_qsm.reports.scan_figures import (
@@ -101,16 +104,18 @@ class Mosaic:
         images = self._images
         masks = images.brain.numpy().astype(np.uint8)
         masks[images.valid.numpy()] = 2 if is_left is None else np.where(is_left, LEFT, RIGHT)
-        layers = [self._layer(q.title, v, q.window, q.unit) for q, v in images.quantities.items()]
+        layers = [
+            partial(self._layer, q.title, v, q.window, q.unit) for q, v in images.quantities.items()
+        ]
         if images.magnitude is not None:
-            layers.append(self._magnitude(images.magnitude))
+            layers.append(partial(self._magnitude, images.magnitude))
         if local_ppm is not None:
-            layers.append(self._layer("Local field", local_ppm, FIELD_LIMITS_PPM, "ppm"))
+            layers.append(partial(self._layer, "Local field", local_ppm, FIELD_LIMITS_PPM, "ppm"))
         content = {
             "shape": self._shape,
             "voxel": [n * mm for n, mm in zip(self._strides, images.voxel_mm, strict=True)],
             "columns": self._columns,
-            "layers": layers,
+            "layers": for_each(operator.call, layers),
             "masks": self._lossless(self._shown(torch.from_numpy(masks))),
             "affine": self._affine[:3].round(4).tolist(),
         }

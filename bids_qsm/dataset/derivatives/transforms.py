@@ -4,13 +4,13 @@ A file "from A to B" resamples A's images into B, so it takes B's positions to A
 LPS, where ours is RAS.
 """
 
-import gzip
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 import torch
+from isal import igzip
 
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
@@ -26,7 +26,7 @@ def encode_warp(warp: Warp) -> bytes:
     image.header.set_intent("vector")
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
-    return gzip.compress(image.to_bytes(), compresslevel=3, mtime=0)
+    return igzip.compress(image.to_bytes(), compresslevel=3, mtime=0)
 
 
 def read_warp(path: Path) -> Warp:

@@ -132,7 +132,8 @@ def read_echoes(
     if (shape := acquired_shape(magnitude[0], phase[0])) != reference.shape:
         magnitude, phase = _as_acquired(magnitude, phase, shape)
     for angle in phase:
-        angle.copy_(wrap(angle))
+        if max(map(abs, angle.aminmax())) > math.pi:
+            angle.copy_(wrap(angle))
     affine = reference.affine @ np.diag([*np.divide(reference.shape, shape), 1])
     echoes = Echoes(magnitude, phase, times_s, field_strength_t, Grid.from_affine(affine))
     return echoes, Encoding(scale, alternated, _warnings(reference), affine)

@@ -158,6 +158,9 @@ class Box:
 
     def crop(self, volume: Tensor) -> Tensor:
         """Cut (..., x, y, z) from the full grid to the box, with zeros past the faces."""
+        if max(self._padding()) <= 0:
+            x, y, z = self.window
+            return volume[..., x, y, z].clone(memory_format=torch.contiguous_format)
         return functional.pad(volume, self._padding())
 
     def restore(self, volume: Tensor) -> Tensor:

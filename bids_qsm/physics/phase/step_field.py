@@ -211,7 +211,7 @@ def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     weight, residual_rad = _weight_and_residual(echoes, misfit, noise, reliable)
     trust = weight**TRUST_POWER
     trusts = [
-        torch.where(heard[axis], torch.minimum(*ends(trust, axis)), SILENT_TRUST * insides[axis])
+        torch.minimum(*ends(trust, axis)).masked_fill_(insides[axis] & ~heard[axis], SILENT_TRUST)
         for axis in range(3)
     ]
     del misfit, trust, heard, insides

@@ -142,7 +142,7 @@ def measure_regions(
         aligner.motions[t1w] = registration.t1w_motion
     lesions, bodies = (
         own_lesions.on(images, aligner) if own_lesions else None,
-        images.strong_bodies(),
+        images.strong_bodies,
     )
     marked = lesions.numbers > 0 if lesions else torch.zeros_like(bodies)
     abnormal, foreign = (

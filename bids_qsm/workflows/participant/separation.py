@@ -60,7 +60,7 @@ def _measured_r2(
 def _unmodelled(images: ScanImages, sources: Sources) -> Tensor:
     chi_ppm = images.contrast_ppm()
     extreme = (chi_ppm.data < TISSUE_PPM[0]) | (chi_ppm.data > TISSUE_PPM[1])
-    bleeds = dilate(extreme | images.strong_bodies(), images.voxel_mm, 1.0)
+    bleeds = dilate(extreme | images.strong_bodies, images.voxel_mm, 1.0)
     # A sinus is too wide for a vein, but its blood decays faster than any myelin would explain.
     too_fast = sources.diamagnetic_ppm > -TISSUE_PPM[0]
     marks = torch.zeros(bleeds.shape, dtype=torch.uint8)
