@@ -65,6 +65,6 @@ def available_memory_bytes() -> float:
 
 
 def return_free_memory() -> None:
-    """Before a peak. glibc keeps freed volumes for reuse, and larger ones do not fit in them."""
+    """Give freed volumes back to the system. glibc keeps them, and larger ones do not fit in."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -80,12 +80,14 @@ class ScanImages:
         whole = self.view.restore(volume) if self.view else volume
         if self.stored_shape is None:
             return whole.numpy()
+        # Turned round, the large result is in a file's order already.
+        turned, shape = whole.permute(2, 1, 0).contiguous(), self.stored_shape[::-1]
         if not whole.is_floating_point() or whole.isnan().any():
-            return nearest(whole, self.stored_shape).numpy()
+            return nearest(turned, shape).numpy().T
         # Interpolation rings, but never beyond a map's mask, nor below zero in a positive one.
         mask = next((m for m in (self.valid, self.brain) if not volume[~m].any()), volume != 0)
-        fine = resampled(whole, self.stored_shape).mul_(torch.from_numpy(self.restored(mask)))
-        return (fine if (volume < 0).any() else fine.clamp_(min=0)).numpy()
+        fine = resampled(turned, shape).masked_fill_(torch.from_numpy(~self.restored(mask).T), 0)
+        return (fine if (volume < 0).any() else fine.clamp_(min=0)).numpy().T
 
     def valid_points(self) -> Tensor:
         """The world positions of the valid voxels, in their order."""

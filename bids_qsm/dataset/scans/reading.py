@@ -13,7 +13,7 @@ from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.scans.phase_encoding import stored_turn, undo_slice_alternation
 from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.errors import DataError
-from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid, decimate
 from bids_qsm.physics.grids.zero_filling import acquired_shape, resampled
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
@@ -46,8 +46,8 @@ def open_scan(scan: Scan) -> list[dict[str, Image]]:
 def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray) -> None:
     places = {"mag": magnitude, "phase": phase}
     volumes = {part: image.read(places.get(part)) for part, image in parts.items()}
-    finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
-    if not finite.all():
+    if not all(np.isfinite([volume.min(), volume.max()]).all() for volume in volumes.values()):
+        finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
         for volume in volumes.values():
             volume[~finite] = 0
     if "phase" not in volumes:
@@ -93,6 +93,11 @@ def _warnings(reference: Image) -> tuple[str, ...]:
 def _as_acquired(
     magnitude: Tensor, phase_rad: Tensor, shape: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
+    # Where half of k-space is empty, every second voxel holds all that there is.
+    strides = tuple(
+        1 + (n % 2 == 0 and n >= 2 * m) for n, m in zip(magnitude.shape[1:], shape, strict=True)
+    )
+    magnitude, phase_rad = decimate(magnitude, strides), decimate(phase_rad, strides)
     images = torch.stack(
         [
             torch.complex(

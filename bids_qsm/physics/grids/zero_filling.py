@@ -66,7 +66,7 @@ def resampled(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def nearest(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The same by the nearest voxel, for masks and labels."""
-    for axis, (size, wanted) in enumerate(zip(volume.shape, shape, strict=True)):
+    for axis, (size, wanted) in reversed([*enumerate(zip(volume.shape, shape, strict=True))]):
         places = (torch.arange(wanted) * (size / wanted) + 0.499).long().clamp_(max=size - 1)
         volume = volume.index_select(axis, places)
     return volume

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, locked
 from bids_qsm.errors import BidsQsmError, DataError, OutputError
+from bids_qsm.limits import return_free_memory
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.reports.route import link_pages
 from bids_qsm.workflows.maps.job import Job
@@ -88,6 +89,7 @@ def _process(job: Job, progress: CohortProgress) -> bool:
         if needed := job.stages_needed():
             logger.info("%s: %s", str(progress), job.outputs.name)
             process_scan(job, needed)
+            return_free_memory()
             logger.info("Done %s", job.describe())
     return bool(needed)
 

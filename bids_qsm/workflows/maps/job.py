@@ -19,6 +19,7 @@ from bids_qsm.dataset.labels.own_labels import LabelFile
 from bids_qsm.dataset.labels.visits import visit_warning
 from bids_qsm.dataset.text.tables import require_file
 from bids_qsm.files import sha256_of
+from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.release import __version__
 from bids_qsm.spaces import MNI
@@ -60,7 +61,7 @@ def _digest(content: object) -> str:
 
 def checksums(*paths: Path | None) -> list[str]:
     """Of those files that are given. One that is not there is an error that says why."""
-    return [sha256_of(path) for path in paths if path and require_file(path) >= 0]
+    return for_each(sha256_of, [path for path in paths if path and require_file(path) >= 0])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The files that only a raw scan gives."""
 
 import io
+import zipfile
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,11 @@ def _encode_acquired(images: ScanImages, local_ppm: torch.Tensor) -> bytes:
     assert images.view is not None
     volumes = {name: value for name in _VOLUMES if (value := getattr(images, name)) is not None}
     arrays = {"affine": images.affine, "view": np.array(astuple(images.view)), "local": local_ppm}
-    np.savez_compressed(buffer := io.BytesIO(), **volumes, **arrays)  # type: ignore[arg-type]
+    # NumPy's own compression takes three times as long.
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as npz:
+        for name, array in (volumes | arrays).items():
+            with npz.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, np.asarray(array))
     return buffer.getvalue()
 
 
