@@ -35,15 +35,15 @@ class CohortProgress:
 
 
 class SparseProgress(logging.Filter):
-    """Lets a record of `progress` into plain lines only if they have long been silent."""
+    """Lets the name of a scan's stage into plain lines only if they have long been silent."""
 
     def __init__(self) -> None:
         super().__init__()
         self._last_s = time.time()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        """Whether to write a record. All but those of progress are written."""
-        if getattr(record, "progress", False) and record.created - self._last_s < SILENCE_S:
+        """Whether to write a record. All but those of stages are written."""
+        if getattr(record, "is_stage", False) and record.created - self._last_s < SILENCE_S:
             return False
         self._last_s = record.created
         return True

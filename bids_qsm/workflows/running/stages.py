@@ -18,7 +18,7 @@ class Stages:
     @contextlib.contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
         """Time a block. A terminal shows the record's `progress` as its status line."""
-        logger.info("%s: %s", self.name, stage, extra={"progress": True})
+        logger.info("%s: %s", self.name, stage, extra={"progress": True, "is_stage": True})
         started = time.perf_counter()
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - started, 2)
