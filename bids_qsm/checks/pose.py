@@ -1,10 +1,8 @@
-"""A head that moved, and a header that does not say how it lay."""
+"""A head that moved, during the scan or between its magnitude and its phase."""
 
 from bids_qsm.checks.evidence import Fault, ScanEvidence
-from bids_qsm.physics.phase.poses import mismatch_mm
+from bids_qsm.physics.phase.poses import GROSS_MOTION_PERCENT, MOTION_PERCENT, mismatch_mm
 
-# In simulations, the first adds a quarter to the map's error, and the second nearly trebles it.
-MOTION_PERCENT, GROSS_MOTION_PERCENT = 0.55, 2.2
 LARGEST_MISMATCH_MM = 2.5
 LEAST_CORE_VOXELS = 2000
 

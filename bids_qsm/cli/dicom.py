@@ -73,7 +73,6 @@ def add_export_options(parser: argparse.ArgumentParser) -> None:
     add("output", type=Path, metavar="DEST", help="for the series, which name the patients")
     add(
         "--participant-label",
-        "--participant_label",
         nargs="+",
         action="extend",
         default=[],

@@ -61,6 +61,7 @@ def _lesions(path: Path) -> list[dict[str, Any]] | None:
 def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
     """Each one's label and value, what is usual, and whether it lies outside that."""
     scan, sign, quality = record.acquisition, record.phase_sign, vars(record.quality)
+    odd = unusual(quality)
     facts = {
         "Field strength (T)": scan.field_strength_t,
         "Echo times (ms)": ", ".join(f"{t:g}" for t in scan.echo_times_ms) or None,
@@ -69,8 +70,7 @@ def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
         "Reference": record.reference.region,
     }
     return [(label, fact, "", False) for label, fact in facts.items()] + [
-        (one.label, quality[name], one.usual, name in unusual(quality))
-        for name, one in QUALITY_MEASURES.items()
+        (one.label, quality[name], one.usual, name in odd) for name, one in QUALITY_MEASURES.items()
     ]
 
 

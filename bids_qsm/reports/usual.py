@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bids_qsm.physics.phase.poses import MOTION_PERCENT
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -36,7 +38,7 @@ QUALITY_MEASURES = {
     "unexplained_share": Measure("Share of the field unexplained", high=0.6),
     "contrast_ppm": Measure("Typical contrast of the map (ppm)", 0.006, 0.025),
     "motion_percent": Measure(
-        "Motion: ripples in the air (%)", high=0.55, remark="; n/a without air"
+        "Motion: ripples in the air (%)", high=MOTION_PERCENT, remark="; n/a without air"
     ),
 }
 TYPICAL_SOURCE, TYPICAL_REFERENCE = "Min 2024", "thalamus"

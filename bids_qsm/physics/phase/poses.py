@@ -9,6 +9,8 @@ from bids_qsm.physics.phase.echoes import Echoes
 
 COARSE_MM, HEAD_BRIGHTNESS, HEAD_MARGIN_MM, FADE_SIGMA_MM = 3.0, 0.3, 6.0, 3.0
 LEAST_AIR_SHARE = 0.1
+# In simulations, the first adds a quarter to the map's error, and the second nearly trebles it.
+MOTION_PERCENT, GROSS_MOTION_PERCENT = 0.55, 2.2
 # The head's own fringe is slower than the first, and Gibbs ringing faster than the second.
 SLOW_PER_MM, FASTEST_SHARE, FRINGE_FACTOR = 0.025, 0.85, 1.5
 # Partial Fourier ends k-space within a few lines, and that rings as a jolt does.

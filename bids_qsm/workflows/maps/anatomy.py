@@ -1,6 +1,5 @@
 """The second stage: where the template and the T1w lie in a scan. And its files, both ways."""
 
-import io
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +12,7 @@ from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.registration import Registration, RegistrationError, register
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.dataset.derivatives.arrays import encode_arrays
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
 from bids_qsm.dataset.labels.anchors import read_anatomical
@@ -76,9 +76,7 @@ def fit_path(outputs: ScanOutputs, target: str = MNI) -> Path:
 
 
 def _encode(facts: dict[str, object], arrays: dict[str, np.ndarray]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
-    return buffer.getvalue()
+    return encode_arrays({"facts": json.dumps(facts), **arrays})
 
 
 def encode_fitted(fitted: FittedLabels) -> bytes:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from bids_qsm.checks.catalogue import Finding
 from bids_qsm.dataset.derivatives.record import Step
+from bids_qsm.dataset.scans.orientation import Direction
 from bids_qsm.physics.cone import Spectrum, angle_deg
 
 # The cone gives the direction to a degree or two, and a smaller error changes the map little.
@@ -12,7 +13,6 @@ NOTICEABLE_DEG, GROSS_DEG = 6.0, 10.0
 CLEAR_AGREEMENT, LEAST_AGREEMENT, LEAST_GAIN = 0.65, 0.45, 0.05
 NAME = "field-direction"
 _REMEDY = "Convert the DICOMs again, and do not reorient them; or give --b0-direction."
-Direction = tuple[float, ...]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The files that only a raw scan gives."""
 
-import io
-import zipfile
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -10,6 +8,7 @@ import numpy as np
 import torch
 
 from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.dataset.derivatives.arrays import encode_arrays
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
@@ -43,12 +42,7 @@ def _encode_acquired(images: ScanImages, local_ppm: torch.Tensor) -> bytes:
     assert images.view is not None
     volumes = {name: value for name in _VOLUMES if (value := getattr(images, name)) is not None}
     arrays = {"affine": images.affine, "view": np.array(astuple(images.view)), "local": local_ppm}
-    # NumPy's own compression takes three times as long.
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as npz:
-        for name, array in (volumes | arrays).items():
-            with npz.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, np.asarray(array))
-    return buffer.getvalue()
+    return encode_arrays(volumes | arrays)
 
 
 def read_acquired(path: Path, stored_shape: tuple[int, ...]) -> tuple[ScanImages, torch.Tensor]:
