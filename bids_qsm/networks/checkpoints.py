@@ -6,8 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors import SafetensorError
+from safetensors.torch import load, save
 from torch import Tensor
 
 from bids_qsm.errors import DataError, MissingInputError
@@ -34,15 +34,26 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], facts: dict) -> None:
     write_atomically(path, save(tensors, {"bids_qsm": json.dumps(header)}))
 
 
+def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """A file's tensors and its metadata.
+
+    The library gets bytes, since given a path it asks for the file's birth time, and the squashfuse
+    that mounts an Apptainer image may never answer that.
+    """
+    content = path.read_bytes()
+    tensors = load(content)
+    header = content[8 : 8 + int.from_bytes(content[:8], "little")]
+    return tensors, json.loads(header).get("__metadata__") or {}
+
+
 def load_tensors(path: Path) -> tuple[dict[str, Tensor], dict]:
     """Inverse of `save_tensors`; any damage is an error."""
     remedy = "Copy the file again, or reinstall bids-qsm if it is one of the shipped ones."
     if not path.is_file():
         raise MissingInputError(path, "the weights file does not exist", remedy)
     try:
-        with safe_open(path, "pt") as file:
-            facts = json.loads((file.metadata() or {})["bids_qsm"])
-            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
+        tensors, metadata = read_safetensors(path)
+        facts = json.loads(metadata["bids_qsm"])
         newer, intact = (
             facts["format_version"] > FORMAT_VERSION,
             facts["sha256"] == _digest(tensors),
