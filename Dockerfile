@@ -14,7 +14,7 @@ COPY . /source
 RUN sh /source/containers/install.sh app
 
 FROM base
-ARG VERSION=0.3.0
+ARG VERSION=0.4.0
 ARG REVISION=""
 LABEL org.opencontainers.image.title="bids-qsm" \
       org.opencontainers.image.description="A BIDS App for quantitative susceptibility mapping" \

@@ -67,6 +67,48 @@ def test_wrapped_steps_give_the_local_field_without_unwrapping(times_s, offset_r
     assert torch.equal(total.negated().laplacian(), -total.laplacian())
 
 
+def noisy(echoes):
+    torch.manual_seed(0)
+    noise = 0.004 * torch.randn(echoes.phase_rad.shape, dtype=torch.cfloat)
+    signal = torch.polar(echoes.magnitude, echoes.phase_rad) + noise
+    return replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle())
+
+
+ROUGH_OFFSETS = {
+    "faint patch": 0.3 * ball(SHAPE, 12, (-8, 10, 4)),
+    "patch of half a turn": 3.1 * ball(SHAPE, 12, (-8, 10, 4)),
+    "soft patch": 1.5 * torch.exp(-((X + 5) ** 2 + Y**2 + Z**2) / 30),
+    "a ramp for each slice": 0.05 * X * torch.sin(Z**2),
+    "each voxel its own": 3 * torch.sin(1e3 * (X + 0.37 * Y**2 + 0.11 * Z**3)),
+}
+
+
+@pytest.mark.parametrize("fit", [fit_step_field, fit_unwrapped_field])
+@pytest.mark.parametrize("times_s", [(0.0094, 0.0197), (0.005, 0.012, 0.019, 0.026)])
+@pytest.mark.parametrize("shape", ROUGH_OFFSETS)
+def test_an_offset_of_any_shape_cancels(fit, times_s, shape):
+    echoes = echoes_of(FIELD + TISSUE, times_s, OFFSET + ROUGH_OFFSETS[shape])
+    background = BoundaryValueFilter(interior(MASK), (1, 1, 1))
+    error_ppm = background.solve(fit(echoes, MASK).laplacian()) - background(TISSUE)
+    # Thermal noise at an SNR of 30 leaves as much. Taken for smooth, the faint patch leaves 0.03.
+    assert error_ppm[interior(MASK)].std() < 0.002
+
+
+def test_the_offset_at_the_masks_edge_is_not_off_by_a_turn_of_the_field():
+    offset_rad = OFFSET + ROUGH_OFFSETS["each voxel its own"]
+    found = remove_offsets(echoes_of(FIELD, (0.0094, 0.0197), offset_rad), MASK)
+    wanted = echoes_of(FIELD, (0.0094, 0.0197))
+    assert wrap(found.phase_rad - wanted.phase_rad)[:, MASK].abs().max() < 0.01
+
+
+@pytest.mark.parametrize("fit", [fit_step_field, fit_unwrapped_field])
+def test_a_smooth_offset_adds_no_noise_of_its_own(fit):
+    echoes = noisy(echoes_of(0 * FIELD, (0.005, 0.01, 0.015, 0.02), OFFSET))
+    gains = echoes.magnitude[:, 28, 28, 28] * torch.tensor(echoes.rad_per_ppm)
+    least_ppm = 42**0.5 * 0.004 / 2**0.5 / gains.norm()
+    assert fit(echoes, MASK).laplacian()[ball(SHAPE, 20)].std() < 1.1 * least_ppm
+
+
 def test_noise_in_a_silent_lesion_does_not_spread():
     echoes, lesion = echoes_of(FIELD + TISSUE, (0.005, 0.01, 0.015)), ball(SHAPE, 4, (-12, 0, 0))
     torch.manual_seed(0)
@@ -120,8 +162,8 @@ def test_noise_map_matches_the_fields_real_error():
     signal = torch.polar(echoes.magnitude, echoes.phase_rad) + 0.02 * 2**0.5 * torch.randn(
         echoes.phase_rad.shape, dtype=torch.cfloat
     )
-    noisy = remove_offsets(replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle()), MASK)
-    fit = fit_field(noisy, MASK, image_noise(noisy, MASK))
+    mended = remove_offsets(replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle()), MASK)
+    fit = fit_field(mended, MASK, image_noise(mended, MASK))
     assert fit.noise_ppm[MASK].median() == pytest.approx(
         float((fit.field_ppm - FIELD)[MASK].std()), rel=0.2
     )

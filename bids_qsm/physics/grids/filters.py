@@ -95,6 +95,11 @@ def smooth_weighted(
     return smooth(volume * weight, voxel_mm, sigma_mm).div_(total.clamp_(min=TINY))
 
 
+def extended(volume: Tensor, mask: Tensor) -> Tensor:
+    """A volume whose values within `mask` are carried a few voxels beyond it."""
+    return torch.where(mask, volume, smooth_weighted(volume, mask, (1, 1, 1), 1.0))
+
+
 def ball_kernel(
     shape: Sequence[int], voxel_mm: Sequence[float], radius_mm: float, device: torch.device
 ) -> tuple[Tensor, Tensor]:

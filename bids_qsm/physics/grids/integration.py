@@ -8,13 +8,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, masked_mean
+from bids_qsm.physics.grids.filters import TINY, masked_mean, resample
 from bids_qsm.physics.grids.poisson import (
     COARSEST_SIZE,
     COARSEST_SWEEPS,
     JACOBI_DAMPING,
     coarsening,
     conjugate_gradients,
+    interpolation_matrix,
 )
 from bids_qsm.physics.phase.echoes import wrap
 
@@ -43,6 +44,13 @@ def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
             volume = even.clone()
             volume.narrow(axis, 0, odd.shape[axis]).add_(odd)
     return volume
+
+
+def from_blocks(blocks: Tensor, factors: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """Interpolate a volume from such blocks to the voxels of `shape`."""
+    sides = zip(shape, factors, strict=True)
+    matrices = [interpolation_matrix(size, factor, blocks.device) for size, factor in sides]
+    return resample(blocks, [(m / m.sum(0)).T for m in matrices], [1 / n for n in factors])
 
 
 class _Level:

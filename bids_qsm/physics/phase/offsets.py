@@ -2,25 +2,21 @@
 
     φ₀ = φ₁ - t₁ · unwrap(φ₂ - φ₁) / (t₂ - t₁)
 
-This is noisy, but φ₀ is smooth nearly everywhere, and so is smoothed. Where it is not, as around a
-pole of the coil combination, each voxel keeps its own estimate.
+This is noisy, but φ₀ is smooth nearly everywhere, and so is smoothed. `rough_offsets` has the rest.
 """
 
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, smooth
+from bids_qsm.physics.grids.filters import extended, smooth
 from bids_qsm.physics.grids.geometry import along_axis
 from bids_qsm.physics.phase.coarse_echoes import CoarseEchoes
 from bids_qsm.physics.phase.echoes import Echoes, wrap
+from bids_qsm.physics.phase.rough_offsets import offset_precision, rough_offset_rad
 from bids_qsm.physics.phase.unwrapping import unwrap_best_path
 
 COARSE_MM = 2.0
 OFFSET_SIGMA_MM = 4.0
-# Below this local coherence the offset is not smooth.
-SMOOTH_OFFSET_COHERENCE = 0.6
-# Smoothing is biased for about twice this far around such a place.
-ROUGH_REACH_MM = 10.0
 
 
 def _mean_ramp(signal: Tensor) -> Tensor:
@@ -32,31 +28,26 @@ def _mean_ramp(signal: Tensor) -> Tensor:
     return ramp
 
 
-def _coil_offset(coarse: CoarseEchoes, echoes: Echoes) -> Tensor:
+def _coil_offset(coarse: CoarseEchoes, echoes: Echoes, mask: Tensor) -> Tensor:
     def refine(volume: Tensor) -> Tensor:
         return coarse.refine(volume, echoes.phase_rad.shape[1:])
 
-    def blurred(volume: Tensor, sigma_mm: float = OFFSET_SIGMA_MM) -> Tensor:
-        return smooth(volume, coarse.voxel_mm, sigma_mm)
+    def blurred(volume: Tensor) -> Tensor:
+        return smooth(volume, coarse.voxel_mm, OFFSET_SIGMA_MM)
 
     weight, (first_s, second_s, *_) = coarse.magnitude[1] ** 2 * coarse.mask, coarse.times_s
     measured = coarse.phase_rad[0] - coarse.rad_per_s * first_s
     offset = _mean_ramp(torch.polar(weight.sqrt(), measured))
-    mean = blurred(torch.polar(weight, measured - offset))
-    rough = (mean.abs() < SMOOTH_OFFSET_COHERENCE * blurred(weight).clamp(min=TINY)) & coarse.mask
-    offset += mean.angle()
     # Smoothing what is left over, twice more, undoes the first round's bias at the mask's edge.
-    for _ in range(2):
+    for _ in range(3):
         offset += blurred(torch.polar(weight, measured - offset)).angle()
     smoothed = torch.atan2(refine(offset.sin()), refine(offset.cos()))
-    if not rough.any():
-        return smoothed
     first, second = echoes.phase_rad[:2]
-    expected = refine(coarse.rad_per_s) * (second_s - first_s)
+    expected = refine(extended(coarse.rad_per_s, coarse.mask)) * (second_s - first_s)
     step = expected + wrap(second - first - expected)
-    nearness = blurred(rough.float(), ROUGH_REACH_MM)
-    own_share = refine((nearness / 0.003).clamp_(max=1))
-    return smoothed + own_share * wrap(first - step * first_s / (second_s - first_s) - smoothed)
+    residual_rad = wrap(first - step * first_s / (second_s - first_s) - smoothed)
+    precision = offset_precision(echoes, mask)
+    return smoothed.add_(rough_offset_rad(residual_rad, precision, echoes.grid.voxel_mm))
 
 
 def remove_offsets(echoes: Echoes, mask: Tensor) -> Echoes:
@@ -67,4 +58,4 @@ def remove_offsets(echoes: Echoes, mask: Tensor) -> Echoes:
     if len(echoes) == 1:
         return echoes
     coarse = CoarseEchoes.of(echoes, mask, COARSE_MM, unwrap_best_path)
-    return echoes.less_phase([_coil_offset(coarse, echoes)] * len(echoes))
+    return echoes.less_phase([_coil_offset(coarse, echoes, mask)] * len(echoes))

@@ -16,12 +16,18 @@ from typing import Self, TypeVar
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, masked_median, resample, smooth
-from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, integrate
-from bids_qsm.physics.grids.poisson import interpolation_matrix
+from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
+from bids_qsm.physics.grids.integration import (
+    add_divergence,
+    block_sums,
+    ends,
+    from_blocks,
+    integrate,
+)
 from bids_qsm.physics.phase.echo_fit import data_weight, image_noise
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.physics.phase.offsets import OFFSET_SIGMA_MM
+from bids_qsm.physics.phase.rough_offsets import offset_precision, rough_offset_rad
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.physics.workers import for_each
 
@@ -51,9 +57,13 @@ class StepField(TotalField):
             add_divergence(total, step, axis, mm**-2)
         return total
 
+    def steps_along(self, axis: int) -> Tensor:
+        """The field's steps along one axis, in ppm."""
+        return _along(self.steps_ppm, axis)
+
     def laplacian(self) -> Tensor:
         """The field's Laplacian in ppm per mm², as the divergence of its steps."""
-        return self._divergence(_along(self.steps_ppm, axis) for axis in range(3))
+        return self._divergence(map(self.steps_along, range(3)))
 
     def echo_laplacian(self, echo: int) -> Tensor:
         """The divergence of what the fit leaves of one echo's steps."""
@@ -62,7 +72,7 @@ class StepField(TotalField):
 
         def deviation_ppm(axis: int) -> Tensor:
             left = phase_rad.diff(dim=axis).sub_(_along(self.offset_steps_rad, axis))
-            left = wrap(left.sub_(_along(self.steps_ppm, axis), alpha=gain))
+            left = wrap(left.sub_(self.steps_along(axis), alpha=gain))
             return left.mul_(torch.minimum(*ends(weight, axis))).div_(gain)
 
         return self._divergence(map(deviation_ppm, range(3)))
@@ -96,17 +106,21 @@ def _in_slabs(work: Callable[[Echoes, slice], Result], echoes: Echoes, axis: int
     return for_each(one, range(0, length, count), on=device)
 
 
-def _offset_steps_rad(echoes: Echoes, inside: Tensor, axis: int, level: Tensor) -> Tensor:
-    """As `offsets` finds the offset itself: from the first two echoes, and smoothed.
+def _offset_steps_rad(
+    echoes: Echoes, inside: Tensor, axis: int, level: Tensor, precision: Tensor
+) -> Tensor:
+    """As `offsets` finds the offset itself: from the first two echoes, and smooth where it can be.
 
-    `level` is the second echo's typical magnitude. So smooth a thing is computed on blocks.
+    `level` is the second echo's typical magnitude, and `precision` that of each voxel's offset.
     """
     first_s, second_s, *_ = echoes.times_s
     factors = [1 + (mm < OFFSET_SIGMA_MM / 3) for mm in echoes.grid.voxel_mm]
+    measured_rad = torch.empty_like(inside, dtype=torch.float32)
 
     def sums(some: Echoes, planes: slice) -> Tensor:
         first, second = (phase.diff(dim=axis) for phase in some.phase_rad[:2])
         measured = wrap(first).sub_(wrap(second.sub_(first)), alpha=first_s / (second_s - first_s))
+        measured_rad[planes] = measured
         weight = _step_precision(some.magnitude[1], axis, first.new_zeros(())).mul_(inside[planes])
         weight.div_(OFFSET_FULL_SHARE * level**2 / 2 + TINY).clamp_(max=1)
         parts = weight, measured.sin().mul_(weight), measured.cos_().mul_(weight)
@@ -120,9 +134,9 @@ def _offset_steps_rad(echoes: Echoes, inside: Tensor, axis: int, level: Tensor) 
     # Smoothing what is left over, twice more, undoes the first round's bias at the mask's edge.
     for _ in range(2):
         offset.addcdiv_(blurred(sine * offset.cos() - cosine * offset.sin()), total)
-    sides = zip(inside.shape, factors, strict=True)
-    matrices = [interpolation_matrix(size, factor, offset.device) for size, factor in sides]
-    return resample(offset, [(m / m.sum(0)).T for m in matrices], [1 / n for n in factors])
+    offset = from_blocks(offset, factors, inside.shape)
+    residual_rad, of_steps = wrap(measured_rad.sub_(offset)), torch.minimum(*ends(precision, axis))
+    return offset.add_(rough_offset_rad(residual_rad, of_steps.div_(2), echoes.grid.voxel_mm))
 
 
 def _fit_steps(
@@ -179,10 +193,15 @@ def _fit_all_steps(
     steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
     offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
     misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(reliable, dtype=torch.uint8)
-    heard, level = (
-        list(map(torch.empty_like, insides)),
-        masked_median(echoes.magnitude[:2][-1], reliable),
-    )
+    heard = list(map(torch.empty_like, insides))
+    # One echo cannot tell the offset from the field.
+    if len(echoes) > 1:
+        level = masked_median(echoes.magnitude[1], reliable)
+        precision = offset_precision(echoes, reliable)
+        for axis, inside in enumerate(insides):
+            offset_rad = _offset_steps_rad(echoes, inside, axis, level, precision)
+            _along(offsets_rad, axis).copy_(offset_rad)
+        del precision, offset_rad
 
     def fit(axis: int, some: Echoes, planes: slice) -> Tensor:
         offset_rad = _along(offsets_rad, axis)[planes].float()
@@ -191,9 +210,6 @@ def _fit_all_steps(
         return own.mul_(insides[axis][planes])
 
     for axis, inside in enumerate(insides):
-        # One echo cannot tell the offset from the field.
-        if len(echoes) > 1:
-            _along(offsets_rad, axis).copy_(_offset_steps_rad(echoes, inside, axis, level))
         own = torch.cat(_in_slabs(functools.partial(fit, axis), echoes, axis))
         for total, part in ((misfit, own), (count, inside)):
             for side in ends(total, axis):

@@ -9,7 +9,7 @@ from skimage.restoration import unwrap_phase
 from torch import Tensor
 
 from bids_qsm.limits import return_free_memory
-from bids_qsm.physics.grids.filters import largest_component, masked_median, smooth_weighted
+from bids_qsm.physics.grids.filters import extended, largest_component, masked_median
 from bids_qsm.physics.grids.geometry import decimate, extents, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echoes import wrap
 
@@ -52,5 +52,5 @@ def unwrap_in_space(phase_rad: Tensor, mask: Tensor, voxel_mm: tuple[float, ...]
     coarse_mask = largest_component(decimate(mask, strides))
     coarse = unwrap_best_path(decimate(phase_rad, strides), coarse_mask)
     # The mask's outermost voxels lie beyond the coarse ones.
-    coarse = torch.where(coarse_mask, coarse, smooth_weighted(coarse, coarse_mask, (1, 1, 1), 1.0))
+    coarse = extended(coarse, coarse_mask)
     return unwrap_towards(phase_rad, interpolate_decimated(coarse, strides, mask.shape)).mul_(mask)

@@ -1,0 +1,76 @@
+"""The part of a coil's phase offset that is not smooth: patches, poles and slices of their own.
+
+Two echoes measure the offset in every voxel, but noisily. So its detail is kept only where that
+stands out of the noise, as in a locally adaptive Wiener filter (Lee 1980).
+
+An offset is alike in all echoes, and so is absent from their difference. All that could pass for
+one is there too: thermal noise, ringing, flow and dephasing. So the difference tells the noise.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import TINY, interior, smooth
+from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, from_blocks
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+
+BLOCK_MM = 2.0
+# Where the field steps by s radians from voxel to voxel, dephasing bends the phase by about this
+# times s⁴: not at all in most of a brain, and by any amount as s nears half a turn.
+DEPHASING_RAD = 0.3
+# Rounding errors in simulated data must not pass for an offset.
+LEAST_NOISE_RAD = 0.003
+
+
+class _LocalMeans:
+    """Means around each voxel of a mask, which are computed on blocks of about `BLOCK_MM`."""
+
+    def __init__(self, mask: Tensor, voxel_mm: Sequence[float]) -> None:
+        self._mask, self._factors = mask, [1 + (1.5 * mm < BLOCK_MM) for mm in voxel_mm]
+        self._count = self._sums(mask.float()).clamp_(min=TINY)
+
+    def _sums(self, volume: Tensor) -> Tensor:
+        return smooth(block_sums(volume, self._factors), (1, 1, 1), 1.0)
+
+    def on_blocks(self, volume: Tensor) -> Tensor:
+        return self._sums(volume * self._mask).div_(self._count)
+
+    def to_voxels(self, blocks: Tensor) -> Tensor:
+        return from_blocks(blocks, self._factors, self._mask.shape)
+
+
+def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
+    """The inverse variance, in rad⁻², of the offset that the first two echoes give in each voxel.
+
+    It is zero in the mask's outermost voxels, which share their signal with bone.
+    """
+    inside, (first_s, second_s, *_) = interior(mask), echoes.times_s
+    means = _LocalMeans(inside, echoes.grid.voxel_mm)
+    difference_rad = echoes.phase_rad[1] - echoes.phase_rad[0]
+
+    def variance_along(axis: int) -> Tensor:
+        step_rad = wrap(difference_rad.diff(dim=axis))
+        # A second difference of white noise has six times its variance.
+        own = add_divergence(torch.zeros_like(difference_rad), step_rad, axis).square_().div_(6)
+        ends(own, axis)[0].add_(step_rad.square_().square_().square_(), alpha=DEPHASING_RAD**2)
+        return means.on_blocks(own)
+
+    lever = first_s / (second_s - first_s)
+    variance = torch.stack([variance_along(axis) for axis in range(3)]).amax(0)
+    variance.mul_(((1 + lever) ** 2 + lever**2) / 2).add_(LEAST_NOISE_RAD**2)
+    return means.to_voxels(variance).reciprocal_().mul_(inside)
+
+
+def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float]) -> Tensor:
+    """What is no noise in `residual_rad`, the measured offset less a smooth one.
+
+    Both are (x, y, z), of voxels or of the steps between them. `precision` is the residual's
+    inverse variance in rad⁻², and zero outside the mask.
+    """
+    means = _LocalMeans(precision > 0, voxel_mm)
+    power = means.on_blocks(residual_rad.square().mul_(precision))
+    # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
+    share = 1 - power.clamp_(min=1).square_().reciprocal_()
+    return means.to_voxels(share).mul_(residual_rad)
