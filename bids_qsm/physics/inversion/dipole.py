@@ -1,5 +1,7 @@
 """The field of a susceptibility distribution."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import scipy.fft
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
+from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm, to_kspace
 from bids_qsm.physics.grids.geometry import Grid, along_axis
 
 
@@ -24,6 +26,27 @@ def dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device | None 
     kernel = 1 / 3 - along.square_().add_(at_nyquist).div_(squared.clamp_(min=1e-12))
     kernel[0, 0, 0] = 0
     return kernel
+
+
+def point_dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device) -> Tensor:
+    """The same for a source as small as a voxel, summed in space over dipoles that fill the voxel.
+
+    `dipole_kernel` ends at the grid's highest frequency, so by it such a source's field would ring.
+    """
+    places_mm, shifts_mm = [], []
+    for axis, (size, mm) in enumerate(zip(shape, grid.voxel_mm, strict=True)):
+        places_mm.append(along_axis(torch.fft.fftfreq(size, 1 / size, device=device) * mm, axis))
+        count = round(mm / min(grid.voxel_mm))
+        shifts_mm.append([(index - (count - 1) / 2) * mm / count for index in range(count)])
+    field, dipoles = torch.zeros(tuple(shape), device=device), list(itertools.product(*shifts_mm))
+    for dipole in dipoles:
+        x, y, z = (place - shift for place, shift in zip(places_mm, dipole, strict=True))
+        squared = (x**2 + y**2 + z**2).clamp_(min=1e-6)
+        along = x * grid.b0_direction[0] + y * grid.b0_direction[1] + z * grid.b0_direction[2]
+        field += along.square_().mul_(3).sub_(squared).mul_(squared.rsqrt().pow_(5))
+    # The sphere of Lorentz: a voxel does not shift its own field.
+    field[0, 0, 0] = 0
+    return to_kspace(field).real * (math.prod(grid.voxel_mm) / len(dipoles) / (4 * math.pi))
 
 
 def dipole_field(chi_ppm: Tensor, grid: Grid, *, padding: float = 0.5) -> Tensor:

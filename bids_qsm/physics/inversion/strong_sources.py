@@ -1,8 +1,9 @@
-"""Finding large bleeds and calcifications in the field, so that they can be taken out of the phase.
+"""Finding bleeds, calcifications and metal in the field, to take them out of the phase.
 
 Such a source's field is still large at the brain's edge, where background removal takes it for
 background; and beside the source it wraps from voxel to voxel. Both leave shadows all over a map.
-With the source's own dipole field out of the phase, what remains is an ordinary brain.
+With the source's own dipole field out of the phase, what remains is an ordinary brain. Sources
+without signal are fitted by `signal_voids`.
 
 A strong source is sparse, so it is found by iterated soft thresholding (Beck and Teboulle 2009),
 which also fills in the cone. Only the field's Laplacian is compared, so no background matters.
@@ -11,14 +12,25 @@ which also fills in the cone. Only the field's Laplacian is compared, so no back
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.physics.grids.filters import dilate, fill_holes, interior, smooth
+from bids_qsm.physics.grids.filters import (
+    dilate,
+    erode,
+    fill_holes,
+    interior,
+    masked_median,
+    smooth,
+)
 from bids_qsm.physics.grids.fourier import apply_kernel
-from bids_qsm.physics.grids.geometry import strides_for
+from bids_qsm.physics.grids.geometry import Box, strides_for
 from bids_qsm.physics.inversion.consistency import FieldModel
+from bids_qsm.physics.inversion.dipole import point_dipole_kernel
+from bids_qsm.physics.inversion.signal_voids import REACH_MM, fit_void
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
@@ -38,6 +50,11 @@ THRESHOLD_PPM, FIRST_THRESHOLDS = 0.12, 4.0
 # Finer detail than this stays only where it is an edge of this height, in data of this weight.
 DETAIL_SIGMA_MM, DETAIL_PPM, DETAIL_WEIGHT = 0.8, 0.15, 0.2
 SCREENING_MM, SCREENING_SHARE = 2.0, 0.8
+# A void's core has less than this share of the first echo's typical signal, and about it the phase
+# has less than this weight. Poor phase further out is a vein's, such as lie around the pineal.
+SILENT_SHARE, POOR_WEIGHT, BLOOMING_MM = 0.3, 0.5, 6.0
+VOID_BOX_MM = REACH_MM + 4
+CLOT_RADIUS_MM = 4.0
 
 
 def strong_bodies(chi_ppm: Tensor, inside: Tensor, voxel_mm: Sequence[float]) -> Tensor:
@@ -98,44 +115,92 @@ def _sparse_map(data: _Data) -> Tensor:
     return chi
 
 
-def _may_have_sources(data: _Data) -> bool:
-    """A quick look on a coarse grid, which is all that a healthy scan pays."""
-    coarse = data.coarse()
-    chi_ppm, model = _sparse_map(coarse) / SCREENING_SHARE, coarse.model
-    return bool(strong_bodies(chi_ppm, model.mask, model.grid.voxel_mm).any())
-
-
 @dataclass(frozen=True)
 class StrongSources:
-    """Large bleeds: their susceptibility, which may reach past the mask, and its field, in ppm."""
+    """Their susceptibility, which may reach past the mask, and its field, in ppm.
+
+    The phase is `spoilt` in and beside them.
+    """
 
     chi_ppm: Tensor
     field_ppm: Tensor
+    spoilt: Tensor
 
     def removed_from(self, echoes: Echoes) -> Echoes:
-        """The echoes without the sources' field, and without signal in the sources themselves.
+        """The echoes without the sources' field, and without signal where they are spoilt.
 
         What is left of the phase there is mostly the model's error, and would streak.
         """
-        own = dilate(self.chi_ppm.abs() > EDGE_PPM, echoes.grid.voxel_mm, 1.0)
-        return replace(echoes.less_field(self.field_ppm), magnitude=echoes.magnitude * ~own)
+        magnitude = echoes.magnitude * ~self.spoilt
+        return replace(echoes.less_field(self.field_ppm), magnitude=magnitude)
 
     def negated(self) -> "StrongSources":
         """The same sources, had the phase been stored with the other sign."""
-        return StrongSources(-self.chi_ppm, -self.field_ppm)
+        return StrongSources(-self.chi_ppm, -self.field_ppm, self.spoilt)
 
     def to(self, device: torch.device) -> "StrongSources":
         """The same on a device."""
-        return StrongSources(self.chi_ppm.to(device), self.field_ppm.to(device))
+        return StrongSources(*(volume.to(device) for volume in vars(self).values()))
+
+    def __add__(self, other: "StrongSources") -> "StrongSources":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return StrongSources(*(own + theirs for own, theirs in pairs))
 
 
-def find_strong_sources(echoes: Echoes, total: TotalField) -> StrongSources | None:
-    """`total` was fitted to these echoes. Each round fits them anew, less what was found so far."""
-    model = FieldModel(interior(total.mask), echoes.grid, high_pass=len(echoes) == 1)
-    data, voxel_mm = _Data(model, total.laplacian(), total.weight), echoes.grid.voxel_mm
-    if not _may_have_sources(data):
+def _quick_look(data: _Data) -> tuple[Tensor, Tensor]:
+    """The sparse map and its bodies, found on a coarse grid. A healthy scan pays only for this."""
+    coarse, strides = data.coarse(), strides_for(data.model.grid.voxel_mm, SCREENING_MM)
+    chi_ppm, model = _sparse_map(coarse) / SCREENING_SHARE, coarse.model
+    bodies = strong_bodies(chi_ppm, model.mask, model.grid.voxel_mm)
+    for axis, (stride, size) in enumerate(zip(strides, data.weight.shape, strict=True)):
+        chi_ppm, bodies = (
+            volume.repeat_interleave(stride, axis).narrow(axis, 0, size)
+            for volume in (chi_ppm, bodies)
+        )
+    return chi_ppm, bodies
+
+
+def _voids(echoes: Echoes, total: TotalField, chi_ppm: Tensor, bodies: Tensor) -> list[Tensor]:
+    """The voxels of each patch of poor phase around a silent core that the quick look shows."""
+    poor, voxel_mm = (total.weight < POOR_WEIGHT) & total.mask, echoes.grid.voxel_mm
+    first = echoes.magnitude[0]
+    silent = first < SILENT_SHARE * masked_median(first, total.mask)
+    if not (cores := poor & silent & (chi_ppm.abs() > STRONG_PPM)).any():
+        return []
+    poor &= dilate(cores, voxel_mm, BLOOMING_MM)
+    parts = torch.from_numpy(ndimage.label(poor.cpu().numpy(), np.ones((3, 3, 3)))[0])
+    # A clot that has signal is measured by its own phase, however poor that is along its edge.
+    clots = dilate(erode(bodies & ~silent, voxel_mm, CLOT_RADIUS_MM), voxel_mm, 2 * CLOT_RADIUS_MM)
+    numbers = set(parts[cores.cpu()].tolist()) - set(parts[clots.cpu()].tolist())
+    places = poor.nonzero()
+    own = parts.to(poor.device)[poor]
+    return [places[own == number] for number in sorted(numbers)]
+
+
+def _in_voids(echoes: Echoes, mask: Tensor, voids: list[Tensor]) -> StrongSources | None:
+    """Each is fitted in a box of its own."""
+    fitted_ppm, chi_ppm = (torch.zeros_like(mask, dtype=torch.float32) for _ in range(2))
+    spoilt = torch.zeros_like(mask)
+    for places in voids:
+        void = torch.zeros_like(mask).index_put_(tuple(places.T), mask.new_ones(()))
+        box = Box.within(void, echoes.grid.voxel_mm, VOID_BOX_MM)
+        if source := fit_void(echoes.cropped(box), box.crop(mask), box.crop(void)):
+            fitted_ppm[box.window] += source.fitted_ppm
+            chi_ppm[box.window] += source.chi_ppm
+            spoilt |= void
+    if not spoilt.any():
         return None
-    sources = None
+    kernel = point_dipole_kernel(mask.shape, echoes.grid, mask.device)
+    return StrongSources(chi_ppm, apply_kernel(fitted_ppm, kernel), spoilt)
+
+
+def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSources | None:
+    """Each round fits the echoes anew, less what was found so far."""
+    data, voxel_mm, sources = (
+        _Data(model, total.laplacian(), total.weight),
+        model.grid.voxel_mm,
+        None,
+    )
     for _ in range(ROUNDS):
         if sources is not None:
             rest = fit_step_field(echoes.less_field(sources.field_ppm), total.mask)
@@ -145,5 +210,21 @@ def find_strong_sources(echoes: Echoes, total: TotalField) -> StrongSources | No
         if not (bodies := strong_bodies(chi_ppm, model.mask, voxel_mm)).any():
             return None
         chi_ppm *= dilate(bodies, voxel_mm, PARTIAL_VOLUME_MM)
-        sources = StrongSources(chi_ppm, apply_kernel(chi_ppm, model.kernel))
+        spoilt = dilate(chi_ppm.abs() > EDGE_PPM, voxel_mm, 1.0)
+        sources = StrongSources(chi_ppm, apply_kernel(chi_ppm, model.kernel), spoilt)
     return sources
+
+
+def find_strong_sources(echoes: Echoes, total: TotalField) -> StrongSources | None:
+    """Those in signal voids, and then the large ones. `total` was fitted to these echoes."""
+    model = FieldModel(interior(total.mask), echoes.grid, high_pass=len(echoes) == 1)
+    chi_ppm, bodies = _quick_look(_Data(model, total.laplacian(), total.weight))
+    dense = _in_voids(echoes, total.mask, _voids(echoes, total, chi_ppm, bodies))
+    del chi_ppm
+    if dense is None:
+        return _in_bodies(echoes, total, model) if bodies.any() else None
+    if not (bodies & ~dilate(dense.spoilt, echoes.grid.voxel_mm, EDGE_REACH_MM)).any():
+        return dense
+    echoes = dense.removed_from(echoes)
+    large = _in_bodies(echoes, fit_step_field(echoes, total.mask), model)
+    return dense if large is None else dense + large
