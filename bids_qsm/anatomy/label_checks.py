@@ -24,31 +24,35 @@ ADULT_PALLIDUM_PPM = 0.05
 # twin. What relaxes as fast as the brain is never watery, however much iron its twin holds.
 WATERY_R2STAR = 0.5
 REPLACED_SHARE = 0.4
-# Beyond these, tissue is blood or calcium. Even a small share of it would rule a mean.
-TISSUE_PPM = (-0.25, 0.45)
+# Even a small share of blood or calcium would rule a mean.
 BLEED_SHARE = 0.05
 LEAST_POINTS, LEAST_SEEN = 20, 0.5
 
 WATERY = "fluid, or a lesion that is rich in water, lies in its place"
 BLEED = "a bleed or a calcification lies in its place"
+IMPLANT = "it lies beside an implant"
 UNLIKE_TWIN = "it lacks the contrast of the other side, as under a tumour or an infarct"
 NOT_FOUND = "it was not found where the template puts it"
-LESIONS = (WATERY, BLEED, UNLIKE_TWIN)
+LESIONS = (WATERY, BLEED, IMPLANT, UNLIKE_TWIN)
 
 Key = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The images at points in one label, just around it, and where the atlas alone would put it.
+    """The images at points in one label, and just around it.
 
-    Rows are χ in ppm and, if there is one, R2* as a share of the brain's median.
+    Rows are χ in ppm and, if there is one, R2* as a share of the brain's median. `lesion_share` of
+    the label is beyond the range of tissue, and `expected_lesion_share` of the atlas's own outline.
+    `implant_share` of that outline lies in the tissue that an implant spoils.
     """
 
     shape: Shape
     inside: Tensor
     around: Tensor
-    expected: Tensor
+    lesion_share: float
+    expected_lesion_share: float
+    implant_share: float
     seen: float
 
     @property
@@ -69,21 +73,19 @@ class Samples:
         return float(self.inside[0].median() - self.around[0].median())
 
 
-def _beyond_tissue(values: Tensor) -> float:
-    return float(((values[0] < TISSUE_PPM[0]) | (values[0] > TISSUE_PPM[1])).float().mean())
-
-
 def _lesion(own: Samples, twin: Samples | None) -> str | None:
+    if own.implant_share > BLEED_SHARE:
+        return IMPLANT
     if len(own.inside) > 1:
-        sound = twin is not None and _beyond_tissue(twin.inside) <= BLEED_SHARE
+        sound = twin is not None and twin.lesion_share <= BLEED_SHARE
         usual = max(1.0, float(twin.inside[1].median())) if twin and sound else 1.0
         if (own.inside[1] < min(WATERY_R2STAR * usual, 1.0)).float().mean() > REPLACED_SHARE:
             return WATERY
     # What both sides share is the nucleus's own disease, and is what the user wants measured.
-    shared = 2 * _beyond_tissue(twin.inside) if twin else 0
-    if _beyond_tissue(own.inside) > max(BLEED_SHARE, shared):
+    shared = 2 * twin.lesion_share if twin else 0
+    if own.lesion_share > max(BLEED_SHARE, shared):
         return BLEED
-    return BLEED if _beyond_tissue(own.expected) > max(REPLACED_SHARE, shared) else None
+    return BLEED if own.expected_lesion_share > max(REPLACED_SHARE, shared) else None
 
 
 def _doubt(own: Samples, others: Mapping[Key, Samples]) -> str | None:

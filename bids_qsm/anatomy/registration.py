@@ -89,7 +89,11 @@ def _fit_structures(
     fitted = {surface.shape.indices: surface.fitted() for surface in mixture.surfaces}
     structures = [fitted.get(s.indices) or FittedStructure.unfitted(s) for s in shapes]
     iron[1:] = [r2star.blurred(R2STAR_SIGMA_MM) for r2star in iron[1:]]
-    samples = for_each(lambda one: _samples(one, structures, iron, valid, to_head), structures)
+    masks = scan.strong_sources.beyond_tissue, scan.strong_sources.near_implants(scan.voxel_mm)
+    lesions, implants = map(scan.placed, masks)
+    samples = for_each(
+        lambda one: _samples(one, structures, iron, valid, lesions, implants, to_head), structures
+    )
     return structures, judge(samples)
 
 
@@ -98,6 +102,8 @@ def _samples(
     structures: list[FittedStructure],
     iron: list[Volume],
     valid: Volume,
+    lesions: Volume,
+    implants: Volume,
     to_head: Callable[[Tensor], Tensor],
 ) -> Samples:
     level_mm, atlas_mm = structure.level_mm.data, structure.shape.distance_mm.data
@@ -109,9 +115,15 @@ def _samples(
     values = torch.stack([image.sample(points) for image in iron])
     inside = torch.isin(labels, torch.tensor(structure.shape.indices))
     around = (level_mm > AROUND_MM[0]) & (labels == 0)
-    inner, outer, expected = (values[:, seen & where] for where in (inside, around, atlas_mm < 0))
+    in_lesion, expected = lesions.sample(points), atlas_mm < 0
     return Samples(
-        structure.shape, inner, outer, expected, float(seen[atlas_mm < 0].float().mean())
+        structure.shape,
+        inside=values[:, seen & inside],
+        around=values[:, seen & around],
+        lesion_share=float(in_lesion[seen & inside].mean()),
+        expected_lesion_share=float(in_lesion[seen & expected].mean()),
+        implant_share=float(implants.sample(points)[expected].mean()),
+        seen=float(seen[expected].float().mean()),
     )
 
 

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
 from bids_qsm.anatomy.priors import WORKING_MM
-from bids_qsm.anatomy.vessels import without_sinuses
+from bids_qsm.anatomy.strong_sources import StrongSourceMap, find_sources
 from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.grids.zero_filling import nearest, resampled
-from bids_qsm.physics.inversion.strong_sources import strong_bodies
 from bids_qsm.quantities import QUANTITIES, Quantity
 
 # The skull stays in view, for the report and for aligning a T1w.
@@ -118,11 +117,9 @@ class ScanImages:
         return self.placed(self.chi_ppm.sub(self.valid.to(torch.uint8), alpha=self._median_ppm))
 
     @functools.cached_property
-    def strong_bodies(self) -> Tensor:
-        """Where the map has large bleeds or calcifications."""
-        chi_ppm = self.contrast_ppm()
-        bodies = strong_bodies(chi_ppm.data, self.valid, self.voxel_mm) & self.valid
-        return without_sinuses(bodies, chi_ppm, self.valid)
+    def strong_sources(self) -> StrongSourceMap:
+        """The map's bleeds, calcifications, venous sinuses and implants."""
+        return find_sources(self.contrast_ppm().data, self.valid, self.magnitude, self.voxel_mm)
 
     @property
     def is_tissue(self) -> np.ndarray:

@@ -3,16 +3,13 @@
 import math
 
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.grids.filters import erode, interior
 
 SIGMA_MM = 0.7
 # A vein is at least this far above its surroundings, if it is one voxel wide. No cortex is.
 LEAST_CONTRAST_PPM = 0.09
-VENOUS_PPM, SINUS_RADIUS_MM, MIDLINE_MM = 0.45, 7.0, 12.0
 
 
 def _least_curvature_ppm_mm2(voxel_mm: tuple[float, ...]) -> float:
@@ -54,24 +51,3 @@ def find_veins(chi_ppm: Volume, valid: Tensor) -> Tensor:
     diagonal = [curvature(axis, axis) for axis in range(3)]
     middle = _middle_eigenvalue(diagonal, curvature(0, 1), curvature(0, 2), curvature(1, 2))
     return raised.masked_scatter(raised, middle < -_least_curvature_ppm_mm2(voxel_mm))
-
-
-def without_sinuses(bodies: Tensor, chi_ppm: Volume, valid: Tensor) -> Tensor:
-    """A mask of large sources, less those that are venous sinuses. The grid is in RAS order.
-
-    A sinus is narrow and no stronger than venous blood. It runs along the map's surface, in the
-    midline or low at the back.
-    """
-    if not bodies.any():
-        return bodies
-    parts, count = ndimage.label(bodies.numpy())
-    voxel_mm, kept = chi_ppm.voxel_mm, bodies.clone()
-    inner, wide = interior(valid), erode(bodies, voxel_mm, SINUS_RADIUS_MM)
-    centre = valid.nonzero().float().mean(0)
-    for number in range(1, count + 1):
-        body = torch.from_numpy(parts == number)
-        x, y, z = ((body.nonzero().float().mean(0) - centre) * torch.tensor(voxel_mm)).tolist()
-        in_place = not inner[body].all() and (abs(x) < MIDLINE_MM or max(y, z) < 0)
-        if in_place and not wide[body].any() and 0 < chi_ppm.data[body].mean() < VENOUS_PPM:
-            kept &= ~body
-    return kept

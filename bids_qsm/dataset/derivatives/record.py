@@ -137,6 +137,7 @@ class Quality:
     unexplained_share: float | None = None
     contrast_ppm: float | None = None
     motion_percent: float | None = None
+    stripes_ppm: float | None = None
     registration_fit: float | None = None
     nuclei_confirmed: float | None = None
     registration_failed: bool = False
@@ -144,9 +145,10 @@ class Quality:
 
 @dataclass(frozen=True)
 class LargeSource(_Sparse):
-    """A large bleed or calcification. Its mean is against the rest of the brain.
+    """A bleed, a calcification or an implant. Its mean is against the rest of the brain.
 
-    `centre_mm` is in the scan's world. A `caveat` says why it cannot be measured.
+    `centre_mm` is in the scan's world. A `caveat` says why it cannot be measured. Releases before
+    0.4.0 gave no `kind`.
     """
 
     volume_ml: float
@@ -154,6 +156,7 @@ class LargeSource(_Sparse):
     place: str
     centre_mm: tuple[float, ...]
     caveat: str | None = None
+    kind: str | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from bids_qsm.anatomy import template
@@ -16,6 +15,7 @@ from bids_qsm.anatomy.lesions import Lesions, lesion_rows, lesion_summary
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, measure, segment
+from bids_qsm.anatomy.strong_sources import LESION_RIM_MM
 from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import dilate
@@ -29,8 +29,6 @@ PARTIAL_COVERAGE, PARTIAL_PARCEL_COVERAGE = 0.8, 0.5
 # Of the user's labelled voxels in view, at least this share must lie within reach of the brain.
 LEAST_SHARE_IN_BRAIN, BRAIN_REACH_MM = 0.75, 4.0
 MAX_NAMED = 12
-# Partial volume and ringing carry a large source this far into the tissue.
-LESION_RIM_MM, OWN_SOURCE_SHARE = 2.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -53,15 +51,13 @@ class RegionResult:
     lesion_rows: list[Row] = field(default_factory=list)
 
 
-def _foreign(images: ScanImages, bodies: Tensor, registration: Registration | None) -> Tensor:
-    """The large sources, less those that are a nucleus's own iron or calcium and so its value."""
-    if registration is None or not bodies.any():
-        return bodies
-    others = [0, *registration.withheld, *(template.label_index("csf", side) for side in "LR")]
-    parts = ndimage.label(bodies.numpy())[0]
-    own, in_nuclei = parts[images.valid.numpy()], ~np.isin(registration.labels, others)
-    is_foreign = np.bincount(own, in_nuclei) < OWN_SOURCE_SHARE * np.bincount(own)
-    return bodies & torch.from_numpy(is_foreign[parts])
+def _nuclei(images: ScanImages, registration: Registration | None) -> Tensor:
+    """Where the nuclei that are measured lie."""
+    nuclei = torch.zeros_like(images.valid)
+    if registration is not None:
+        others = [0, *registration.withheld, *(template.label_index("csf", side) for side in "LR")]
+        nuclei[images.valid] = torch.from_numpy(~np.isin(registration.labels, others))
+    return nuclei
 
 
 def _segment_own(
@@ -140,14 +136,12 @@ def measure_regions(
     ]
     if registration and t1w:
         aligner.motions[t1w] = registration.t1w_motion
-    lesions, bodies = (
-        own_lesions.on(images, aligner) if own_lesions else None,
-        images.strong_bodies,
-    )
-    marked = lesions.numbers > 0 if lesions else torch.zeros_like(bodies)
+    lesions = own_lesions.on(images, aligner) if own_lesions else None
+    marked = lesions.numbers > 0 if lesions else torch.zeros_like(images.valid)
+    near_marked, sources = dilate(marked, images.voxel_mm, LESION_RIM_MM), images.strong_sources
     abnormal, foreign = (
-        dilate(voxels | marked, images.voxel_mm, LESION_RIM_MM)
-        for voxels in (bodies, _foreign(images, bodies, registration))
+        some.with_rims(images.voxel_mm) | near_marked
+        for some in (sources, sources.outside(_nuclei(images, registration)))
     )
     images = replace(images, lesions=abnormal)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.strong_sources import LESIONS, SINUS
 from bids_qsm.anatomy.vessels import find_veins
 from bids_qsm.anatomy.volume import sample_together
 from bids_qsm.dataset.derivatives.record import Separation
@@ -27,8 +28,8 @@ ALONE, WITH_R2 = "gradient-echo", "spin-echo"
 LEAST_DECAY = 0.2
 LEAST_MEASURED_SHARE, USUAL_MEASURED_SHARE = 0.25, 0.9
 UNMODELLED = {"vessel": 1, "bleed or calcification": 2, "fluid": 3}
-# No tissue's own iron or myelin lies beyond these.
-TISSUE_PPM = (-0.15, 0.35)
+# No tissue has this much myelin.
+MOST_MYELIN_PPM = 0.15
 
 
 def _measured_r2(
@@ -58,15 +59,14 @@ def _measured_r2(
 
 
 def _unmodelled(images: ScanImages, sources: Sources) -> Tensor:
-    chi_ppm = images.contrast_ppm()
-    extreme = (chi_ppm.data < TISSUE_PPM[0]) | (chi_ppm.data > TISSUE_PPM[1])
-    bleeds = dilate(extreme | images.strong_bodies, images.voxel_mm, 1.0)
+    chi_ppm, strong = images.contrast_ppm(), images.strong_sources
+    bleeds = dilate(strong.mask(*LESIONS), images.voxel_mm, 1.0)
     # A sinus is too wide for a vein, but its blood decays faster than any myelin would explain.
-    too_fast = sources.diamagnetic_ppm > -TISSUE_PPM[0]
+    too_fast = sources.diamagnetic_ppm > MOST_MYELIN_PPM
     marks = torch.zeros(bleeds.shape, dtype=torch.uint8)
     for kind, where in (
         ("fluid", sources.fluid),
-        ("vessel", find_veins(chi_ppm, images.valid) | too_fast),
+        ("vessel", find_veins(chi_ppm, images.valid) | strong.mask(SINUS) | too_fast),
         ("bleed or calcification", bleeds),
     ):
         marks[where & images.valid] = UNMODELLED[kind]

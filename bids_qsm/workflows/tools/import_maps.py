@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_qsm.anatomy.built_in import BUILT_IN
-from bids_qsm.checks.large_sources import describe_sources, sources_text
+from bids_qsm.checks.catalogue import IMPLANT
+from bids_qsm.checks.large_sources import describe_sources, implants_text, sources_text
 from bids_qsm.checks.protocol import slab_fault
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, prepare_output
 from bids_qsm.dataset.derivatives.record import (
@@ -80,6 +81,7 @@ class ImportJob(Job):
             slab_thickness_mm=slab_thickness_mm(images.brain, grid.voxel_mm),
         )
         thin = slab_fault(quality.slab_thickness_mm)
+        doubts = {IMPLANT: text} if (text := implants_text(sources)) else {}
         cautions = filter(None, [sources_text(sources), thin.text if thin else ""])
         record = ScanRecord(
             software=Software(),
@@ -87,7 +89,8 @@ class ImportJob(Job):
             steps=tuple(read.steps),
             weights=WeightsUsed(None, {}),
             reference=Reference(NO_REFERENCE),
-            warnings=(*read.warnings, *cautions),
+            warnings=(*doubts.values(), *read.warnings, *cautions),
+            serious_doubts=tuple(doubts),
             sources=tuple(map(self.source_of, self._paths)),
             acquisition=Acquisition(grid.voxel_mm, grid.shape),
             quality=quality,

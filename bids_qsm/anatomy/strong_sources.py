@@ -1,0 +1,161 @@
+"""The one step that finds a map's strong sources, and says what each is.
+
+The regions, the reference, the separated sources and the report all ask it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from bids_qsm.physics.grids.filters import dilate, interior, smooth
+from bids_qsm.physics.inversion.strong_sources import (
+    BODY_SIGMA_MM,
+    EDGE_PPM,
+    EDGE_SIGMA_MM,
+    PARTIAL_VOLUME_MM,
+    SILENT_SHARE,
+    strong_bodies,
+)
+
+BLOOD, CALCIUM, SINUS, IMPLANT = "blood", "calcium", "venous sinus", "implant"
+LESIONS = (BLOOD, CALCIUM, IMPLANT)
+# No tissue's own iron or myelin lies beyond these, nor does the mean of a vein.
+TISSUE_PPM = (-0.25, 0.45)
+# Blurred by `BODY_SIGMA_MM`, no clot reaches this. Metal and air do.
+METAL_PPM = 2.0
+# Within this reach of each of its points, a tube spreads by less than this SD in two directions.
+# A sheet of blood does so in only one.
+SHAPE_REACH_MM, TUBE_SD_MM, SHAPE_POINTS = 15.0, 4.0, 20
+LONG_MM, MIDLINE_MM = 30.0, 12.0
+# A source with more than this share in the nuclei is their own iron or calcium.
+OWN_SHARE = 0.5
+# Partial volume and ringing carry a source this far into the tissue.
+LESION_RIM_MM, IMPLANT_RIM_MM = 2.0, 6.0
+
+
+@dataclass(frozen=True)
+class Source:
+    """One source. `voxels` are its indices, as (voxel, 3); it `is_large` by `strong_bodies`."""
+
+    kind: str
+    voxels: Tensor
+    is_large: bool
+
+    @property
+    def index(self) -> tuple[Tensor, ...]:
+        """Picks its voxels from a volume."""
+        return tuple(self.voxels.T)
+
+
+@dataclass(frozen=True)
+class StrongSourceMap:
+    """A map's sources, from the largest down. `beyond_tissue` marks values outside `TISSUE_PPM`."""
+
+    sources: tuple[Source, ...]
+    beyond_tissue: Tensor
+
+    def mask(self, *kinds: str) -> Tensor:
+        """Where the sources of these kinds are."""
+        mask = torch.zeros_like(self.beyond_tissue)
+        for source in self.sources:
+            mask[source.index] = source.kind in kinds
+        return mask
+
+    def outside(self, nuclei: Tensor) -> "StrongSourceMap":
+        """Less a nucleus's own iron or calcium, which is a part of its value."""
+        foreign = (
+            source
+            for source in self.sources
+            if source.kind == IMPLANT or nuclei[source.index].float().mean() < OWN_SHARE
+        )
+        return StrongSourceMap(tuple(foreign), self.beyond_tissue)
+
+    def with_rims(self, voxel_mm: tuple[float, ...]) -> Tensor:
+        """The bleeds, calcifications and implants, with the tissue that they spoil."""
+        spoilt = dilate(self.mask(BLOOD, CALCIUM), voxel_mm, LESION_RIM_MM)
+        return spoilt | self.near_implants(voxel_mm)
+
+    def near_implants(self, voxel_mm: tuple[float, ...]) -> Tensor:
+        """The implants alone, with the tissue that they spoil."""
+        implants = self.mask(IMPLANT)
+        return dilate(implants, voxel_mm, IMPLANT_RIM_MM) if implants.any() else implants
+
+
+def _span_mm(points_mm: Tensor) -> float:
+    return float((points_mm.amax(0) - points_mm.amin(0)).norm()) if len(points_mm) else 0.0
+
+
+def _is_tube(points_mm: Tensor) -> bool:
+    """Or a ball no wider than one."""
+    widths_mm = []
+    for centre in points_mm[:: math.ceil(len(points_mm) / SHAPE_POINTS)]:
+        near = points_mm[(points_mm - centre).norm(dim=1) < SHAPE_REACH_MM]
+        variances = torch.linalg.eigvalsh(near.T.cov(correction=0))
+        widths_mm.append(float(variances[1].clamp(min=0).sqrt()))
+    return float(np.median(widths_mm)) < TUBE_SD_MM
+
+
+class _Classifier:
+    """Tells the paramagnetic sources of one map apart."""
+
+    def __init__(
+        self, chi_ppm: Tensor, valid: Tensor, magnitude: Tensor | None, voxel_mm: tuple[float, ...]
+    ) -> None:
+        self._chi_ppm, self._voxel_mm, self._inner = chi_ppm, voxel_mm, interior(valid)
+        self._slow_ppm = smooth(chi_ppm, voxel_mm, BODY_SIGMA_MM)
+        self._centre = torch.tensor(ndimage.center_of_mass(valid.numpy()))
+        # Another tool's map may come without a magnitude.
+        self._silent = valid
+        if magnitude is not None:
+            self._silent = magnitude < SILENT_SHARE * magnitude[valid].median()
+
+    def kind(self, voxels: Tensor) -> str:
+        index = tuple(voxels.T)
+        if self._slow_ppm[index].max() > METAL_PPM:
+            return IMPLANT
+        points_mm = ((voxels - self._centre) * torch.tensor(self._voxel_mm)).float()
+        if not _is_tube(points_mm):
+            return BLOOD
+        if self._chi_ppm[index].mean() > TISSUE_PPM[1]:
+            # A lead, and not a clotted vein, if it is silent from end to end.
+            return IMPLANT if _span_mm(points_mm[self._silent[index]]) > LONG_MM else BLOOD
+        # A short piece of a sinus lies on the surface, in the midline or low at the back.
+        x, y, z = points_mm.mean(0).tolist()
+        in_place = not self._inner[index].all() and (abs(x) < MIDLINE_MM or max(y, z) < 0)
+        return SINUS if in_place or _span_mm(points_mm) > LONG_MM else BLOOD
+
+
+def _parts(mask: Tensor) -> Iterator[Tensor]:
+    """The indices of each connected part."""
+    if mask.any():
+        numbers = ndimage.label(mask.numpy(), np.ones((3, 3, 3)))[0]
+        for indices in ndimage.value_indices(numbers, ignore_value=0).values():
+            yield torch.from_numpy(np.stack(indices, 1))
+
+
+def find_sources(
+    chi_ppm: Tensor, valid: Tensor, magnitude: Tensor | None, voxel_mm: tuple[float, ...]
+) -> StrongSourceMap:
+    """Whatever is large and strong, or of any size and beyond the range of tissue.
+
+    `chi_ppm` is about its median and zero outside `valid`, `magnitude` is the first echo's, and all
+    are (x, y, z) in RAS order.
+    """
+    level_ppm = smooth(chi_ppm, voxel_mm, EDGE_SIGMA_MM)
+    beyond = ((level_ppm < TISSUE_PPM[0]) | (level_ppm > TISSUE_PPM[1])) & valid
+    large = strong_bodies(chi_ppm, valid, voxel_mm) & valid
+    dense = dilate(beyond, voxel_mm, PARTIAL_VOLUME_MM) & (chi_ppm.abs() > EDGE_PPM) | beyond
+    # A vein may touch a calcification, so each sign is taken by itself.
+    negative = (large | dense) & (level_ppm < 0)
+    found = [(CALCIUM, voxels) for voxels in _parts(negative)]
+    if parts := list(_parts((large | dense) & ~negative)):
+        classifier = _Classifier(chi_ppm, valid, magnitude, voxel_mm)
+        found += [(classifier.kind(voxels), voxels) for voxels in parts]
+    sources = [Source(kind, voxels, bool(large[tuple(voxels.T)].any())) for kind, voxels in found]
+    sources.sort(key=lambda source: len(source.voxels), reverse=True)
+    return StrongSourceMap(tuple(sources), beyond)
