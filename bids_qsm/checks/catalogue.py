@@ -32,7 +32,7 @@ class Finding:
     place: Tensor | None = None
 
 
-SCALED_ECHOES = "scaled-magnitudes"
+SCALED_ECHOES, IMPLANT = "scaled-magnitudes", "implant"
 SIDECAR_CHECKS: tuple[Check[dict[str, Any]], ...] = (
     Check("lossy-compression", sidecar.lossy, serious=True),
 )
@@ -53,11 +53,14 @@ SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
     Check("saturated", magnitude.saturated),
 )
 MAP_CHECKS: tuple[Check[MapEvidence], ...] = (
+    Check(IMPLANT, large_sources.implants_found, serious=True),
     Check("source-shadow", large_sources.sources_shade, serious=True, muted=True),
+    Check("gross-stripes", symptoms.gross_stripes, serious=True, muted=True),
     Check("poor-echo-fit", symptoms.poor_echo_fit, serious=True, muted=True),
     Check("unlike-a-brain", symptoms.unlike_a_brain, serious=True, muted=True),
     Check("unexplained-field", symptoms.unexplained_field, serious=True, muted=True),
     Check("large-source", large_sources.sources_found, muted=True),
+    Check("stripes", symptoms.stripes, muted=True),
     Check("low-coverage", symptoms.low_coverage, muted=True),
     Check("deep-loss", symptoms.deep_loss, muted=True),
     Check("no-head", protocol.unguided_mask),

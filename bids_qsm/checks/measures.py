@@ -20,6 +20,7 @@ DEEP_LOSS_MM = 12.0
 # Background removal leaves slower fields than this open, so they are no evidence either way.
 UNEXPLAINED_SIGMA_MM = 6.0
 CONTRAST_SIGMA_MM, SLOW_SIGMA_MM = 2.0, 10.0
+STRIPE_SIGMA_MM, LARGEST_BEND_PPM = 12.0, 0.15
 # A smaller object may be a specimen or a test tube, of any contrast.
 LEAST_BRAIN_ML = 250.0
 
@@ -58,6 +59,26 @@ def _contrasts_ppm(
     return [round(MEDIAN_TO_SD * float(spread), 4) for spread in spreads]
 
 
+def _stripes_ppm(chi_ppm: Tensor, valid: Tensor, voxel_mm: tuple[float, ...]) -> float:
+    """The typical size of what differs between slices, and is alike over centimetres of each."""
+    sizes_ppm = []
+    for axis in range(3):
+        strides = tuple(
+            1 if a == axis else n for a, n in enumerate(strides_for(voxel_mm, COARSE_MM))
+        )
+        chi, inside = (decimate(volume, strides) for volume in (chi_ppm, valid))
+        inside = inside.unfold(axis, 3, 1).all(-1)
+        # A vein or a lesion must not pass for a stripe.
+        bend_ppm = chi.diff(n=2, dim=axis).clamp_(-LARGEST_BEND_PPM, LARGEST_BEND_PPM)
+        spacing_mm = [n * mm for n, mm in zip(strides, voxel_mm, strict=True)]
+        # The blur stays within each slice.
+        spacing_mm[axis] = 10 * STRIPE_SIGMA_MM
+        shared_ppm = smooth_weighted(bend_ppm, inside, spacing_mm, STRIPE_SIGMA_MM)
+        sizes_ppm.append(float(masked_median(shared_ppm.abs_(), inside)))
+    # A second difference of white noise has six times its variance.
+    return round(MEDIAN_TO_SD * max(sizes_ppm) / math.sqrt(6), 4)
+
+
 def measure_map(
     total: TotalField,
     brain: Tensor,
@@ -85,6 +106,7 @@ def measure_map(
         slab_thickness_mm=None if thickness_mm is None else round(thickness_mm / scale, 1),
         unexplained_share=unexplained_share,
         contrast_ppm=contrast_ppm,
+        stripes_ppm=_stripes_ppm(chi_ppm, valid, grid.voxel_mm),
     )
     slow = slow_ppm if brain_ml > LEAST_BRAIN_ML else None
     lost = (deep & ~valid).cpu()

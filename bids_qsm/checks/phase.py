@@ -7,7 +7,7 @@ from torch import Tensor
 from bids_qsm.checks.evidence import Fault, ScanEvidence, whereabouts
 from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.physics.phase.echoes import wrap
-from bids_qsm.physics.phase.slice_offsets import echo_steps, jitter_rad
+from bids_qsm.physics.phase.slice_offsets import field_jitter_ppm, least_jitter_ppm
 
 LEAST_CORE_VOXELS = 2000
 # A shimmed head's slow field is twice this or more, and the coils' phase adds to it. The limit on
@@ -18,7 +18,8 @@ LEAST_SLOW_SHARE = 0.5
 # A wrap runs between voxels within this of ±π, and a smeared one does so over a few voxels.
 NEAR_WRAP_RAD, SMEAR_VOXELS = 0.6, (2, 3, 4, 6)
 SMEARED_SHARE, LEAST_SMEARED = 0.4, 30
-SLICE_JITTER_PPM, SLICE_JITTER_RAD = 0.004, 0.02
+# Levelling the slices leaves the slow part of their jumps, which from here on rivals the tissue.
+GROSS_SLICE_FIELD_PPM = 0.015
 
 
 def slow_phase_rad(scan: ScanEvidence) -> tuple[float, float]:
@@ -98,12 +99,16 @@ def poles_cancelled(scan: ScanEvidence) -> Fault | None:
 
 
 def slice_jitter(scan: ScanEvidence) -> Fault | None:
-    """Steps between slices that are left after mending."""
+    """Steps between slices that cannot be removed. What removal leaves is judged in the map."""
     echoes = scan.mending.echoes
-    limit_rad = max(SLICE_JITTER_PPM * echoes.rad_per_ppm[-1], SLICE_JITTER_RAD)
-    if max(jitter_rad(echo_steps(echoes, scan.brain, axis, -1)) for axis in range(3)) < limit_rad:
+    if len(echoes) == 1:
+        jitter_ppm = max(field_jitter_ppm(echoes, scan.brain, axis) for axis in range(3))
+        limit_ppm, why = least_jitter_ppm(echoes), "One echo cannot remove that"
+    else:
+        jitter_ppm, limit_ppm = scan.mending.slice_field_ppm, GROSS_SLICE_FIELD_PPM
+        why = "It differs too much between the echoes to be removed"
+    if jitter_ppm < limit_ppm:
         return None
-    why = "One echo cannot remove that" if len(echoes) == 1 else "It differs between the echoes"
     return Fault(
         f"The phase jumps from slice to slice, as in a 2D scan. {why}, and the map is striped"
         " throughout. Use a 3D acquisition."
@@ -114,7 +119,7 @@ def slice_offsets_removed(scan: ScanEvidence) -> Fault | None:
     """Steps between slices that were the same in all echoes."""
     if not scan.mending.slice_offsets:
         return None
-    return Fault("Each slice had a phase offset of its own, as in a 2D scan. These were removed.")
+    return Fault("Each slice had a phase of its own, as in a 2D scan. This was removed.")
 
 
 def stray_echo(scan: ScanEvidence) -> Fault | None:

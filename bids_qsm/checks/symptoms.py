@@ -8,6 +8,27 @@ DEEP_LOSS_ML = 1.0
 LARGEST_UNEXPLAINED = 0.8
 # The typical contrast of brains' maps, from newborn to old: blurred by 2 mm, and by 10 mm.
 CONTRAST_PPM, LARGEST_SLOW_PPM = (0.002, 0.04), 0.025
+# Anatomy alone gives up to 2 ppb, and a brain's own contrast is about 15.
+STRIPES_PPM, GROSS_STRIPES_PPM = 0.004, 0.01
+
+
+def _striped(result: MapEvidence, limit_ppm: float, outcome: str) -> Fault | None:
+    if (stripes_ppm := result.quality.stripes_ppm or 0) <= limit_ppm:
+        return None
+    return Fault(
+        f"The map has stripes of {1000 * stripes_ppm:.0f} ppb from slice to slice, as breathing or"
+        f" motion leaves in a 2D scan. {outcome} Use a 3D acquisition."
+    )
+
+
+def stripes(result: MapEvidence) -> Fault | None:
+    """Stripes that show, but average out over a nucleus."""
+    return _striped(result, STRIPES_PPM, "They add to the error of thin regions.")
+
+
+def gross_stripes(result: MapEvidence) -> Fault | None:
+    """Stripes that rival the tissue's contrast."""
+    return _striped(result, GROSS_STRIPES_PPM, "They are nearly as strong as the anatomy.")
 
 
 def poor_echo_fit(result: MapEvidence) -> Fault | None:

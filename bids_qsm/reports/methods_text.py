@@ -28,13 +28,17 @@ _SENTENCES = {
         "As the object is small, every length in the reconstruction, those given here too, was"
         " divided by {factor:g}."
     ),
-    "slice-offsets": "Each slice's own phase offset at TE = 0 was estimated and removed.",
+    "slice-offsets": (
+        "Each slice's own phase at TE = 0, and the field's jumps from slice to slice, were"
+        " estimated and removed."
+    ),
     "echo-rejection": (
         "The echo at {echo_time_ms:g} ms was left out, because its phase did not fit the others'."
     ),
     "bipolar-correction": "The phase offset between odd and even echoes was fitted and removed.",
     "phase-offset": (
-        "The phase offset at TE = 0 was estimated from the first two echoes, smoothed and removed."
+        "The phase offset at TE = 0 was estimated from the first two echoes, smoothed except where"
+        " its detail exceeded the noise, and removed."
     ),
     "best-path": (
         "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007), in a mask cleared of its"
@@ -46,8 +50,9 @@ _SENTENCES = {
         " parts of its surface."
     ),
     "strong-sources": (
-        "Large, strong sources were estimated first by a sparse inversion; their dipole field was"
-        " taken out of the phase, and they were added back to the finished map."
+        "Strong sources were estimated first, by a sparse inversion or, within signal voids, by a"
+        " fit to the field around them; their dipole field was taken out"
+        " of the phase, and they were added back to the finished map."
     ),
     "echo-fit": (
         "The total field was fitted over the echoes by least squares, weighted by squared"
@@ -241,7 +246,7 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     referenced = {
         "none": "are not referenced",
         "brain": "are relative to the mean of the whole map"
-        + " but for its large sources" * bool(record.large_sources),
+        + " but for its bleeds and calcifications" * bool(record.large_sources),
         "csf": "are relative to the lateral ventricles",
     }
     sentences.append(

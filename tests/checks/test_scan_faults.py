@@ -137,6 +137,29 @@ def test_slice_offsets_are_removed_or_with_one_echo_named(train, clean, axis):
     assert findings(only_echoes(echoes, 3), train.brain)["slice-jitter"].serious
 
 
+def breathing(echoes, sd_ppm, across_slice=1.0):
+    field_ppm = np.random.default_rng(1).normal(0, sd_ppm, echoes.phase_rad.shape[-1])
+    return echoes.less_field(torch.from_numpy(field_ppm).float() * across_slice)
+
+
+def test_a_field_that_jumps_between_slices_is_levelled_unless_it_is_gross(train, clean):
+    maps = maps_of(train, breathing(train.echoes, 0.006))
+    assert names(maps) == ["slice-offsets-removed"]
+    assert maps.quality.stripes_ppm < 1.3 * clean.quality.stripes_ppm
+    assert findings(breathing(train.echoes, 0.04), train.brain)["slice-jitter"].serious
+
+
+def test_stripes_that_are_left_in_the_map_are_judged_by_their_size(train, clean):
+    # Front and back jump in opposite directions, so no slice's mean shows it.
+    y = coordinates(train.brain.shape)[1]
+    slope = (y - y[train.brain].mean()) / y[train.brain].std()
+    slight, gross = (maps_of(train, breathing(train.echoes, sd, slope)) for sd in (0.005, 0.02))
+    assert clean.quality.stripes_ppm < slight.quality.stripes_ppm < gross.quality.stripes_ppm
+    assert "stripes" in names(slight)
+    assert not any(finding.serious for finding in slight.findings)
+    assert (gross.findings[0].name, gross.findings[0].serious) == ("gross-stripes", True)
+
+
 @pytest.mark.parametrize("kept", [(0, 2, 3, 4), (0, 1, 3, 4), (0, 1, 3)])
 def test_a_bipolar_train_with_a_gap_is_corrected(train, kept):
     ramp = 0.2 + coordinates(train.brain.shape)[1] / 45

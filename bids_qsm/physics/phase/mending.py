@@ -7,43 +7,68 @@ from torch import Tensor
 
 from bids_qsm.physics.grids.filters import erode
 from bids_qsm.physics.grids.geometry import along_axis, decimate, strides_for
-from bids_qsm.physics.phase.echoes import Echoes, wrap
-from bids_qsm.physics.phase.slice_offsets import jitter_rad, offset_steps
+from bids_qsm.physics.phase.echoes import Echoes
+from bids_qsm.physics.phase.slice_offsets import (
+    JITTER_RAD,
+    echo_steps,
+    fast_offsets_rad,
+    field_jitter_ppm,
+    jitter_rad,
+    least_jitter_ppm,
+    offset_steps,
+)
 from bids_qsm.physics.phase.stray_echo import find_stray_echo, train_misfit
 
-SLICE_JITTER_RAD = 0.02
 COARSE_MM = 4.0
 # Nearer the surface, signal is lost to bone and air, and sound echoes disagree too.
 CORE_DEPTH_MM = 8.0
 LEAST_CORE_VOXELS = 200
+# A brain's own field jumps by up to this much between slices, and must not be levelled.
+ANATOMY_JITTER_PPM = 0.001
 
 
 @dataclass(frozen=True)
 class Mending:
-    """The echoes to use, and what was found. `stray_echo` counts among those that were given."""
+    """The echoes to use, and what was found. `stray_echo` counts among those that were given.
+
+    `slice_field_ppm` is how far the field jumped from slice to slice, if the slices were levelled.
+    """
 
     echoes: Echoes
     slice_offsets: bool = False
+    slice_field_ppm: float = 0.0
     stray_echo: int | None = None
     echoes_disagree: bool = False
 
 
-def _without_slice_offsets(echoes: Echoes, brain: Tensor) -> Echoes | None:
+def _level_slices(echoes: Echoes, brain: Tensor) -> Mending:
+    """Remove each slice's phase at TE = 0, and then the field's jumps from slice to slice."""
     steps = [offset_steps(echoes, brain, axis) for axis in range(3)]
-    jitters = list(map(jitter_rad, steps))
-    if max(jitters) < SLICE_JITTER_RAD:
-        return None
-    axis = jitters.index(max(jitters))
-    offsets = torch.nn.functional.pad(steps[axis].angle().cumsum(0), (1, 0))
-    return replace(echoes, phase_rad=wrap(echoes.phase_rad - along_axis(offsets, axis)))
+    excess = [
+        max(
+            jitter_rad(own) / JITTER_RAD,
+            field_jitter_ppm(echoes, brain, axis) / least_jitter_ppm(echoes),
+        )
+        for axis, own in enumerate(steps)
+    ]
+    if max(excess) < 1:
+        return Mending(echoes)
+    axis = excess.index(max(excess))
+    offsets_rad = torch.nn.functional.pad(steps[axis].angle().cumsum(0), (1, 0))
+    echoes = echoes.less_phase([along_axis(offsets_rad, axis)] * len(echoes))
+    if (jitter_ppm := field_jitter_ppm(echoes, brain, axis)) > ANATOMY_JITTER_PPM:
+        echoes = echoes.less_phase(
+            along_axis(fast_offsets_rad(echo_steps(echoes, brain, axis, echo)), axis)
+            for echo in range(len(echoes))
+        )
+    return Mending(echoes, True, jitter_ppm)
 
 
 def mend_echoes(echoes: Echoes, brain: Tensor) -> Mending:
     """Remove the slices' own offsets, and leave out one echo that does not fit the others."""
     if len(echoes) == 1:
         return Mending(echoes)
-    levelled = _without_slice_offsets(echoes, brain)
-    mending = Mending(levelled or echoes, slice_offsets=levelled is not None)
+    mending = _level_slices(echoes, brain)
     strides = strides_for(echoes.grid.voxel_mm, COARSE_MM)
     coarse = mending.echoes.decimated(strides)
     core = erode(decimate(brain, strides), coarse.grid.voxel_mm, CORE_DEPTH_MM)

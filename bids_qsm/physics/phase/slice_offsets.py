@@ -4,13 +4,19 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from bids_qsm.physics.grids.filters import TINY
+from bids_qsm.physics.grids.filters import TINY, smooth_weighted
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 IN_PLANE_STRIDE = 2
+JITTER_RAD, JITTER_PPM = 0.02, 0.004
 # The SD of a step less the mean of its two neighbours, for independent offsets of unit SD.
 ROUGHNESS_GAIN = math.sqrt(5)
+# A brain's mean over a whole slice has next to nothing that varies faster than this blur lets it.
+SIGMA_SLICES = 1.5
+# A slice with less than this share of the largest one's signal is too small to tell.
+FULL_SHARE = 0.1
 
 
 def _in_slices(volume: Tensor, axis: int) -> Tensor:
@@ -41,3 +47,28 @@ def jitter_rad(steps: Tensor) -> float:
     weight = steps.abs().unfold(0, 3, 1).amin(1) ** 2
     mean_square = (weight * (bends.diff() / 2) ** 2).sum() / weight.sum().clamp(min=TINY)
     return float(mean_square.sqrt()) / ROUGHNESS_GAIN
+
+
+def field_jitter_ppm(echoes: Echoes, mask: Tensor, axis: int) -> float:
+    """The same for the last echo, as a field. Breathing causes it, if it grows with echo time."""
+    return jitter_rad(echo_steps(echoes, mask, axis, -1)) / echoes.rad_per_ppm[-1]
+
+
+def least_jitter_ppm(echoes: Echoes) -> float:
+    """Below this, `field_jitter_ppm` may be a 3D scan's ringing."""
+    return max(JITTER_PPM, JITTER_RAD / echoes.rad_per_ppm[-1])
+
+
+def fast_offsets_rad(steps: Tensor) -> Tensor:
+    """Each slice's own phase, from `echo_steps`, less all that changes smoothly across slices."""
+
+    def fast(values: Tensor, weight: Tensor, sigma: float) -> Tensor:
+        slow = smooth_weighted(values[:, None, None], weight[:, None, None], (1, 1e3, 1e3), sigma)
+        return values - slow.flatten()
+
+    weight, angles = steps.abs(), steps.angle()
+    angles = torch.cat([angles[:1], wrap(angles.diff())]).cumsum(0)
+    trust = (weight / (FULL_SHARE * weight.max() + TINY)).clamp_(max=1)
+    offsets = functional.pad((fast(angles, weight, SIGMA_SLICES) * trust).cumsum(0), (1, 0))
+    # What the sum has let drift is no slice's own.
+    return fast(offsets, torch.ones_like(offsets), 3 * SIGMA_SLICES)
