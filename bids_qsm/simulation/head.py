@@ -7,13 +7,14 @@ import numpy as np
 from torch import Tensor
 
 from bids_qsm.anatomy import template
+from bids_qsm.simulation.calcium import add_dense_calcium
 from bids_qsm.simulation.layout import person_layout, template_layout
 from bids_qsm.simulation.nuclei import add_nuclei
 from bids_qsm.simulation.parenchyma import make_parenchyma
 from bids_qsm.simulation.shapes import lesion_shape, solid
 from bids_qsm.simulation.skull import add_skull_and_air
 from bids_qsm.simulation.tissue import Head, random_points
-from bids_qsm.simulation.veins import add_veins
+from bids_qsm.simulation.veins import add_sinuses, add_veins
 
 BLEED_LABEL, CALCIFICATION_LABEL = 101, 102
 BLEED_PPM = (0.4, 1.2)
@@ -31,10 +32,15 @@ class Person:
     `detail` scales the layers, tracts, texture and faint veins; 1 is a real brain's.
     `label_map` gives a real person's folds and ventricles, in place of the template's.
     `nuclei_ppm` sets the level of some nuclei, which is otherwise drawn by chance.
+    `calcifications` are faint and part of the tissue. `dense_calcifications` have no signal, and
+    like bone they are not in the true map. `scalp_fat` is a share of the scalp's signal.
     """
 
     bleeds: int = 0
     calcifications: int = 0
+    dense_calcifications: int = 0
+    sinuses: bool = False
+    scalp_fat: float = 0.0
     random_shapes: int = 0
     nuclei_volume_ratio: float = 1.0
     nuclei_shift_mm: float = 0.0
@@ -73,7 +79,7 @@ def _add_shapes_and_lesions(
 
 def make_head(rng: np.random.Generator, person: Person) -> Head:
     """One random head. Each part draws by itself, so that a change of one leaves the others."""
-    folds, tissue, nuclei, veins, lesions, skull = rng.spawn(6)
+    folds, tissue, nuclei, veins, lesions, skull, sinuses, calcium = rng.spawn(8)
     layout = person_layout(folds, person.label_map) if person.label_map else template_layout(folds)
     head = make_parenchyma(tissue, layout, person.detail)
     add_nuclei(
@@ -87,5 +93,8 @@ def make_head(rng: np.random.Generator, person: Person) -> Head:
     add_veins(veins, head, layout, person.detail)
     head.tissue_ppm *= person.chi_scale
     _add_shapes_and_lesions(lesions, head, person, layout.height_mm)
-    add_skull_and_air(skull, head, layout.height_mm, person.scalp_brightness)
+    add_skull_and_air(skull, head, layout.height_mm, person.scalp_brightness, person.scalp_fat)
+    if person.sinuses:
+        add_sinuses(sinuses, head, layout.height_mm)
+    add_dense_calcium(calcium, head, layout.height_mm, person.dense_calcifications)
     return head

@@ -1,5 +1,6 @@
 """Scanning a simulated head: pose, fields, signal on a finer grid, k-space cropping, noise."""
 
+import cmath
 import math
 from dataclasses import dataclass
 
@@ -28,11 +29,17 @@ TEMPLATE_OVER_HEAD = (1.0, 1.16)
 OFF_CENTRE_MM = (-2, 2)
 COIL_GAIN_SIZE_MM, COIL_PHASE_SIZE_MM = (50, 90), (60, 120)
 COIL_PHASE_RAD = (0.1, 0.8)
+PATCH_SIZE_MM, PATCH_EDGE_SHARPNESS = (25, 60), (15, 200)
+FAT_SHIFT_PPM = -3.4
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """How a head is scanned. `model_error` scales the non-dipole shifts; 1 is a real brain's."""
+    """How a head is scanned. `model_error` scales the non-dipole shifts; 1 is a real brain's.
+
+    The coil's phase jumps by `coil_patch_rad` at the borders of patches. The readout moves fat by
+    `fat_shift_voxels`. A smaller `view_mm` holds a block of the brain, about `view_centre_mm`.
+    """
 
     voxel_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
     echo_times_s: tuple[float, ...] = (0.005, 0.011, 0.017, 0.023)
@@ -42,6 +49,10 @@ class Protocol:
     slab_mm: float | None = None
     bias_field: float = 0.1
     model_error: float = 0.0
+    coil_patch_rad: float = 0.0
+    fat_shift_voxels: int = 0
+    view_mm: tuple[float, ...] = FIELD_OF_VIEW_MM
+    view_centre_mm: tuple[float, ...] = BRAIN_CENTRE_MM
 
 
 @dataclass(frozen=True)
@@ -85,12 +96,16 @@ def _shimmed(field_ppm: Tensor, brain: Tensor, voxel_mm: np.ndarray) -> Tensor:
 class _Pose:
     """Where each point of the field of view lies in the template: turned, scaled and warped."""
 
-    def __init__(self, rng: np.random.Generator, slices: np.ndarray, extent_mm: np.ndarray) -> None:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        slices: np.ndarray,
+        extent_mm: np.ndarray,
+        centre_mm: tuple[float, ...],
+    ) -> None:
         nod = Rotation.from_euler("xyz", rng.uniform(-1, 1, 3) * LARGEST_NOD_DEG, degrees=True)
         self.matrix = (nod.as_matrix() * rng.uniform(*TEMPLATE_OVER_HEAD, (3, 1))) @ slices
-        self.centre = (
-            np.array(BRAIN_CENTRE_MM) - template.ORIGIN_MM + rng.uniform(*OFF_CENTRE_MM, 3)
-        )
+        self.centre = np.array(centre_mm) - template.ORIGIN_MM + rng.uniform(*OFF_CENTRE_MM, 3)
         self.extent_mm, self.warp_seed = extent_mm, int(rng.integers(2**32))
 
     def points(self, shape: list[int]) -> Tensor:
@@ -119,7 +134,7 @@ def _sample(volumes: list[Tensor], points: Tensor, mode: str = "bilinear") -> Te
 def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> SimulatedScan:
     """Signal is formed on a finer grid, so it holds partial volume, ringing and dephasing."""
     voxel_mm = np.array(protocol.voxel_mm)
-    view_mm = np.array(FIELD_OF_VIEW_MM)
+    view_mm = np.array(protocol.view_mm)
     if protocol.slab_mm:
         view_mm[2] = min(view_mm[2], protocol.slab_mm + 2 * SLAB_MARGIN_MM)
     shape = (2 * np.ceil(view_mm / voxel_mm / 2)).astype(int).tolist()
@@ -135,7 +150,7 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
     affine[:3, 3] = -slices @ extent_mm / 2
     grid = Grid.from_affine(affine)
 
-    pose = _Pose(rng, slices, extent_mm)
+    pose = _Pose(rng, slices, extent_mm, protocol.view_centre_mm)
     maps = [head.tissue_ppm, head.outside_ppm, head.r2star_per_s, head.density]
     tissue, outside, r2star, density = _sample(maps, pose.points(fine))
     brain, labels, white, vessels = _sample(
@@ -151,6 +166,10 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
 
     gain = (protocol.bias_field * coil_pattern(*COIL_GAIN_SIZE_MM)).exp()
     offset_rad = rng.uniform(*COIL_PHASE_RAD) * coil_pattern(*COIL_PHASE_SIZE_MM)
+    if protocol.coil_patch_rad:
+        patches = (coil_pattern(*PATCH_SIZE_MM) - 1).mul_(rng.uniform(*PATCH_EDGE_SHARPNESS))
+        offset_rad += protocol.coil_patch_rad * patches.sigmoid_()
+    fat = None if head.fat is None else _sample([head.fat], pose.points(fine))[0]
     chi_ppm = _crop_kspace(tissue, shape).real
     unmodelled = torch.zeros(shape)
     if protocol.model_error:
@@ -159,7 +178,13 @@ def scan_head(rng: np.random.Generator, head: Head, protocol: Protocol) -> Simul
     for time_s in protocol.echo_times_s:
         rad_per_ppm = 2 * math.pi * GAMMA_MHZ_PER_T * protocol.field_strength_t * time_s
         size, angle = (r2star * -time_s).exp_().mul_(density), total * rad_per_ppm
-        image = _crop_kspace(torch.complex(size * angle.cos(), size * angle.sin()), shape)
+        spins = torch.complex(size * angle.cos(), size * angle.sin())
+        if fat is not None:
+            own, shift = spins * fat, round(protocol.fat_shift_voxels * fine[1] / shape[1])
+            spins.sub_(own).add_(
+                own.roll(shift, 1), alpha=cmath.exp(1j * FAT_SHIFT_PPM * rad_per_ppm)
+            )
+        image = _crop_kspace(spins, shape)
         image *= torch.polar(gain, offset_rad + rad_per_ppm * unmodelled)
         images.append(
             image + torch.view_as_complex(white_noise(rng, [*shape, 2])) * (0.85 / protocol.snr)

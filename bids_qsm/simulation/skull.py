@@ -8,7 +8,7 @@ from bids_qsm.anatomy import template
 from bids_qsm.simulation.shapes import solid
 from bids_qsm.simulation.tissue import Head, noise
 
-AIR_PPM = 9.4
+AIR_PPM, FAT_PPM = 9.4, 0.6
 BONE_PPM = (-2.6, -1.2)
 SKULL_MM = (4, 7)
 ROUGHNESS_MM = (0.3, 1.5)
@@ -30,9 +30,16 @@ AIR_CAVITIES = (
 
 
 def add_skull_and_air(
-    rng: np.random.Generator, head: Head, height_mm: Tensor, scalp_brightness: float
+    rng: np.random.Generator,
+    head: Head,
+    height_mm: Tensor,
+    scalp_brightness: float,
+    fat_share: float = 0.0,
 ) -> None:
-    """Everything outside the brain; `height_mm` is the distance above its surface."""
+    """Everything outside the brain; `height_mm` is the distance above its surface.
+
+    `fat_share` is fat's part of the signal of the scalp and the marrow.
+    """
     _, y, z = (torch.from_numpy(axis) for axis in template.coordinates_mm())
     roughness = noise(rng, rng.uniform(*ROUGHNESS_SIZE_MM))
     skull_mm = rng.uniform(*SKULL_MM) + rng.uniform(*ROUGHNESS_MM) * roughness
@@ -62,3 +69,6 @@ def add_skull_and_air(
     head.paint(bone, 0.0, 300, 0.05)
     head.paint(air, 0.0, 0, 0)
     head.outside_ppm = torch.where(air, AIR_PPM, bone * rng.uniform(*BONE_PPM))
+    if fat_share:
+        head.fat = fat_share * ~(head.brain | bone | air)
+        head.outside_ppm += FAT_PPM * head.fat

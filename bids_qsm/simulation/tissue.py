@@ -30,6 +30,8 @@ class Head:
     labels: Tensor
     # Only where the sources are modelled apart.
     diamagnetic_ppm: Tensor | None = None
+    # Fat's share of the signal, if there is any.
+    fat: Tensor | None = None
 
     def paint(
         self,

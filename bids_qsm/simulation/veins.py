@@ -25,6 +25,9 @@ BLOOD_R2STAR_PER_S = (40, 80)
 BLOOD_DENSITY = (0.7, 1)
 # Where the internal cerebral veins join, behind the thalami, in template mm.
 GALEN_MM = (0, -38, 8)
+SINUS_RADIUS_MM = (2.5, 5.0)
+# How far a sinus's axis lies above the brain's surface, and the height of the transverse ones.
+SINUS_HEIGHT_MM, TRANSVERSE_Z_MM = (-3.0, 1.0), (-28, -16)
 
 
 def _paths(rng: np.random.Generator, where: Tensor, counts: tuple[int, int]) -> Tensor:
@@ -58,3 +61,25 @@ def add_veins(rng: np.random.Generator, head: Head, layout: Layout, detail: floa
         rng.uniform(*BLOOD_R2STAR_PER_S),
         rng.uniform(*BLOOD_DENSITY),
     )
+
+
+def add_sinuses(rng: np.random.Generator, head: Head, height_mm: Tensor) -> None:
+    """The superior sagittal and the transverse sinuses, which a brain mask takes in."""
+    x, y, z = (torch.from_numpy(axis).float() for axis in template.coordinates_mm())
+    level_mm, radius_mm = rng.uniform(*TRANSVERSE_Z_MM), rng.uniform(*SINUS_RADIUS_MM)
+    across_mm = height_mm - rng.uniform(*SINUS_HEIGHT_MM)
+    over_the_top = ((z > level_mm) & (y < -60)) | ((z > 20) & (y < 55))
+    sagittal = torch.where(over_the_top, x.abs(), torch.inf)
+    transverse = torch.where(y < -40, (z - level_mm).abs(), torch.inf)
+    from_axis_mm = torch.hypot(torch.minimum(sagittal, transverse), across_mm)
+    share = (radius_mm * (1 + 0.12 * noise(rng, 20)) - from_axis_mm + 0.5).clamp_(0, 1)
+    head.paint(
+        share,
+        rng.uniform(*BLOOD_PPM),
+        rng.uniform(*BLOOD_R2STAR_PER_S),
+        rng.uniform(*BLOOD_DENSITY),
+    )
+    head.outside_ppm *= 1 - share
+    head.white *= 1 - share
+    head.vessels = head.vessels.maximum(share)
+    head.brain = head.brain | (share > 0.5)

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -8,10 +9,12 @@ from scipy import ndimage
 
 from bids_qsm import BidsQsmError
 from bids_qsm.anatomy import template
-from bids_qsm.physics.grids.filters import erode, smooth
+from bids_qsm.physics.grids.filters import dilate, erode, smooth
 from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm, to_kspace
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import dipole_kernel
+from bids_qsm.physics.phase.echoes import wrap
+from bids_qsm.simulation.calcium import DENSE_CALCIUM_LABEL
 from bids_qsm.simulation.head import BLEED_LABEL, CALCIFICATION_LABEL, Person, make_head
 from bids_qsm.simulation.layout import person_layout
 from bids_qsm.simulation.model_errors import unmodelled_field_ppm
@@ -30,6 +33,37 @@ def test_lesions_have_the_papers_susceptibilities():
     for label, (low, high) in {BLEED_LABEL: (0.4, 1.2), CALCIFICATION_LABEL: (-0.3, -0.1)}.items():
         values = head.tissue_ppm[head.labels == label]
         assert low <= values.min() <= values.max() <= high
+
+
+def test_an_old_head_has_dense_calcium_sinuses_and_fat():
+    person = Person(dense_calcifications=4, sinuses=True, scalp_fat=0.5)
+    head = make_head(np.random.default_rng(1), person)
+    calcium = head.labels == DENSE_CALCIUM_LABEL
+    assert ndimage.label(calcium)[1] == 4
+    assert head.outside_ppm[calcium].max() <= -1
+    assert head.density[calcium].max() <= 0.2
+    x, _, z = template.coordinates_mm()
+    midline_top = torch.from_numpy((np.abs(x) < 2) & (z > 60)) & head.brain
+    assert (head.vessels[midline_top] > 0.9).sum() > 500
+    assert not head.fat[head.brain].any()
+
+    # Half of the scalp's signal is fat's, and at 1.15 ms that opposes the water's.
+    protocol = Protocol((4.0, 4.0, 4.0), (0.00115, 0.0023), snr=1e3)
+    scan = scan_head(np.random.default_rng(2), head, protocol)
+    opposed, aligned = scan.echoes.magnitude
+    scalp = ~dilate(scan.brain, (4, 4, 4), 8) & (aligned > 0.5)
+    assert (opposed / aligned)[scalp].median() < 0.2
+
+
+def test_a_coils_patches_are_alike_in_all_echoes(head):
+    protocol = Protocol((4.0, 4.0, 4.0), (0.005, 0.01), snr=1e4)
+    plain, patchy = (
+        scan_head(np.random.default_rng(2), head, replace(protocol, coil_patch_rad=rad))
+        for rad in (0.0, 2.0)
+    )
+    first, second = wrap(patchy.echoes.phase_rad - plain.echoes.phase_rad)[:, plain.brain]
+    assert (first - second).abs().quantile(0.99) < 0.01
+    assert 0.02 < (first > 1.9).float().mean() < 0.5
 
 
 def test_a_scan_follows_its_protocol_and_its_seed(head):
