@@ -8,51 +8,28 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
 from bids_qsm.files import write_atomically
+from bids_qsm.networks.checkpoints import read_safetensors
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.grids.filters import centred, erode, interior, largest_component, smooth
 from bids_qsm.physics.grids.geometry import Box, Grid
 from bids_qsm.physics.inversion.consistency import FieldModel
 from bids_qsm.physics.inversion.dipole import dipole_field
+from bids_qsm.physics.inversion.strong_sources import find_strong_sources
 from bids_qsm.physics.phase.echoes import wrap
 from bids_qsm.physics.phase.reliability import reliable_mask
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
-from bids_qsm.simulation.head import Person, make_head
-from bids_qsm.simulation.scanner import Protocol, scan_head
+from bids_qsm.simulation.head import make_head
+from bids_qsm.simulation.scanner import FIELD_OF_VIEW_MM, SimulatedScan, scan_head
 from bids_qsm.simulation.shapes import cubes_and_spheres, smooth_noise
+from bids_qsm.training.population import random_person, random_protocol
 
-LESION_SHARE = 0.4
-TIGHT_MASK_SHARE = 0.25
-TEMPLATE_SHARE = 0.2
-PLAIN_DETAIL = (0.0, 0.35)
 SHAPES_SIZE = 112
-# Each kind of protocol's share of the scans, and its range of in-plane voxel sizes in mm.
-RESOLUTIONS = {
-    "standard": (0.5, (0.95, 1.15)),
-    "thick": (0.22, (0.75, 1.1)),
-    "coarse": (0.18, (1.3, 2.2)),
-    "fine": (0.1, (0.6, 0.85)),
-}
-TESLA_SHARES = {1.5: 0.08, 3.0: 0.7, 7.0: 0.22}
-ECHO_COUNT_SHARES = {1: 0.15, 2: 0.1, 3: 0.2, 4: 0.3, 5: 0.25}
-THICK_SLICE_MM = (1.4, 2.8)
-LAST_ECHO_AT_3T_S = (0.016, 0.032)
-FIRST_ECHO_SPACINGS = (0.7, 1.1)
-TILTED_SHARE, LARGE_TILT_DEG, SMALL_TILT_DEG = 0.45, (30, 12, 10), (3, 2, 0)
-SLAB_SHARE, SLAB_MM = 0.1, (30, 64)
-SNR = (25, 110)
-BIAS_FIELD = (0, 0.2)
-# Counts, each up to but not including its second number.
-LESIONS, FEW_SHAPES, MANY_SHAPES = (1, 4), (0, 8), (30, 120)
-FEW_SHAPES_SHARE = 0.87
-NUCLEI_VOLUME_RATIO = (0.6, 1.25)
-NUCLEI_SHIFT_MM = (0, 1.5)
 MASK_THRESHOLD_ERROR = (-0.1, 0.1)
-TIGHT_MASK_MM = (1, 4)
+TIGHT_MASK_SHARE, TIGHT_MASK_MM = 0.25, (1, 4)
 
 
 @dataclass(frozen=True)
@@ -89,37 +66,19 @@ class Example:
     @classmethod
     def load(cls, path: Path) -> "Example":
         """Read an example from a file of the cache."""
-        with safe_open(path, "pt") as file:
-            voxel_mm, direction, *facts = json.loads(file.metadata()["facts"])
-            volumes = {name: file.get_tensor(name) for name in list(file.keys())}
+        volumes, metadata = read_safetensors(path)
+        voxel_mm, direction, *facts = json.loads(metadata["facts"])
         return cls(volumes, Grid(tuple(voxel_mm), tuple(direction)), *facts)
 
 
-def _random_protocol(rng: np.random.Generator) -> Protocol:
-    kind = rng.choice(list(RESOLUTIONS), p=[share for share, _ in RESOLUTIONS.values()])
-    in_plane = rng.uniform(*RESOLUTIONS[kind][1])
-    thickness = rng.uniform(*THICK_SLICE_MM) if kind == "thick" else in_plane
-    slab = kind == "fine" or rng.random() < SLAB_SHARE
-    tesla = float(rng.choice(list(TESLA_SHARES), p=list(TESLA_SHARES.values())))
-    count = int(rng.choice(list(ECHO_COUNT_SHARES), p=list(ECHO_COUNT_SHARES.values())))
-    last_s = rng.uniform(*LAST_ECHO_AT_3T_S) * (3 / tesla) ** 0.5
-    times_s = (
-        np.linspace(last_s / count * rng.uniform(*FIRST_ECHO_SPACINGS), last_s, count)
-        if count > 1
-        else [last_s * 0.85]
-    )
-    tilt = rng.uniform(-1, 1, 3) * (
-        LARGE_TILT_DEG if rng.random() < TILTED_SHARE else SMALL_TILT_DEG
-    )
-    return Protocol(
-        voxel_mm=(in_plane, in_plane, thickness),
-        echo_times_s=tuple(float(t) for t in times_s),
-        field_strength_t=tesla,
-        tilt_deg=tuple(tilt.tolist()),
-        snr=math.exp(rng.uniform(math.log(SNR[0]), math.log(SNR[1]))),
-        slab_mm=rng.uniform(*SLAB_MM) if slab else None,
-        bias_field=rng.uniform(*BIAS_FIELD),
-    )
+def _rough_mask(rng: np.random.Generator, scan: SimulatedScan) -> Tensor:
+    voxel_mm, brain = scan.echoes.grid.voxel_mm, scan.brain
+    error = 0.12 * smooth_noise(rng, brain.shape, 12) + rng.uniform(*MASK_THRESHOLD_ERROR)
+    coverage = smooth(brain.float(), voxel_mm, 1.5) / smooth(torch.ones_like(error), voxel_mm, 1.5)
+    brain = largest_component(coverage > (0.5 + error).clamp(0.1, 0.9))
+    if rng.random() < TIGHT_MASK_SHARE:
+        return erode(brain, voxel_mm, rng.uniform(*TIGHT_MASK_MM))
+    return brain
 
 
 def head_example(
@@ -129,31 +88,24 @@ def head_example(
 
     A `plain` head has nearly even tissues, as test objects and digital phantoms do.
     """
-    lesions = rng.random() < LESION_SHARE
-    real = label_maps and rng.random() > TEMPLATE_SHARE
-    person = Person(
-        bleeds=int(rng.integers(*LESIONS)) * lesions,
-        calcifications=int(rng.integers(*LESIONS)) * lesions,
-        random_shapes=int(
-            rng.integers(*FEW_SHAPES if rng.random() < FEW_SHAPES_SHARE else MANY_SHAPES)
-        ),
-        nuclei_volume_ratio=rng.uniform(*NUCLEI_VOLUME_RATIO),
-        nuclei_shift_mm=rng.uniform(*NUCLEI_SHIFT_MM),
-        detail=rng.uniform(*PLAIN_DETAIL) if plain else 1.0,
-        label_map=label_maps[int(rng.integers(len(label_maps)))] if real else None,
-    )
-    scan = scan_head(rng, make_head(rng, person), _random_protocol(rng))
-    grid = scan.echoes.grid
-    error = 0.12 * smooth_noise(rng, scan.brain.shape, 12) + rng.uniform(*MASK_THRESHOLD_ERROR)
-    coverage = smooth(scan.brain.float(), grid.voxel_mm, 1.5) / smooth(
-        torch.ones_like(error), grid.voxel_mm, 1.5
-    )
-    brain = largest_component(coverage > (0.5 + error).clamp(0.1, 0.9))
-    if rng.random() < TIGHT_MASK_SHARE:
-        brain = erode(brain, grid.voxel_mm, rng.uniform(*TIGHT_MASK_MM))
-    reliable = reliable_mask(scan.echoes, brain)
+    person, protocol = random_person(rng, label_maps, plain=plain), random_protocol(rng)
+    scan = scan_head(rng, make_head(rng, person), protocol)
+    grid, reliable = scan.echoes.grid, reliable_mask(scan.echoes, _rough_mask(rng, scan))
+    if protocol.view_mm != FIELD_OF_VIEW_MM:
+        # Its faces would count as a slab's, and be padded to several times the size.
+        reliable = interior(reliable)
     box = Box.around(reliable, grid.voxel_mm)
-    total = fit_unwrapped_field(scan.echoes.cropped(box), box.crop(reliable))
+    echoes, chi_ppm, true_ppm = (
+        scan.echoes.cropped(box),
+        *map(box.crop, (scan.chi_ppm, scan.local_ppm)),
+    )
+    total = fit_unwrapped_field(echoes, box.crop(reliable))
+    # Bleeds stay in, as they do in a field that is given to `invert`.
+    if not person.bleeds and (sources := find_strong_sources(echoes, total)):
+        total = fit_unwrapped_field(sources.removed_from(echoes), total.mask)
+        # Dense calcium and bone are not in the truth to begin with.
+        blood_ppm = sources.chi_ppm.clamp(min=0)
+        chi_ppm, true_ppm = chi_ppm - blood_ppm, true_ppm - dipole_field(blood_ppm, grid, padding=0)
     single = len(scan.echoes) == 1
     model = FieldModel(interior(total.mask), grid, high_pass=single)
     local = model.remove_background(total.field_ppm)
@@ -163,8 +115,8 @@ def head_example(
         grid,
         float(gains[echo]),
         single,
-        chi=box.crop(scan.chi_ppm),
-        true_field=box.crop(scan.local_ppm),
+        chi=chi_ppm,
+        true_field=true_ppm,
         labels=box.crop(scan.labels),
         mask=model.mask,
         local=local,

@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 180
 LOG_EVERY = 100
+DATA_KEYS = ("own_data", "anatomy")
 FREE_IN_FINE_TUNING = ("passes", "dropout", "data_step", "step_damping")
 
 
@@ -46,6 +47,34 @@ def _starting_network(recipe: Recipe, start_from: Path | None) -> Network:
     return network
 
 
+def _is_same_training(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
+    # Read as a recipe, an earlier release's gets the defaults of the keys that it lacks.
+    recipes = {from_table(Recipe, one["recipe"]) for one in (earlier, record)}
+    return len(recipes) == 1 and all(earlier.get(k) == record.get(k) for k in DATA_KEYS)
+
+
+def _resume(
+    trainer: Trainer, checkpoint: Path, weights: Path, record: dict[str, Any]
+) -> dict[str, Any]:
+    """The record to go on with: the checkpoint's, that of unfinished weights, or this new one."""
+    if checkpoint.exists():
+        tensors, facts = load_tensors(checkpoint)
+        if not _is_same_training(facts["training"], record):
+            remedy = "Resume with the same configuration and data, or train into another folder."
+            raise UsageError(
+                checkpoint, "another configuration or other data made this checkpoint", remedy
+            )
+        trainer.restore(tensors)
+    elif weights.exists() and _is_same_training(
+        (facts := load_tensors(weights)[1])["training"], record
+    ):
+        trainer.restore_weights(load_network(weights))
+    else:
+        return record
+    logger.info("Resuming at step %d of %d.", facts["training"]["step"], trainer.recipe.total_steps)
+    return facts["training"]
+
+
 @true_float32()
 def train(
     recipe: Recipe,
@@ -58,7 +87,7 @@ def train(
 ) -> Path:
     """Train until the recipe ends or the time is up, and return the weights' path.
 
-    A checkpoint in `output` is resumed.
+    A checkpoint in `output` is resumed, or else this training's own weights there.
     """
     torch.manual_seed(recipe.seed)
     trainer = Trainer(recipe, _starting_network(recipe, start_from), device)
@@ -75,19 +104,7 @@ def train(
         record["own_data"] = list(volumes.own_keys.values())
     if volumes.anatomy_key:
         record["anatomy"] = volumes.anatomy_key
-    if checkpoint.exists():
-        tensors, facts = load_tensors(checkpoint)
-        # Read as a recipe, an earlier release's gets the defaults of the keys that it lacks.
-        if from_table(Recipe, facts["training"]["recipe"]) != recipe or any(
-            facts["training"].get(key) != record.get(key) for key in ("own_data", "anatomy")
-        ):
-            remedy = "Resume with the same configuration and data, or train into another folder."
-            raise UsageError(
-                checkpoint, "another configuration or other data made this checkpoint", remedy
-            )
-        trainer.restore(tensors)
-        record = facts["training"]
-        logger.info("Resuming at step %d of %d.", record["step"], recipe.total_steps)
+    record = _resume(trainer, checkpoint, weights, record)
     earlier_minutes = record["cpu_minutes"] - time.process_time() / 60
     started = saved = time.monotonic()
     pool = Pool(
@@ -122,14 +139,14 @@ def train(
                 "Step %d of %d (%s): loss %.4f", done, recipe.total_steps, trainer.phase(step), loss
             )
         if score:
-            nrmse = validation_nrmse(network, held_out, recipe, device)
+            nrmse = validation_nrmse(trainer.result, held_out, recipe, device)
             record["scores"].append(
                 {"step": done, "phase": trainer.phase(step), "nrmse_percent": nrmse}
             )
             logger.info("Validation NRMSE %.1f%%", nrmse)
         if store:
             record["cpu_minutes"] = round(earlier_minutes + time.process_time() / 60, 1)
-            save_network(weights, network, record)
+            save_network(weights, trainer.result, record)
             write_atomically(output / "training.json", json.dumps(record, indent=2))
             save_tensors(checkpoint, trainer.tensors(), {"training": record})
             saved = time.monotonic()

@@ -58,10 +58,13 @@ class Optimisation:
     loss: Literal["regional", "mse", "l1"] = "regional"
     structure_weight: float = 0.0
     shrinkage_weight: float = 0.0
+    average_steps: int = 1
     validate_every: int = 1000
 
     def __post_init__(self) -> None:
-        _require_positive(self, "steps", "batch", "learning_rate", "validate_every")
+        _require_positive(
+            self, "steps", "batch", "learning_rate", "average_steps", "validate_every"
+        )
         if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
             raise ValueError("betas must be two numbers from 0 to below 1")
 

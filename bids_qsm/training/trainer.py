@@ -1,5 +1,6 @@
 """The networks under training, their optimisers, and one step of whichever phase is due."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -58,7 +59,7 @@ def _as_matrix(kernel: Tensor) -> Tensor:
 
 
 class Trainer:
-    """All that a checkpoint must hold."""
+    """All that a checkpoint must hold. `result` is the network that is scored and saved."""
 
     def __init__(self, recipe: Recipe, network: Network, device: torch.device) -> None:
         self.recipe, self.network = recipe, network.to(device).train()
@@ -83,6 +84,9 @@ class Trainer:
         if by_muon:
             self._supervised["muon"] = Muon(matrix for _, matrix in self._matrices)
         self._modules = nn.ModuleDict({"network": network})
+        self.result = network
+        if settings.average_steps > 1:
+            self.result = self._modules["average"] = copy.deepcopy(network)
         self._optimisers = dict(self._supervised)
         if recipe.adversarial:
             self._critic = self._modules["critic"] = PatchCritic(
@@ -131,6 +135,16 @@ class Trainer:
 
     def step(self, step: int, draw: Callable[[], Batch]) -> Tensor:
         """One update; returns its loss."""
+        loss = self._update(step, draw)
+        if self.result is not self.network:
+            # At first the mean is over the last tenth of the steps, so that it does not lag.
+            share = 1 / min(self.recipe.optimisation.average_steps, 1 + step / 10)
+            states = (network.state_dict().values() for network in (self.result, self.network))
+            for mean, latest in zip(*states, strict=True):
+                mean.copy_(mean.lerp(latest, share) if mean.is_floating_point() else latest)
+        return loss
+
+    def _update(self, step: int, draw: Callable[[], Batch]) -> Tensor:
         settings, phase = self.recipe.adversarial, self.phase(step)
         if settings is None or phase == "supervised":
             return self._supervised_step(draw(), step).detach()
@@ -151,6 +165,11 @@ class Trainer:
             for index, state in optimiser.state_dict()["state"].items():
                 flat |= {f"{name}/{index}/{key}": value for key, value in state.items()}
         return flat
+
+    def restore_weights(self, network: Network) -> None:
+        """Resume from a result alone. The optimisers regain their state within tens of steps."""
+        for own in (self.network, self.result):
+            own.load_state_dict(network.state_dict())
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
         """Take up the state that `tensors` gave, to resume a training."""

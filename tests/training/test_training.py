@@ -11,6 +11,7 @@ from bids_qsm.networks.checkpoints import load_tensors
 from bids_qsm.release import bundled
 from bids_qsm.training.examples import head_example
 from bids_qsm.training.loop import train
+from bids_qsm.training.population import random_protocol
 from bids_qsm.training.recipe import read_recipe
 from bids_qsm.training.sources import Volumes
 from tests.support import Stored, nrmse, run_app, sidecar, write_maps
@@ -27,6 +28,7 @@ patch = 32
 steps = {steps}
 batch = 2
 learning_rate = {rate}
+average_steps = {average}
 """
 
 
@@ -64,9 +66,9 @@ def test_every_recipe_trains_and_its_result_loads(own_data, tmp_path, name):
     assert weights.name in sidecar(tmp_path / "out")["Weights"]["SHA256"]
 
 
-def run_train(folder, own_data, *options, widths=(8,), steps=4, rate=0.01):
+def run_train(folder, own_data, *options, widths=(8,), steps=4, rate=0.01, average=3):
     recipe = folder.with_suffix(".toml")
-    recipe.write_text(SMALL.format(widths=list(widths), steps=steps, rate=rate))
+    recipe.write_text(SMALL.format(widths=list(widths), steps=steps, rate=rate, average=average))
     code = main(["train", *map(str, (recipe, folder, "--data", own_data, *options))])
     return code or json.loads((folder / "training.json").read_text())
 
@@ -79,6 +81,34 @@ def test_a_time_boxed_training_resumes_to_the_same_weights(own_data, tmp_path):
     first, second = (load_tensors(f / "deepqsm.safetensors")[0] for f in (whole, parts))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert run_train(parts, own_data, steps=9) == 64
+
+
+def test_unfinished_weights_resume_without_their_checkpoint(own_data, tmp_path):
+    folder = tmp_path / "moved"
+    for step in (1, 2):
+        assert run_train(folder, own_data, "--minutes", 0)["step"] == step
+        (folder / "checkpoint.safetensors").unlink()
+    assert run_train(folder, own_data, "--minutes", 0, steps=9)["step"] == 1
+
+
+def test_the_saved_weights_are_the_mean_of_the_last_steps(own_data, tmp_path):
+    run_train(tmp_path / "mean", own_data)
+    saved, state = (
+        load_tensors(tmp_path / "mean" / f"{name}.safetensors")[0]
+        for name in ("deepqsm", "checkpoint")
+    )
+    name = "trunk.head.bias"
+    assert torch.equal(saved[name], state[f"average.{name}"])
+    assert not torch.equal(saved[name], state[f"network.{name}"])
+    assert (saved[name] - state[f"network.{name}"]).norm() < saved[name].norm()
+
+
+def test_training_meets_thick_slices_fine_voxels_two_echoes_and_patchy_coils():
+    protocols = [random_protocol(np.random.default_rng(seed)) for seed in range(300)]
+    sides_mm = [mm for protocol in protocols for mm in protocol.voxel_mm]
+    assert min(sides_mm) < 0.45
+    assert max(sides_mm) > 3.8
+    assert {len(p.echo_times_s) for p in protocols if p.coil_patch_rad} == {2, 3, 4, 5}
 
 
 def test_training_on_measured_pairs_learns_their_systematic_error(tmp_path):
@@ -109,7 +139,9 @@ def test_fine_tuning_starts_from_the_shipped_weights(own_data, tmp_path):
     ],
 )
 def test_a_wrong_configuration_names_its_key(tmp_path, change, cause):
-    (tmp_path / "x.toml").write_text(SMALL.format(widths=[8], steps=4, rate=0.1).replace(*change))
+    (tmp_path / "x.toml").write_text(
+        SMALL.format(widths=[8], steps=4, rate=0.1, average=1).replace(*change)
+    )
     with pytest.raises(BidsQsmError, match=rf"x\.toml.*{cause}"):
         read_recipe(tmp_path / "x.toml")
 
