@@ -18,7 +18,9 @@ from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 # 75 ms in white matter and 55 ms in the pallidum. R2 grows about as the root of the field.
 PLAIN_R2_PER_S, IRON_R2_PER_S_PPM, MYELIN_R2_PER_S_PPM = 7.0, 68.0, 137.0
 # Fluid decays more slowly than any tissue, and the ventricles lie this deep.
-FLUID_SHARE, VENTRICLE_DEPTH_MM, LEAST_FLUID_ML = 0.8, 15.0, 0.5
+FLUID_SHARE, VENTRICLE_DEPTH_MM = 0.8, 15.0
+# The median of less fluid than this is further from the truth than the brain's own.
+LEAST_FLUID_ML = 0.1
 # An edge is a step of this many typical ones: in χ, and in R2* once that is blurred.
 CHI_EDGE, R2STAR_EDGE, GUIDE_SIGMA_MM = 1.1, 0.7, 0.8
 DIFFUSION_ROUNDS, DIFFUSION_RATE = 12, 1 / 7

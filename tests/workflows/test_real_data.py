@@ -28,13 +28,13 @@ def test_a_crop_with_a_stray_scale_gets_bright_veins_and_no_regions(shared, tmp_
 
 
 def test_two_frames_of_raw_phase_get_the_same_verdicts_and_nearly_the_same_map(shared, tmp_path):
-    assert run_app(shared / "real" / "epi-head", tmp_path) == 0
+    assert run_app(shared / "real" / "epi-head", tmp_path, "--separate-sources") == 0
     first, second = (sidecar(tmp_path, f"*run-{run}_*Chimap.json") for run in (1, 2))
     assert first["Warnings"] == second["Warnings"]
     assert first["SeriousDoubts"] == second["SeriousDoubts"] == []
     tables = [region_rows(path) for path in sorted(tmp_path.rglob("*stats.tsv"))]
     withheld = [{row for row in table if table[row]["mean_ppm"] == "n/a"} for table in tables]
     assert withheld[0] == withheld[1]
-    maps = [voxels(path) for path in sorted(tmp_path.rglob("*Chimap.nii.gz"))]
+    maps = [voxels(path) for path in sorted(tmp_path.rglob("*iqsm_Chimap.nii.gz"))]
     inner = ndimage.binary_erosion((maps[0] != 0) & (maps[1] != 0))
     assert (maps[0] - maps[1])[inner].std() < 0.0065
