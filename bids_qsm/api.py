@@ -19,16 +19,16 @@ from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device
 from bids_qsm.settings import DEFAULT_ATLAS, Settings
-from bids_qsm.workflows.maps.cohort import RunSummary
-from bids_qsm.workflows.maps.measurement import analyse_regions
-from bids_qsm.workflows.maps.plan import RegionPlan
-from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
-from bids_qsm.workflows.participant.head import isolate_head
-from bids_qsm.workflows.participant.level import run_participant_level
-from bids_qsm.workflows.participant.phase_sign import SignChoice
-from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
+from bids_qsm.workflows.participant import run_participant_level
+from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
+from bids_qsm.workflows.reconstruction.head import isolate_head
+from bids_qsm.workflows.reconstruction.inversion import reconstruct_maps
+from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
 from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.cohort import RunSummary
+from bids_qsm.workflows.scan.measurement import analyse_regions
+from bids_qsm.workflows.scan.plan import RegionPlan
 
 logger = logging.getLogger(__name__)
 

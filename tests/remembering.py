@@ -12,12 +12,12 @@ import torch
 # Where each is looked up. All depend on their arguments alone, and change none of them.
 STAGES = (
     "bids_qsm.checks.magnitude.extract_brain",
-    "bids_qsm.workflows.participant.head.extract_brain",
-    "bids_qsm.workflows.participant.field.fit_step_field",
-    "bids_qsm.workflows.participant.field.fit_unwrapped_field",
-    "bids_qsm.workflows.maps.anatomy.register",
-    "bids_qsm.workflows.maps.pictures.map_figures",
-    "bids_qsm.workflows.participant.files.unexplained_figure",
+    "bids_qsm.workflows.reconstruction.head.extract_brain",
+    "bids_qsm.workflows.reconstruction.field.fit_step_field",
+    "bids_qsm.workflows.reconstruction.field.fit_unwrapped_field",
+    "bids_qsm.workflows.scan.anatomy.register",
+    "bids_qsm.workflows.scan.pictures.map_figures",
+    "bids_qsm.workflows.reconstruction.files.unexplained_figure",
 )
 
 

@@ -10,8 +10,8 @@ from bids_qsm.dataset.derivatives.record import LargeSource, Quality, Step
 from bids_qsm.physics.grids.filters import erode
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.mending import CORE_DEPTH_MM, Mending
-from bids_qsm.physics.phase.poles import find_poles, poles_move
+from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM, Mending
+from bids_qsm.physics.phase.phase_singularities import find_poles, poles_move
 
 COARSE_MM = 2.0
 _DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))

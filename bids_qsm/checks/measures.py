@@ -12,7 +12,7 @@ from bids_qsm.physics.grids.filters import TINY, erode, masked_mean, masked_medi
 from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import decimate, slab_thickness_mm, strides_for
 from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
-from bids_qsm.physics.phase.mending import CORE_DEPTH_MM
+from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM
 from bids_qsm.physics.phase.total_field import TotalField
 
 # What an ordinary sinus costs lies nearer the surface than this.

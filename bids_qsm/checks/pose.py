@@ -1,7 +1,7 @@
 """A head that moved, during the scan or between its magnitude and its phase."""
 
 from bids_qsm.checks.evidence import Fault, ScanEvidence
-from bids_qsm.physics.phase.poses import GROSS_MOTION_PERCENT, MOTION_PERCENT, mismatch_mm
+from bids_qsm.physics.phase.motion import GROSS_MOTION_PERCENT, MOTION_PERCENT, mismatch_mm
 
 LARGEST_MISMATCH_MM = 2.5
 LEAST_CORE_VOXELS = 2000

@@ -20,7 +20,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
         run_group_level(settings)
         return 0
-    from bids_qsm.workflows.participant.level import run_participant_level
+    from bids_qsm.workflows.participant import run_participant_level
 
     return DataError.exit_code if run_participant_level(settings).failed else 0
 

@@ -89,7 +89,7 @@ def _regions(arguments: argparse.Namespace) -> None:
 
 def _import(arguments: argparse.Namespace) -> int:
     from bids_qsm.networks.device import use_threads
-    from bids_qsm.workflows.maps.plan import RegionOptions
+    from bids_qsm.workflows.scan.plan import RegionOptions
     from bids_qsm.workflows.tools.import_maps import import_maps
 
     check_machine("cpu", arguments.nprocs, None)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bids_qsm.physics.phase.poses import MOTION_PERCENT
+from bids_qsm.physics.phase.motion import MOTION_PERCENT
 
 
 @dataclass(frozen=True)

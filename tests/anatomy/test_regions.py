@@ -15,8 +15,8 @@ from bids_qsm.anatomy.volume import Volume
 from bids_qsm.physics.grids.filters import dilate, smooth
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
-from bids_qsm.workflows.maps.measurement import analyse_regions
-from bids_qsm.workflows.maps.plan import RegionPlan
+from bids_qsm.workflows.scan.measurement import analyse_regions
+from bids_qsm.workflows.scan.plan import RegionPlan
 from tests.support import COARSE, dice, reconstruct_scan, truth_images
 
 MARKS = {

@@ -21,9 +21,9 @@ from bids_qsm.physics.grids.filters import interior
 from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.grids.zero_filling import acquired_shape
 from bids_qsm.physics.inversion.dipole import dipole_field
-from bids_qsm.physics.phase.poses import mismatch_mm, ringing_percent
+from bids_qsm.physics.phase.motion import mismatch_mm, ringing_percent
 from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
-from bids_qsm.workflows.participant.direction import StatedDirection, settle_direction
+from bids_qsm.workflows.reconstruction.direction import StatedDirection, settle_direction
 from bids_qsm.workflows.tools.demo import write_simulated_scan
 from tests.support import Stored, ball, only, region_rows, run_app, sidecar, voxels
 

@@ -14,11 +14,11 @@ from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import erode, smooth
 from bids_qsm.physics.phase.echoes import wrap
-from bids_qsm.physics.phase.mending import mend_echoes
+from bids_qsm.physics.phase.phase_corrections import mend_echoes
 from bids_qsm.simulation.scanner import Protocol, scan_head
-from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
-from bids_qsm.workflows.participant.head import isolate_head
-from bids_qsm.workflows.participant.reconstruction import reconstruct_maps
+from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
+from bids_qsm.workflows.reconstruction.head import isolate_head
+from bids_qsm.workflows.reconstruction.inversion import reconstruct_maps
 from bids_qsm.workflows.running.stages import Stages
 from tests.support import ROOT, ball, coordinates, nrmse
 

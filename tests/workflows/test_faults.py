@@ -13,7 +13,7 @@ import torch
 
 from bids_qsm import run_participant
 from bids_qsm.release import bundled
-from bids_qsm.workflows.participant import field, reconstruction
+from bids_qsm.workflows.reconstruction import field, inversion
 from tests.support import QUICK, Stored, edit_sidecars, only, run_app, sidecar, voxels
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
@@ -193,7 +193,7 @@ def test_an_unknown_user_without_a_home_can_filter_scans(bids, out, tmp_path):
 
 
 def test_a_gpu_without_enough_memory_hands_over_to_the_cpu(bids, out, monkeypatch):
-    real, calls = reconstruction.run_method, []
+    real, calls = inversion.run_method, []
 
     def first_runs_out(*arguments):
         calls.append(arguments)
@@ -201,7 +201,7 @@ def test_a_gpu_without_enough_memory_hands_over_to_the_cpu(bids, out, monkeypatc
             raise torch.OutOfMemoryError
         return real(*arguments)
 
-    monkeypatch.setattr(reconstruction, "run_method", first_runs_out)
+    monkeypatch.setattr(inversion, "run_method", first_runs_out)
     assert run_app(bids, out, *QUICK) == 0
     assert "made on the CPU" in " ".join(sidecar(out)["Warnings"])
 

@@ -116,9 +116,9 @@ def test_a_rerun_starts_from_files_and_gives_what_a_fresh_run_does(
         return foreseen.partition("stages: ")[2].partition(".")[0]
 
     assert stages("--atlas", "none") == "reconstruction, measurement"
-    monkeypatch.setattr("bids_qsm.workflows.participant.job.fit_head_field", None)
+    monkeypatch.setattr("bids_qsm.workflows.reconstruction.job.fit_head_field", None)
     assert stages("--reference", "putamen_L") == "anatomy, measurement"
-    monkeypatch.setattr("bids_qsm.workflows.maps.anatomy.register", None)
+    monkeypatch.setattr("bids_qsm.workflows.scan.anatomy.register", None)
     assert stages("--reference", "csf", *SPACES) == "measurement"
     assert stages("--reference", "csf", *SPACES) == ""
 

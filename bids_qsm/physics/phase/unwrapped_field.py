@@ -12,7 +12,7 @@ from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.phase.echo_fit import data_weight, fit_field, image_noise
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.physics.phase.offsets import remove_offsets
-from bids_qsm.physics.phase.poles import without_cuts
+from bids_qsm.physics.phase.phase_singularities import without_cuts
 from bids_qsm.physics.phase.total_field import TotalField
 
 

@@ -22,7 +22,7 @@ from bids_qsm.workflows.group.maps import MeanMap
 from bids_qsm.workflows.group.model import Study
 from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, Table
 from bids_qsm.workflows.group.voxelwise import FWHM_MM, SPACE, VoxelResults
-from bids_qsm.workflows.maps.resampling import image_in, template_grid
+from bids_qsm.workflows.scan.resampling import image_in, template_grid
 
 Files = Iterator[tuple[str, bytes | str]]
 FIGURES = "figures"

@@ -12,7 +12,7 @@ from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.spaces import MNI, Space
 from bids_qsm.workflows.group.cohort import Cohort, Result
-from bids_qsm.workflows.maps.resampling import template_grid
+from bids_qsm.workflows.scan.resampling import template_grid
 
 MAPS_AT_ONCE = 4
 _SPACES = (Space(MNI), Space(MNI, is_coarse=True))

@@ -6,7 +6,7 @@ from bids_qsm.anatomy.atlas import Region
 from bids_qsm.dataset.text.tables import parse_number, read_table
 from bids_qsm.errors import UsageError
 from bids_qsm.workflows.group.cohort import Cohort, Result
-from bids_qsm.workflows.maps.plan import NO_REFERENCE
+from bids_qsm.workflows.scan.plan import NO_REFERENCE
 
 
 def _means_ppm(result: Result) -> dict[str, tuple[str, float | None]]:

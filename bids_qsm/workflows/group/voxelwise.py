@@ -24,8 +24,8 @@ from bids_qsm.regression.voxels import VoxelModel
 from bids_qsm.spaces import COARSE_MM, MNI, Space
 from bids_qsm.workflows.group.cohort import Result, name_some
 from bids_qsm.workflows.group.maps import read_map, spaces_of
-from bids_qsm.workflows.maps.anatomy import warp_path
-from bids_qsm.workflows.maps.resampling import template_grid
+from bids_qsm.workflows.scan.anatomy import warp_path
+from bids_qsm.workflows.scan.resampling import template_grid
 
 logger = logging.getLogger(__name__)
 

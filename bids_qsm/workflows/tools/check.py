@@ -20,9 +20,9 @@ from bids_qsm.networks.weights import load_weights
 from bids_qsm.release import __version__
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
-from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
-from bids_qsm.workflows.participant.head import isolate_head
-from bids_qsm.workflows.participant.reconstruction import Reconstruction, reconstruct_maps
+from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
+from bids_qsm.workflows.reconstruction.head import isolate_head
+from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.running.resources import GIB, memory_budget_bytes, network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
 

@@ -17,7 +17,7 @@ from bids_qsm.simulation.scanner import Protocol, SimulatedScan, scan_head
 from bids_qsm.simulation.sources import with_sources
 from bids_qsm.spaces import MNI
 from bids_qsm.workflows.group.level import run_group_level
-from bids_qsm.workflows.participant.level import run_participant_level
+from bids_qsm.workflows.participant import run_participant_level
 
 logger = logging.getLogger(__name__)
 

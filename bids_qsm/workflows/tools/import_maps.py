@@ -27,13 +27,13 @@ from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES
 from bids_qsm.spaces import MNI, T1W
-from bids_qsm.workflows.maps.cohort import Refused, RunSummary, dry_run, process_all
-from bids_qsm.workflows.maps.files import ScanFiles
-from bids_qsm.workflows.maps.job import FinishedMaps, Job, checksums
-from bids_qsm.workflows.maps.other_map import read_other_map
-from bids_qsm.workflows.maps.plan import NO_REFERENCE, RegionOptions
 from bids_qsm.workflows.running.log_file import logging_to
 from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
+from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.job import FinishedMaps, Job, checksums
+from bids_qsm.workflows.scan.other_map import read_other_map
+from bids_qsm.workflows.scan.plan import NO_REFERENCE, RegionOptions
 
 logger = logging.getLogger(__name__)
 

@@ -18,11 +18,11 @@ from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import MissingInputError, OutputError, UsageError
 from bids_qsm.files import sha256_of, write_atomically
 from bids_qsm.reports.label_figure import LabelImage
-from bids_qsm.workflows.maps.alignment import OwnLabels
-from bids_qsm.workflows.maps.files import table_texts
-from bids_qsm.workflows.maps.measurement import analyse_regions
-from bids_qsm.workflows.maps.other_map import read_other_map
-from bids_qsm.workflows.maps.plan import RegionPlan
+from bids_qsm.workflows.scan.alignment import OwnLabels
+from bids_qsm.workflows.scan.files import table_texts
+from bids_qsm.workflows.scan.measurement import analyse_regions
+from bids_qsm.workflows.scan.other_map import read_other_map
+from bids_qsm.workflows.scan.plan import RegionPlan
 
 logger = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from bids_qsm.dataset.labels.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.settings import GROUP_OPTIONS, INPUT_PATHS, Settings, flag
-from bids_qsm.workflows.participant.level import plan_run
+from bids_qsm.workflows.participant import plan_run
 
 logger = logging.getLogger(__name__)
 

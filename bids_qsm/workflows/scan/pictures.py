@@ -10,7 +10,7 @@ from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.lesion_figure import lesion_figure
 from bids_qsm.reports.scan_figures import map_figures
 from bids_qsm.reports.viewer import VIEWER, Mosaic
-from bids_qsm.workflows.maps.measurement import RegionResult
+from bids_qsm.workflows.scan.measurement import RegionResult
 
 
 def draw_pictures(

@@ -15,7 +15,7 @@ from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head
 from bids_qsm.physics.grids.zero_filling import nearest
 from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.poses import ringing_percent
+from bids_qsm.physics.phase.motion import ringing_percent
 from bids_qsm.workflows.running.fallback import compute_on
 
 

@@ -18,7 +18,7 @@ from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.physics.grids.filters import fill_holes
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
-from bids_qsm.workflows.maps.alignment import Origin, bring_mask
+from bids_qsm.workflows.scan.alignment import Origin, bring_mask
 
 # A brain's map spreads by about 0.02 ppm, so the two units lie far apart.
 SPREAD_PPM = (0.001, 0.2)

@@ -17,8 +17,8 @@ from bids_qsm.dataset.images import Image, encode_image
 from bids_qsm.dataset.text.tables import format_table
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.spaces import COARSE_MM, T1W, Space
-from bids_qsm.workflows.maps.measurement import RegionTable
-from bids_qsm.workflows.maps.resampling import Resampled
+from bids_qsm.workflows.scan.measurement import RegionTable
+from bids_qsm.workflows.scan.resampling import Resampled
 
 _VALID = {"Description": "Where the map is valid", "Type": "ROI"}
 

@@ -20,9 +20,9 @@ from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.quantities import STEP_PPM
-from bids_qsm.workflows.participant.field import HeadField
-from bids_qsm.workflows.participant.head import Head
-from bids_qsm.workflows.participant.phase_sign import SignChoice, settle_sign
+from bids_qsm.workflows.reconstruction.field import HeadField
+from bids_qsm.workflows.reconstruction.head import Head
+from bids_qsm.workflows.reconstruction.phase_sign import SignChoice, settle_sign
 from bids_qsm.workflows.running.fallback import Computation, compute_on
 from bids_qsm.workflows.running.stages import Stages
 

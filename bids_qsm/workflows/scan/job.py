@@ -23,10 +23,10 @@ from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.release import __version__
 from bids_qsm.spaces import MNI
-from bids_qsm.workflows.maps.anatomy import fit_path
-from bids_qsm.workflows.maps.files import ScanFiles
-from bids_qsm.workflows.maps.plan import RegionPlan
 from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.anatomy import fit_path
+from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.plan import RegionPlan
 
 RECONSTRUCTION, ANATOMY, MEASUREMENT = "reconstruction", "anatomy", "measurement"
 

@@ -17,8 +17,9 @@ from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
 from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
 from bids_qsm.spaces import MNI, T1W
-from bids_qsm.workflows.maps.alignment import OwnLabels, OwnLesions
-from bids_qsm.workflows.maps.anatomy import (
+from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.alignment import OwnLabels, OwnLesions
+from bids_qsm.workflows.scan.anatomy import (
     Anatomy,
     anatomy_files,
     encode_fitted,
@@ -28,12 +29,11 @@ from bids_qsm.workflows.maps.anatomy import (
     read_anatomy,
     read_fitted,
 )
-from bids_qsm.workflows.maps.files import ScanFiles
-from bids_qsm.workflows.maps.job import ANATOMY, RECONSTRUCTION, Additions, FinishedMaps, Job
-from bids_qsm.workflows.maps.measurement import RegionResult, measure_regions
-from bids_qsm.workflows.maps.pictures import draw_pictures
-from bids_qsm.workflows.maps.resampling import resample
-from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.job import ANATOMY, RECONSTRUCTION, Additions, FinishedMaps, Job
+from bids_qsm.workflows.scan.measurement import RegionResult, measure_regions
+from bids_qsm.workflows.scan.pictures import draw_pictures
+from bids_qsm.workflows.scan.resampling import resample
 
 logger = logging.getLogger(__name__)
 

@@ -16,14 +16,14 @@ from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources, find_strong_sources
 from bids_qsm.physics.phase.bipolar import unipolar
 from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.mending import mend_echoes
+from bids_qsm.physics.phase.phase_corrections import mend_echoes
 from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.physics.relaxation import fit_r2star
-from bids_qsm.workflows.participant.direction import Settled, StatedDirection, settle_direction
-from bids_qsm.workflows.participant.head import Head
+from bids_qsm.workflows.reconstruction.direction import Settled, StatedDirection, settle_direction
+from bids_qsm.workflows.reconstruction.head import Head
 from bids_qsm.workflows.running.fallback import compute_on
 from bids_qsm.workflows.running.stages import Stages
 

@@ -17,8 +17,8 @@ from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import R2STAR
 from bids_qsm.reports.scan_figures import swi_figures, unexplained_figure
 from bids_qsm.reports.viewer import UNEXPLAINED, Mosaic
-from bids_qsm.workflows.maps.files import ScanFiles
-from bids_qsm.workflows.participant.reconstruction import Reconstruction
+from bids_qsm.workflows.reconstruction.inversion import Reconstruction
+from bids_qsm.workflows.scan.files import ScanFiles
 
 _VOLUMES = ("brain", "valid", "chi_ppm", "magnitude", "r2star_per_s")
 

@@ -20,9 +20,9 @@ from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.quantities import STEP_PPM
-from bids_qsm.workflows.maps.alignment import Aligner, OwnLabels, OwnLesions
-from bids_qsm.workflows.maps.anatomy import Anatomy, find_anatomy, fit_atlas
-from bids_qsm.workflows.maps.plan import NO_REFERENCE, RegionPlan
+from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels, OwnLesions
+from bids_qsm.workflows.scan.anatomy import Anatomy, find_anatomy, fit_atlas
+from bids_qsm.workflows.scan.plan import NO_REFERENCE, RegionPlan
 
 # Any map lacks a part of the parcels that lie on bone and air, so those are named only below half.
 PARTIAL_COVERAGE, PARTIAL_PARCEL_COVERAGE = 0.8, 0.5

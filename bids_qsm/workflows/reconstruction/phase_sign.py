@@ -10,7 +10,7 @@ from bids_qsm.checks.catalogue import Finding
 from bids_qsm.dataset.derivatives.record import PhaseSign
 from bids_qsm.methods.base import LocalField
 from bids_qsm.physics.grids.geometry import Box
-from bids_qsm.workflows.participant.head import Head
+from bids_qsm.workflows.reconstruction.head import Head
 
 SIGN_NAMES = {1: "positive", -1: "negative"}
 

@@ -22,13 +22,9 @@ from bids_qsm.methods.base import MethodOptions
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import R2STAR, SUSCEPTIBILITY
 from bids_qsm.settings import Settings
-from bids_qsm.workflows.maps.alignment import Origin, bring_mask
-from bids_qsm.workflows.maps.files import ScanFiles
-from bids_qsm.workflows.maps.job import Additions, FinishedMaps, Job, checksums
-from bids_qsm.workflows.maps.plan import NO_REFERENCE
-from bids_qsm.workflows.participant.direction import StatedDirection
-from bids_qsm.workflows.participant.field import check_echoes, fit_head_field
-from bids_qsm.workflows.participant.files import (
+from bids_qsm.workflows.reconstruction.direction import StatedDirection
+from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
+from bids_qsm.workflows.reconstruction.files import (
     acquired_path,
     add_reconstruction,
     add_swi,
@@ -36,12 +32,16 @@ from bids_qsm.workflows.participant.files import (
     local_field_path,
     read_acquired,
 )
-from bids_qsm.workflows.participant.head import head_view, isolate_head
-from bids_qsm.workflows.participant.phase_sign import SignChoice
-from bids_qsm.workflows.participant.reconstruction import Reconstruction, reconstruct_maps
-from bids_qsm.workflows.participant.separation import add_sources
+from bids_qsm.workflows.reconstruction.head import head_view, isolate_head
+from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
+from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
+from bids_qsm.workflows.reconstruction.separation import add_sources
 from bids_qsm.workflows.running.resources import require_memory
 from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan.alignment import Origin, bring_mask
+from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.job import Additions, FinishedMaps, Job, checksums
+from bids_qsm.workflows.scan.plan import NO_REFERENCE
 
 # These are added to the record anew by every run.
 LATER_STEPS = ("swi", "registration")

@@ -20,8 +20,8 @@ from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.physics.phase.echo_fit import R2STAR_PER_S_PER_T
 from bids_qsm.physics.separation import R2Model, Sources, separate
 from bids_qsm.reports.scan_figures import unmodelled_figure
-from bids_qsm.workflows.maps.alignment import NOTICEABLE_MM, Aligner, shift_mm
-from bids_qsm.workflows.maps.job import Additions, FinishedMaps
+from bids_qsm.workflows.scan.alignment import NOTICEABLE_MM, Aligner, shift_mm
+from bids_qsm.workflows.scan.job import Additions, FinishedMaps
 
 ALONE, WITH_R2 = "gradient-echo", "spin-echo"
 # Over the echo train, a brain's usual signal should fall by this share at the least.

@@ -10,11 +10,11 @@ from bids_qsm.method_table import DEFAULT_METHOD, METHODS
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device, use_threads
 from bids_qsm.settings import DEFAULT_REFERENCE, GROUP_OPTIONS, Settings, require_choice
-from bids_qsm.workflows.maps.cohort import Refused, RunSummary, dry_run, process_all
-from bids_qsm.workflows.maps.plan import RegionOptions
-from bids_qsm.workflows.participant.job import ScanJob
+from bids_qsm.workflows.reconstruction.job import ScanJob
 from bids_qsm.workflows.running.log_file import logging_to
 from bids_qsm.workflows.running.resources import network_memory_bytes
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
+from bids_qsm.workflows.scan.plan import RegionOptions
 
 logger = logging.getLogger(__name__)
 

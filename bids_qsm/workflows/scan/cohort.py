@@ -11,9 +11,9 @@ from bids_qsm.errors import BidsQsmError, DataError, OutputError
 from bids_qsm.limits import return_free_memory
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.reports.route import link_pages
-from bids_qsm.workflows.maps.job import Job
-from bids_qsm.workflows.maps.scan import process_scan
 from bids_qsm.workflows.running.progress import CohortProgress
+from bids_qsm.workflows.scan.job import Job
+from bids_qsm.workflows.scan.pipeline import process_scan
 
 logger = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""From a scan's finished maps to its derivatives: the stages of anatomy and measurement."""

@@ -1,1 +1,0 @@
-"""The run over scans, and one scan from its files to its derivatives."""

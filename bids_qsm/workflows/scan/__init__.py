@@ -1,0 +1,1 @@
+"""One scan's way through its stages, and the stages of anatomy and measurement."""
