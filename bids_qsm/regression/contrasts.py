@@ -94,7 +94,9 @@ def _of_term(design: Design, columns: list[str], term: tuple[str, ...]) -> Itera
         yield Contrast(":".join(term), f"any difference by {' × '.join(term)}{held}", "", weights)
 
 
-def _within_groups(design: Design, columns: list[str], group: str, time: str) -> Iterator[Contrast]:
+def _simple_effects(
+    design: Design, columns: list[str], group: str, time: str
+) -> Iterator[Contrast]:
     for level, change in itertools.product(design.levels[group], _changes(design, time)):
         coded = {f"{group}[{level}]": 1.0} if level != design.levels[group][0] else {}
         weights = _weights(columns, (_Part("", "", {"": 1.0} | coded), change))
@@ -110,5 +112,5 @@ def contrasts_of(design: Design) -> list[Contrast]:
         for group, time in (pair, pair[::-1]):
             is_group = group in design.levels and not design.changes_within_people(group)
             if is_group and design.changes_within_people(time):
-                contrasts += _within_groups(design, columns, group, time)
+                contrasts += _simple_effects(design, columns, group, time)
     return contrasts

@@ -13,9 +13,9 @@ from bids_qsm.regression.formula import Formula
 from bids_qsm.regression.variables import Variable, read_variable
 
 INTERCEPT = "intercept"
-LEAST_SPARE_PEOPLE = 2
+LEAST_RESIDUAL_DF = 2
 # A term's variance grows by this factor when the others explain 95% of it.
-LARGE_INFLATION = 20.0
+LARGE_VIF = 20.0
 SITE_COLUMNS = re.compile(r"protocol|(site|scanner|cent(re|er))([ _-]?(id|name))?", re.IGNORECASE)
 CONFOUNDED_SHARE = 0.5
 MANY_LEVELS = 5
@@ -63,24 +63,24 @@ class Design:
         return by_scan.reindex(self.visits.index).groupby(self.visits).mean()[self.people.index]
 
 
-def _explained(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray]:
+def _r_squared(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray]:
     """The share of a column's variance that others explain, and their coefficients."""
     coefficients = np.linalg.lstsq(others, column)[0]
     return 1 - (column - others @ coefficients).var() / max(column.var(), 1e-30), coefficients
 
 
-def _require_answerable(design: Design, notes: list[str]) -> None:
+def _require_estimable(design: Design, notes: list[str]) -> None:
     matrix, count = design.matrix(), design.people.nunique()
     between = int((matrix.groupby(design.people).nunique().max() == 1).sum())
-    if count < between + LEAST_SPARE_PEOPLE:
+    if count < between + LEAST_RESIDUAL_DF:
         cause = f"too few people: {count} remain for a model with {matrix.shape[1]} coefficients"
-        remedy = f"It needs at least {between + LEAST_SPARE_PEOPLE}, and far more to show much."
+        remedy = f"It needs at least {between + LEAST_RESIDUAL_DF}, and far more to show much."
         raise DataError("--model", cause, remedy)
     scaled = matrix / matrix.pow(2).mean().pow(0.5).clip(lower=1e-30)
     # An interaction that cannot be told apart costs only its own rows.
     alone = len(design.centres) + sum(len(levels) - 1 for levels in design.levels.values())
     for place, name in list(enumerate(matrix))[1 : 1 + alone]:
-        share, weights = _explained(scaled[name].to_numpy(), scaled.iloc[:, :place].to_numpy())
+        share, weights = _r_squared(scaled[name].to_numpy(), scaled.iloc[:, :place].to_numpy())
         sources = [
             n for n, w in zip(matrix, weights, strict=False) if abs(w) > 0.1 and n != INTERCEPT
         ]
@@ -90,7 +90,7 @@ def _require_answerable(design: Design, notes: list[str]) -> None:
             )
             remedy = "They are confounded, and no fit can tell them apart. Leave one out."
             raise DataError("--model", cause, remedy)
-        if share > 1 - 1 / LARGE_INFLATION:
+        if share > 1 - 1 / LARGE_VIF:
             notes.append(
                 f"{name} is nearly collinear with {', '.join(sources)}; both are uncertain."
             )
@@ -108,7 +108,7 @@ def _confounding(design: Design, table: pd.DataFrame) -> list[str]:
             coded = (
                 pd.get_dummies(values, dtype=float) if name in design.levels else values.to_frame()
             )
-            share = max(_explained(coded[c].to_numpy(), sites.to_numpy())[0] for c in coded)
+            share = max(_r_squared(coded[c].to_numpy(), sites.to_numpy())[0] for c in coded)
             by_chance = (sites.shape[1] - 1) / (count - 1)
             if share > 1 - 1e-8:
                 notes.append(
@@ -120,7 +120,7 @@ def _confounding(design: Design, table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _complete(variables: list[Variable], notes: list[str]) -> pd.DataFrame:
+def _complete_cases(variables: list[Variable], notes: list[str]) -> pd.DataFrame:
     values = pd.DataFrame({variable.name: variable.values for variable in variables})
     for name in values:
         if lacking := list(values.index[values[name].isna()]):
@@ -142,7 +142,7 @@ def make_design(
     `notes` gets all that the reader must know.
     """
     variables = [read_variable(name, table[name], formula, notes) for name in formula.columns]
-    values, levels, centres = _complete(variables, notes), {}, {}
+    values, levels, centres = _complete_cases(variables, notes), {}, {}
     visits = _visits(values, people, sessions)
     if len(values := values.loc[visits.unique()]) < len(visits):
         notes.append(f"Runs within a visit were averaged: {len(visits)} scans gave {len(values)}.")
@@ -169,6 +169,6 @@ def make_design(
             for lone in sizes.index[sizes == 1]
         ]
     design = Design(formula, values, people[values.index], visits, levels, centres)
-    _require_answerable(design, notes)
+    _require_estimable(design, notes)
     notes += _confounding(design, table)
     return design

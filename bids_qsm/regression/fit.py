@@ -15,7 +15,7 @@ from scipy import optimize, stats
 CONFIDENCE = 0.95
 LARGEST_VARIANCE_RATIO = 1e6
 # One degree of freedom is the difference between two people.
-LEAST_FREEDOM = 1.2
+LEAST_DF = 1.2
 LEAST_MEASURED_SHARE = 0.9
 # A standard error below this share of the values' size is rounding.
 LEAST_ERROR_SHARE = 1e-5
@@ -32,22 +32,22 @@ class Test:
 
     f: float
     rank: int
-    freedom: float
+    df: float
     estimate: float = np.nan
-    error: float = np.nan
+    standard_error: float = np.nan
 
     @property
     def p(self) -> float:
         """The two-sided p value."""
-        return float(stats.f.sf(self.f, self.rank, self.freedom))
+        return float(stats.f.sf(self.f, self.rank, self.df))
 
     @property
-    def reach(self) -> float:
+    def ci_half_width(self) -> float:
         """Half the width of the 95% confidence interval, in the outcome's unit."""
-        return self.error * float(stats.t.ppf((1 + CONFIDENCE) / 2, self.freedom))
+        return self.standard_error * float(stats.t.ppf((1 + CONFIDENCE) / 2, self.df))
 
 
-def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+def _matrix_power(matrices: np.ndarray, exponent: float) -> np.ndarray:
     """Of symmetric matrices, with zero for what they do not span."""
     values, vectors = np.linalg.eigh(matrices)
     spanned = values > _NEGLIGIBLE * values.max(-1, keepdims=True)
@@ -99,19 +99,23 @@ class Fit:
         self._scales = np.linalg.norm(matrix, axis=0).clip(min=1e-30)
         basis, sizes, axes = np.linalg.svd(matrix / self._scales, full_matrices=False)
         spanned = sizes > _NEGLIGIBLE**0.5 * sizes[0]
-        self._x, self._sizes, self._axes = basis[:, spanned], sizes[spanned], axes[spanned]
-        self._spare = len(values) - int(spanned.sum())
-        plain_residuals = values - self._x @ (self._x.T @ values)
-        self.residual_sd = float(np.linalg.norm(plain_residuals) / max(self._spare, 1) ** 0.5)
+        self._x, self._singular_values, self._axes = (
+            basis[:, spanned],
+            sizes[spanned],
+            axes[spanned],
+        )
+        self._residual_df = len(values) - int(spanned.sum())
+        ols_residuals = values - self._x @ (self._x.T @ values)
+        self.residual_sd = float(np.linalg.norm(ols_residuals) / max(self._residual_df, 1) ** 0.5)
         self._ratio = 0.0
-        if self._has_repeats and self._spare:
+        if self._has_repeats and self._residual_df:
             self._ratio = variance_ratio(values[:, None], self._x, self._people)
         x, y = (whitened(one, self._people, self._ratio) for one in (self._x, values[:, None]))
         self._bread = np.linalg.inv(x.T @ x)
         self._coefficients = self._bread @ x.T @ y[:, 0]
 
     @functools.cached_property
-    def _by_person(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cr2_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With g = A Φ⁻¹ X for each person: gᵀ(y - Xβ), gᵀΦg and gᵀX.
 
         Φ is their visits' covariance, and A makes up for what the fit has taken of their errors.
@@ -122,7 +126,7 @@ class Fit:
         for size in np.unique(sizes):
             rows = order[starts[sizes == size, None] + np.arange(size)]
             x, covariance = self._x[rows], np.eye(size) + self._ratio
-            root, inverse_root = _power(covariance, 0.5), _power(covariance, -0.5)
+            root, inverse_root = _matrix_power(covariance, 0.5), _matrix_power(covariance, -0.5)
             white = inverse_root @ x
             values, vectors = np.linalg.eigh(
                 np.eye(size) - white @ self._bread @ white.swapaxes(1, 2)
@@ -139,13 +143,13 @@ class Fit:
         scores, own, shared = map(np.concatenate, zip(*parts, strict=True))
         return scores, own, shared
 
-    def _robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
+    def _cluster_robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
         """The contrasts' covariance, and the freedom of the Wishart distribution nearest to it."""
-        scores, own, shared = self._by_person
+        scores, own, shared = self._cr2_terms
         weights, rank = contrasts @ self._bread, len(contrasts)
-        unit = _power(weights @ contrasts.T, -0.5) @ weights
+        unit = _matrix_power(weights @ contrasts.T, -0.5) @ weights
         # P[s, t] = diag(d[:, s, t]) - h[:, s] h[:, t]ᵀ is the covariance of people's scores.
-        d, h = unit @ own @ unit.T, unit @ shared @ _power(self._bread, 0.5)
+        d, h = unit @ own @ unit.T, unit @ shared @ _matrix_power(self._bread, 0.5)
         within, across = np.einsum("isa,ita->ist", h, h), np.einsum("isa,itb->satb", h, h)
         traces = np.einsum("iss->i", d), np.einsum("iss->i", within)
         variance = (
@@ -156,29 +160,29 @@ class Fit:
         )
         # Where one person alone decides a contrast, nothing is left to measure its error by.
         is_whole = np.trace((d - within).sum(0)) > LEAST_MEASURED_SHARE * rank
-        freedom = rank * (rank + 1) / variance if is_whole else 0.0
-        return weights @ scores.T @ scores @ weights.T, freedom
+        df = rank * (rank + 1) / variance if is_whole else 0.0
+        return weights @ scores.T @ scores @ weights.T, df
 
     def test(self, contrasts: np.ndarray) -> Test:
         """Whether these sums of the coefficients, as (sum, coefficient), are all zero."""
         scaled, rank = contrasts / self._scales, len(contrasts)
         if np.abs(scaled - scaled @ self._axes.T @ self._axes).max() > 1e-6 * np.abs(scaled).max():
             raise Untestable("no one has the values that would tell it from the other terms")
-        own = scaled @ self._axes.T / self._sizes
-        estimates, people = own @ self._coefficients, float(self._spare)
-        covariance, freedom = self.residual_sd**2 * own @ self._bread @ own.T, people
+        own = scaled @ self._axes.T / self._singular_values
+        estimates, wishart_df = own @ self._coefficients, float(self._residual_df)
+        covariance, df = self.residual_sd**2 * own @ self._bread @ own.T, wishart_df
         if self._has_repeats:
-            covariance, people = self._robust(own)
-            freedom = people - rank + 1
-        if people < LEAST_FREEDOM or freedom < 1 - _NEGLIGIBLE**0.5:
+            covariance, wishart_df = self._cluster_robust(own)
+            df = wishart_df - rank + 1
+        if wishart_df < LEAST_DF or df < 1 - _NEGLIGIBLE**0.5:
             raise Untestable("too few people bear on it")
-        errors = np.sqrt(np.diag(covariance))
+        standard_errors = np.sqrt(np.diag(covariance))
         if (
-            errors.min()
+            standard_errors.min()
             <= LEAST_ERROR_SHARE * np.linalg.norm(own, axis=1).min() * np.abs(self._values).max()
         ):
             raise Untestable("the values do not vary")
-        f = float(freedom / people * estimates @ np.linalg.pinv(covariance) @ estimates / rank)
+        f = float(df / wishart_df * estimates @ np.linalg.pinv(covariance) @ estimates / rank)
         if rank > 1:
-            return Test(f, rank, freedom)
-        return Test(f, rank, freedom, float(estimates[0]), float(errors[0]))
+            return Test(f, rank, df)
+        return Test(f, rank, df, float(estimates[0]), float(standard_errors[0]))

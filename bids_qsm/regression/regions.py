@@ -69,16 +69,16 @@ def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
         test = fit.test(contrast.weights)
     except Untestable as reason:
         return {"note": str(reason)}
-    r = math.sqrt(test.f * test.rank / (test.f * test.rank + test.freedom))
-    common = {"p": test.p, "df": round(test.freedom, 4)}
+    r = math.sqrt(test.f * test.rank / (test.f * test.rank + test.df))
+    common = {"p": test.p, "df": round(test.df, 4)}
     if test.rank > 1:
         return common | {"F": test.f, "df_num": test.rank, "partial_r": r}
     return common | {
         "estimate": test.estimate,
-        "ci_low": test.estimate - test.reach,
-        "ci_high": test.estimate + test.reach,
-        "se": test.error,
-        "t": test.estimate / test.error,
+        "ci_low": test.estimate - test.ci_half_width,
+        "ci_high": test.estimate + test.ci_half_width,
+        "se": test.standard_error,
+        "t": test.estimate / test.standard_error,
         "cohen_d": None if contrast.per else test.estimate / fit.residual_sd,
         "partial_r": math.copysign(r, test.estimate),
     }

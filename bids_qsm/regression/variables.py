@@ -91,8 +91,8 @@ def _plain_numbers(name: str, cells: pd.Series) -> pd.Series:
 def _missing_codes(name: str, numbers: pd.Series) -> pd.Series:
     coded = numbers.isin(MISSING_CODES)
     low, high = numbers[~coded].min(), numbers[~coded].max()
-    reach = FAR_RANGES * (high - low)
-    far = (numbers > high + reach) | (numbers < low - reach) | ((numbers < 0) & (low >= 0))
+    margin = FAR_RANGES * (high - low)
+    far = (numbers > high + margin) | (numbers < low - margin) | ((numbers < 0) & (low >= 0))
     is_years = name.lower() == "age" and numbers.median() < OLDEST_YEARS / 1.25
     if is_years and low >= -1:
         return (numbers < 0) | (numbers > OLDEST_YEARS) & (

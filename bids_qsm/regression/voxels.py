@@ -78,10 +78,10 @@ class VoxelModel:
         self._coefficients = _fit(self._maps, self._present, self._matrix)
         self._tested = tested[ndimage.find_objects(tested.view(np.uint8))[0]]
         self._places = np.flatnonzero(self._tested)
-        self._spare = len(matrix) - matrix.shape[1]
-        self._threshold = float(stats.t.isf(CLUSTER_FORMING_P / 2, self._spare))
+        self._residual_df = len(matrix) - matrix.shape[1]
+        self._threshold = float(stats.t.isf(CLUSTER_FORMING_P / 2, self._residual_df))
 
-    def _masses(self, t: np.ndarray) -> np.ndarray:
+    def _cluster_masses(self, t: np.ndarray) -> np.ndarray:
         """For each voxel, the mass of the cluster of its own sign that it lies in."""
         masses = np.zeros_like(t)
         for sign in (1, -1):
@@ -108,7 +108,7 @@ class VoxelModel:
             parts = (flipped.flatten(0, 1) @ residuals).unflatten(0, flipped.shape[:2])
             along, left = parts[:, -1].clone(), total - parts.square_().sum(1)
             return along.div_(
-                left.clamp_(min=1e-6 * total + 1e-30).div_(self._spare).sqrt_()
+                left.clamp_(min=1e-6 * total + 1e-30).div_(self._residual_df).sqrt_()
             ).numpy()
 
         flips = np.random.default_rng(SEED).choice([-1, 1], (permutations, self._people.max() + 1))
@@ -118,9 +118,11 @@ class VoxelModel:
             bar = "#" * done + "-" * (BAR_CELLS - done)
             logger.info("Permuting %s [%s]", name, bar, extra={"progress": True})
             nulls = t_values(flips[first : first + FLIPS_AT_ONCE])
-            largest += for_each(lambda null: float(self._masses(null).max()), nulls)
+            largest += for_each(lambda null: float(self._cluster_masses(null).max()), nulls)
         # A flip that happens to change nothing must count, despite rounding.
-        as_large = permutations - np.searchsorted(np.sort(largest), self._masses(t) * (1 - 1e-4))
+        as_large = permutations - np.searchsorted(
+            np.sort(largest), self._cluster_masses(t) * (1 - 1e-4)
+        )
         return VoxelEffect(
             self._coefficients[column].numpy(), t, (1 + as_large) / (1 + permutations)
         )

@@ -39,14 +39,16 @@ def _forest(effects: pd.DataFrame, outcome: Outcome, contrasts: list[Contrast]) 
         panel.set_axis_off()
     for panel, contrast in zip(panels.flat, contrasts, strict=False):
         rows = effects[effects["term"] == contrast.term]
-        height, clear = names[rows.index].map(regions.index), rows["q"] < SIGNIFICANT
+        height, significant = names[rows.index].map(regions.index), rows["q"] < SIGNIFICANT
         estimate, low, high = (
             outcome.shown_scale * rows[c] for c in ("estimate", "ci_low", "ci_high")
         )
         panel.axvline(0, color="grey", linewidth=0.8)
-        panel.hlines(height, low, high, np.where(clear, "C3", "C0").tolist())
-        panel.plot(estimate[clear], height[clear], "o", color="C3")
-        panel.plot(estimate[~clear], height[~clear], "o", color="C0", markerfacecolor="white")
+        panel.hlines(height, low, high, np.where(significant, "C3", "C0").tolist())
+        panel.plot(estimate[significant], height[significant], "o", color="C3")
+        panel.plot(
+            estimate[~significant], height[~significant], "o", color="C0", markerfacecolor="white"
+        )
         panel.set_title(textwrap.fill(contrast.words, TITLE_LETTERS), fontsize=10)
         panel.set(xlabel=outcome.shown_unit + contrast.per, ylim=(len(regions) - 0.5, -0.5))
         panel.set_yticks(range(len(regions)), regions)
@@ -83,7 +85,7 @@ def _predicted(model: RegionModel, rows: np.ndarray, outcome: Outcome) -> np.nda
     found = np.full((2, len(rows)), np.nan)
     for place, row in enumerate(rows):
         try:
-            found[:, place] = (test := model.fit.test(row[None])).estimate, test.reach
+            found[:, place] = (test := model.fit.test(row[None])).estimate, test.ci_half_width
         except Untestable:
             continue
     return outcome.shown_scale * found
@@ -115,8 +117,8 @@ def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
                 number,
                 len(own),
             )
-        means, reach = _predicted(model, rows, outcome)
-        panel.errorbar(np.arange(len(levels)) + 0.25, means, reach, fmt="_", color="black")
+        means, ci_half_width = _predicted(model, rows, outcome)
+        panel.errorbar(np.arange(len(levels)) + 0.25, means, ci_half_width, fmt="_", color="black")
         panel.set_xticks(range(len(levels)), levels, rotation=30 * (len(levels) > 3))
         panel.set_xlim(-0.5, len(levels) - 0.4)
 
@@ -140,10 +142,10 @@ def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
         for number, (label, _, members) in enumerate(groups):
             _people_as_lines(panel, places[members], values, design.people[members], number)
             by_visit = values[members].groupby(places)
-            reach = by_visit.sem() * stats.t.ppf(0.975, by_visit.count() - 1)
-            x = reach.index + 0.06 * (number - (len(groups) - 1) / 2)
+            ci_half_width = by_visit.sem() * stats.t.ppf(0.975, by_visit.count() - 1)
+            x = ci_half_width.index + 0.06 * (number - (len(groups) - 1) / 2)
             panel.errorbar(
-                x, by_visit.mean(), reach, fmt="o-", color=f"C{number}", label=label or None
+                x, by_visit.mean(), ci_half_width, fmt="o-", color=f"C{number}", label=label or None
             )
         panel.set_xticks(
             range(len(levels)), map(plain_level, levels), rotation=30 * (len(levels) > 3)
@@ -152,23 +154,25 @@ def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
     return _panels(models, draw, name, outcome)
 
 
-def _by_amount(models: list[RegionModel], design: Design, name: str) -> Figure:
-    amounts, outcome, lines = design.values[name], design.formula.outcome, []
+def _by_covariate(models: list[RegionModel], design: Design, name: str) -> Figure:
+    covariate, outcome, lines = design.values[name], design.formula.outcome, []
     for label, fixed, members in _groups(design, name):
-        x = np.linspace(amounts[members].min(), amounts[members].max(), LINE_POINTS)
+        x = np.linspace(covariate[members].min(), covariate[members].max(), LINE_POINTS)
         low, high = (design.matrix(**fixed, **{name: end}).mean() for end in (x[0], x[-1]))
         lines.append((label, members, x, np.linspace(low, high, LINE_POINTS)))
 
     def draw(panel: Axes, model: RegionModel) -> None:
         values = outcome.shown_scale * model.values
         for number, (label, members, x, rows) in enumerate(lines):
-            means, reach = _predicted(model, rows, outcome)
-            panel.fill_between(x, means - reach, means + reach, color=f"C{number}", alpha=0.2, lw=0)
+            means, ci_half_width = _predicted(model, rows, outcome)
+            panel.fill_between(
+                x, means - ci_half_width, means + ci_half_width, color=f"C{number}", alpha=0.2, lw=0
+            )
             panel.plot(x, means, color=f"C{number}", label=label or None)
             people = "sub-" + design.people[members]
-            plot_people(panel, amounts[members], values[members], people, number, len(members))
+            plot_people(panel, covariate[members], values[members], people, number, len(members))
             if design.changes_within_people(name):
-                _people_as_lines(panel, amounts[members], values, people, number)
+                _people_as_lines(panel, covariate[members], values, people, number)
 
     return _panels(models, draw, name, outcome)
 
@@ -201,7 +205,7 @@ def model_figures(
                 yield Picture(f"by{name}", caption, _by_level(shown, design, name))
         for name in design.centres:
             caption = f"Against {name}: every visit, and the model's line with its 95% band"
-            yield Picture(f"by{name}", caption, _by_amount(shown, design, name))
+            yield Picture(f"by{name}", caption, _by_covariate(shown, design, name))
 
 
 def voxel_figure(

@@ -70,12 +70,12 @@ def findings_in_words(
     if levels := [f"{name} = {own[0]}" for name, own in design.levels.items()]:
         yield f"  Reference levels: {', '.join(levels)}."
     for atlas, table in effects.items():
-        standing = table[table["q"] < SIGNIFICANT].sort_values("q", kind="stable")
-        yield f"  Effects with q below {SIGNIFICANT} in {atlas}: {len(standing) or 'none'}."
-        for row in standing[:MOST_FINDINGS].to_dict("records"):
+        significant = table[table["q"] < SIGNIFICANT].sort_values("q", kind="stable")
+        yield f"  Effects with q below {SIGNIFICANT} in {atlas}: {len(significant) or 'none'}."
+        for row in significant[:MOST_FINDINGS].to_dict("records"):
             contrast, size = by_term[row["term"]], outcome.shown_scale * row["estimate"]
             said = "" if pd.isna(size) else f" {size:+.3g} {outcome.shown_unit}{contrast.per},"
             place = f"{row['region']} ({row['hemisphere']})"
             yield f"    {place}, {contrast.words}:{said} q = {row['q']:.2g}"
-        if len(standing) > MOST_FINDINGS:
-            yield f"    The table has the other {len(standing) - MOST_FINDINGS}."
+        if len(significant) > MOST_FINDINGS:
+            yield f"    The table has the other {len(significant) - MOST_FINDINGS}."

@@ -60,7 +60,7 @@ def test_runs_of_one_visit_count_once(count, missing):
     assert_nominal(p)
 
 
-def test_errors_and_freedom_are_those_of_clubsandwich():
+def test_standard_errors_and_df_are_those_of_clubsandwich():
     """The figures are from R's clubSandwich 0.5.8 and nlme, for this very trial:
 
     fit <- lme(y ~ group * time, random = ~ 1 | person)
@@ -70,9 +70,11 @@ def test_errors_and_freedom_are_those_of_clubsandwich():
     fit = Fit(values, matrix, people)
     tests = [fit.test(contrast[None]) for contrast in np.eye(4)[1:]]
     theirs = [(-4.2395, 1.7285, 11.971), (0.25072, 0.55107, 3.66), (-0.63138, 0.65359, 7.182)]
-    np.testing.assert_allclose([(t.estimate, t.error, t.freedom) for t in tests], theirs, rtol=1e-3)
+    np.testing.assert_allclose(
+        [(t.estimate, t.standard_error, t.df) for t in tests], theirs, rtol=1e-3
+    )
     both = fit.test(np.eye(4)[2:])
-    assert (both.f, both.freedom) == pytest.approx((0.56199, 4.386), rel=1e-3)
+    assert (both.f, both.df) == pytest.approx((0.56199, 4.386), rel=1e-3)
 
 
 def smooth_maps(rng, count, shape=(12, 12, 12)):

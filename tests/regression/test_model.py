@@ -30,7 +30,7 @@ def effects_of(design, values):
     return effect_table(models, design, contrasts_of(design)).set_index("term")
 
 
-def test_two_groups_give_students_t_and_one_amount_the_textbook_line():
+def test_two_groups_give_students_t_and_one_covariate_the_textbook_line():
     values = np.random.default_rng(0).normal(0.1, 0.02, 12)
     row = effects_of(design_of("group", group=GROUPS)[0], values).loc["group[patient]"]
     test = stats.ttest_ind(values[1::2], values[::2])

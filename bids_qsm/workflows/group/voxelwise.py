@@ -19,7 +19,7 @@ from bids_qsm.dataset.labels.label_files import read_label_names
 from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.regression.contrasts import Contrast
-from bids_qsm.regression.design import LEAST_SPARE_PEOPLE, Design
+from bids_qsm.regression.design import LEAST_RESIDUAL_DF, Design
 from bids_qsm.regression.voxels import VoxelModel
 from bids_qsm.spaces import COARSE_MM, MNI, Space
 from bids_qsm.workflows.group.cohort import Result, name_some
@@ -138,7 +138,7 @@ def _visit_maps(
 def _usable(maps: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The voxels that most maps hold, and differ in."""
     present = sum(np.isfinite(own).astype(np.int32) for own in maps)
-    least = max(LEAST_PRESENT_SHARE * len(maps), matrix.shape[1] + LEAST_SPARE_PEOPLE)
+    least = max(LEAST_PRESENT_SHARE * len(maps), matrix.shape[1] + LEAST_RESIDUAL_DF)
     return (present >= least) & (np.fmax.reduce(maps) - np.fmin.reduce(maps) > LEAST_SD)
 
 
@@ -173,7 +173,7 @@ def run_voxelwise(
     matrix, spanned = whole[:, kept], np.linalg.pinv(whole) @ whole
     columns = {c.term: int(c.weights.argmax()) for c in contrasts if c.is_coefficient}
     columns = {term: place for term, place in columns.items() if spanned[place, place] > 1 - 1e-6}
-    if not columns or len(whole) < len(kept) + LEAST_SPARE_PEOPLE:
+    if not columns or len(whole) < len(kept) + LEAST_RESIDUAL_DF:
         notes.append("No voxel-wise test was made: too few people have a map, or too few differ.")
         return None
 
