@@ -15,7 +15,7 @@ from bids_qsm.physics.grids.fourier import to_kspace
 from bids_qsm.physics.grids.geometry import along_axis
 
 TINY = 1e-12
-GAUSSIAN_REACH_SIGMAS = 4
+GAUSSIAN_RADIUS_SIGMAS = 4
 BAND_ROWS = 24
 # A blur that is this wide can be sampled with no loss beyond a part in 10,000.
 SIGMA_PER_STRIDE = 1.5
@@ -31,24 +31,26 @@ def apply_along_axes(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:
 
 @functools.lru_cache(maxsize=256)
 def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
-    reach = int(GAUSSIAN_REACH_SIGMAS * sigma_voxels)
+    radius = int(GAUSSIAN_RADIUS_SIGMAS * sigma_voxels)
     index = torch.arange(size, device=device)
     distance = (index[:, None] - index).abs()
-    weights = torch.exp(-0.5 * (distance.clamp(max=reach) / sigma_voxels) ** 2) * (
-        distance <= reach
+    weights = torch.exp(-0.5 * (distance.clamp(max=radius) / sigma_voxels) ** 2) * (
+        distance <= radius
     )
-    return weights / float(np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_voxels) ** 2).sum())
+    return weights / float(
+        np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma_voxels) ** 2).sum()
+    )
 
 
-def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, reach: int) -> Tensor:
+def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, radius: int) -> Tensor:
     """The result has that axis first. Only the matrix's band is multiplied, a block at a time."""
     count, size = matrix.shape
     lines = volume.reshape(-1, size).T
     result = volume.new_empty(count, lines.shape[1])
-    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * reach < size else count
+    rows = BAND_ROWS if volume.device.type == "cpu" and 4 * radius < size else count
     for first in range(0, count, rows):
         block = slice(first, first + rows)
-        near = slice(max(int(stride * first) - reach, 0), math.ceil(stride * block.stop) + reach)
+        near = slice(max(int(stride * first) - radius, 0), math.ceil(stride * block.stop) + radius)
         torch.mm(matrix[block, near], lines[near], out=result[block])
     return result.view(count, *volume.shape[:-1])
 
@@ -56,7 +58,7 @@ def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, reach: int) ->
 def resample(volume: Tensor, matrices: Sequence[Tensor], strides: Sequence[float]) -> Tensor:
     """One (output, input) matrix an axis. An output reads the inputs that it covers, ± 1."""
     for matrix, stride in zip(matrices[::-1], strides[::-1], strict=True):
-        volume = _map_last_axis(volume, matrix, stride, reach=1)
+        volume = _map_last_axis(volume, matrix, stride, radius=1)
     return volume
 
 
@@ -64,12 +66,12 @@ def resample(volume: Tensor, matrices: Sequence[Tensor], strides: Sequence[float
 def _half_blur(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
     """(voxel, sample). Times its transpose it is the blur, since the variances of Gaussians add."""
     stride, half = int(sigma_voxels / SIGMA_PER_STRIDE), sigma_voxels / math.sqrt(2)
-    reach = GAUSSIAN_REACH_SIGMAS * half
+    radius = GAUSSIAN_RADIUS_SIGMAS * half
     # The samples lie evenly about the centre, so that a mirrored volume gives a mirrored result.
-    count = math.ceil((size + 2 * reach) / stride)
+    count = math.ceil((size + 2 * radius) / stride)
     samples = stride * (torch.arange(count, device=device) - (count - 1) / 2)
     distance = (torch.arange(size, device=device)[:, None] - (size - 1) / 2 - samples).abs()
-    weights = torch.exp(-0.5 * (distance.clamp(max=reach) / half) ** 2) * (distance <= reach)
+    weights = torch.exp(-0.5 * (distance.clamp(max=radius) / half) ** 2) * (distance <= radius)
     return weights * math.sqrt(stride / (2 * math.pi * half**2))
 
 
@@ -83,7 +85,7 @@ def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor
         return apply_along_axes(apply_along_axes(volume, halves), [half.T for half in halves])
     for mm in reversed(voxel_mm):
         matrix = _gaussian_matrix(volume.shape[-1], sigma_mm / mm, volume.device)
-        volume = _map_last_axis(volume, matrix, 1, int(GAUSSIAN_REACH_SIGMAS * (sigma_mm / mm)))
+        volume = _map_last_axis(volume, matrix, 1, int(GAUSSIAN_RADIUS_SIGMAS * (sigma_mm / mm)))
     return volume
 
 
@@ -115,11 +117,11 @@ def ball_kernel(
 
 def _ball_columns(voxel_mm: Sequence[float], radius_mm: float) -> list[list[tuple[int, int]]]:
     """A ball as columns along the last axis: for each half height, where such columns stand."""
-    reach_x, reach_y, reach_z = (max(radius_mm / mm, 1) for mm in voxel_mm)
-    columns: list[list[tuple[int, int]]] = [[] for _ in range(int(reach_z * 1.001) + 1)]
-    for x, y in itertools.product(*(range(-int(n) - 1, int(n) + 2) for n in (reach_x, reach_y))):
-        if (left := 1.001 - (x / reach_x) ** 2 - (y / reach_y) ** 2) >= 0:
-            columns[int(reach_z * math.sqrt(left))].append((x, y))
+    radius_x, radius_y, radius_z = (max(radius_mm / mm, 1) for mm in voxel_mm)
+    columns: list[list[tuple[int, int]]] = [[] for _ in range(int(radius_z * 1.001) + 1)]
+    for x, y in itertools.product(*(range(-int(n) - 1, int(n) + 2) for n in (radius_x, radius_y))):
+        if (left := 1.001 - (x / radius_x) ** 2 - (y / radius_y) ** 2) >= 0:
+            columns[int(radius_z * math.sqrt(left))].append((x, y))
     return columns
 
 

@@ -81,8 +81,8 @@ def extents(mask: Tensor) -> list[tuple[int, int]]:
     """First and one-past-last occupied index on each axis."""
     # The largest of bytes is found many times quicker than `any`.
     voxels = mask.bool().view(torch.uint8)
-    shadow = voxels.amax(0)
-    lines = (line.nonzero() for line in (voxels.amax((1, 2)), shadow.amax(1), shadow.amax(0)))
+    mip = voxels.amax(0)
+    lines = (line.nonzero() for line in (voxels.amax((1, 2)), mip.amax(1), mip.amax(0)))
     return [(int(occupied[0]), int(occupied[-1]) + 1) for occupied in lines]
 
 

@@ -83,16 +83,16 @@ class _Level:
     def _relax(self, solution: Tensor, source: Tensor) -> None:
         solution.addcmul_(self.apply(solution).sub_(source), self.jacobi, value=-1)
 
-    def cycle(self, source: Tensor) -> Tensor:
+    def v_cycle(self, source: Tensor) -> Tensor:
         solution = source * self.jacobi
         if self.coarser is None:
             for _ in range(COARSEST_SWEEPS):
                 self._relax(solution, source)
             return solution
-        change = self.coarser.cycle(block_sums(self.apply(solution).sub_(source), self.factors))
+        error = self.coarser.v_cycle(block_sums(self.apply(solution).sub_(source), self.factors))
         for axis, factor in enumerate(self.factors):
-            change = change.repeat_interleave(factor, axis).narrow(axis, 0, source.shape[axis])
-        self._relax(solution.sub_(change), source)
+            error = error.repeat_interleave(factor, axis).narrow(axis, 0, source.shape[axis])
+        self._relax(solution.sub_(error), source)
         return solution
 
 
@@ -108,7 +108,7 @@ def integrate(
     source = torch.zeros_like(finest.jacobi)
     for axis, (step, weight) in enumerate(zip(steps, finest.weights, strict=True)):
         add_divergence(source, step * weight, axis)
-    return conjugate_gradients(finest.apply, source, iterations, finest.cycle)
+    return conjugate_gradients(finest.apply, source, iterations, finest.v_cycle)
 
 
 def integrate_phase(phase_rad: Tensor, mask: Tensor) -> Tensor:
@@ -119,8 +119,8 @@ def integrate_phase(phase_rad: Tensor, mask: Tensor) -> Tensor:
         (step / 2).cos().square() * torch.logical_and(*ends(mask, axis))
         for axis, step in enumerate(steps)
     ]
-    level = integrate(steps, weights, (1, 1, 1))
-    level += torch.polar(mask.float(), phase_rad - level).sum().angle()
-    level += wrap(phase_rad - level)
-    mean = masked_mean(level, mask)
-    return (level - mean + wrap(mean)) * mask
+    unwrapped = integrate(steps, weights, (1, 1, 1))
+    unwrapped += torch.polar(mask.float(), phase_rad - unwrapped).sum().angle()
+    unwrapped += wrap(phase_rad - unwrapped)
+    mean = masked_mean(unwrapped, mask)
+    return (unwrapped - mean + wrap(mean)) * mask

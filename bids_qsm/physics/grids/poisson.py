@@ -73,10 +73,10 @@ class _Level:
             interpolation_matrix(size, factor, unknown.device)
             for size, factor in zip(unknown.shape, factors, strict=True)
         ]
-        self._up = [matrix.T for matrix in matrices], [1 / factor for factor in factors]
-        self._down = [matrix / n for matrix, n in zip(matrices, factors, strict=True)], factors
+        self._prolong = [matrix.T for matrix in matrices], [1 / factor for factor in factors]
+        self._restrict = [matrix / n for matrix, n in zip(matrices, factors, strict=True)], factors
         coarse_mm = [mm * factor for mm, factor in zip(voxel_mm, factors, strict=True)]
-        self.coarser = _Level((resample(unknown, *self._down) > 0.7).float(), coarse_mm)
+        self.coarser = _Level((resample(unknown, *self._restrict) > 0.7).float(), coarse_mm)
 
     def apply(self, volume: Tensor) -> Tensor:
         return laplacian(volume, self.voxel_mm).mul_(self.unknown)
@@ -84,15 +84,15 @@ class _Level:
     def _relax(self, solution: Tensor, source: Tensor) -> None:
         solution.addcmul_(laplacian(solution, self.voxel_mm).sub_(source), self.jacobi, value=-1)
 
-    def cycle(self, source: Tensor) -> Tensor:
+    def v_cycle(self, source: Tensor) -> Tensor:
         solution = source * self.jacobi
         if self.coarser is None:
             for _ in range(COARSEST_SWEEPS):
                 self._relax(solution, source)
             return solution
-        excess = resample(self.apply(solution).sub_(source), *self._down)
-        correction = self.coarser.cycle(excess.mul_(self.coarser.unknown))
-        solution.addcmul_(resample(correction, *self._up), self.unknown, value=-1)
+        defect = resample(self.apply(solution).sub_(source), *self._restrict)
+        correction = self.coarser.v_cycle(defect.mul_(self.coarser.unknown))
+        solution.addcmul_(resample(correction, *self._prolong), self.unknown, value=-1)
         self._relax(solution, source)
         return solution
 
@@ -108,4 +108,4 @@ class PoissonSolver:
     def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
         """The solution; `source` counts only inside the boundary."""
         finest = self._finest
-        return conjugate_gradients(finest.apply, source * self.inside, iterations, finest.cycle)
+        return conjugate_gradients(finest.apply, source * self.inside, iterations, finest.v_cycle)

@@ -19,7 +19,7 @@ def _acquired_size(power: Tensor) -> int:
     outer = folded.flip(0).cummax(0).values.flip(0)
     floor = outer[int(0.9 * len(folded))]
     last = int((folded > LEAST_DROP**0.5 * floor).nonzero()[-1:].sum())
-    reach = max(2, round(EDGE_SHARE * last))
+    edge_width = max(2, round(EDGE_SHARE * last))
     acquired = 2 * last
     if (
         not max(LEAST_SIDE, LEAST_ACQUIRED_SHARE * size)
@@ -27,7 +27,7 @@ def _acquired_size(power: Tensor) -> int:
         <= LARGEST_ACQUIRED_SHARE * size
     ):
         return size
-    return acquired if folded[last - reach] > LEAST_DROP * outer[last + reach] else size
+    return acquired if folded[last - edge_width] > LEAST_DROP * outer[last + edge_width] else size
 
 
 def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
@@ -44,14 +44,14 @@ def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _resampling(source: int, target: int) -> Tensor:
+def _fourier_interpolation(source: int, target: int) -> Tensor:
     """(source, target). It keeps the smaller grid's waves, and the first voxel's place."""
-    waves = np.arange(min(source, target) // 2 + 1)
-    weights = np.where(waves == 0, 1.0, 2.0)
+    harmonics = np.arange(min(source, target) // 2 + 1)
+    weights = np.where(harmonics == 0, 1.0, 2.0)
     if source < target and source % 2 == 0:
         weights[-1] = 1
     before, after = (
-        np.exp(2j * np.pi * np.outer(np.arange(n) / n, waves)) for n in (source, target)
+        np.exp(2j * np.pi * np.outer(np.arange(n) / n, harmonics)) for n in (source, target)
     )
     return torch.from_numpy(((before.conj() * weights) @ after.T).real / source).float()
 
@@ -60,7 +60,7 @@ def resampled(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A real volume on another grid of the same field of view, by its spectrum."""
     pairs = zip(volume.shape, shape, strict=True)
     return apply_along_axes(
-        volume, [torch.eye(n) if n == m else _resampling(n, m) for n, m in pairs]
+        volume, [torch.eye(n) if n == m else _fourier_interpolation(n, m) for n, m in pairs]
     )
 
 
