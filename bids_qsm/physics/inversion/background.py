@@ -56,9 +56,9 @@ def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, count: Tensor, shape: torc
 
 def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
     """RESHARP (Sun and Wilman 2014): min ‖M(δ-ρ)*(x - field)‖² + λ‖x‖². Also returns M."""
-    mean, count = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
-    valid = _ball_fits(to_kspace(mask.float()), mean, count, mask.shape)
-    difference = 1 - mean
+    smv_kernel, count = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
+    valid = _ball_fits(to_kspace(mask.float()), smv_kernel, count, mask.shape)
+    difference = 1 - smv_kernel
 
     def normal(volume: Tensor) -> Tensor:
         return apply_kernel(apply_kernel(volume, difference).mul_(valid), difference)
@@ -78,9 +78,9 @@ def vsharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[
     spectrum, mask_spectrum = to_kspace(field_ppm), to_kspace(mask.float())
     filtered, valid = torch.zeros_like(field_ppm), torch.zeros_like(mask)
     for radius_mm in VSHARP_RADII_MM[::-1]:
-        mean, count = ball_kernel(mask.shape, voxel_mm, radius_mm, mask.device)
-        fits = _ball_fits(mask_spectrum, mean, count, mask.shape)
-        filtered = torch.where(fits, to_image(spectrum * (1 - mean), mask.shape), filtered)
+        smv_kernel, count = ball_kernel(mask.shape, voxel_mm, radius_mm, mask.device)
+        fits = _ball_fits(mask_spectrum, smv_kernel, count, mask.shape)
+        filtered = torch.where(fits, to_image(spectrum * (1 - smv_kernel), mask.shape), filtered)
         valid |= fits
-    inverse = torch.where((1 - mean).abs() > VSHARP_THRESHOLD, 1 / (1 - mean), 0)
+    inverse = torch.where((1 - smv_kernel).abs() > VSHARP_THRESHOLD, 1 / (1 - smv_kernel), 0)
     return apply_kernel(filtered, inverse) * valid, valid

@@ -56,10 +56,10 @@ def invert_tv(
     shape, voxel_mm = field_ppm.shape, grid.voxel_mm
     kernel = dipole_kernel(shape, grid, field_ppm.device)
     frequencies = zip(frequencies_per_mm(shape, voxel_mm, field_ppm.device), voxel_mm, strict=True)
-    roughness = sum((2 * torch.sin(math.pi * k * mm) / mm) ** 2 for k, mm in frequencies)
+    negative_laplacian = sum((2 * torch.sin(math.pi * k * mm) / mm) ** 2 for k, mm in frequencies)
     penalty = TV_GRADIENT_PENALTY * tv_weight
     threshold_ppm = 1 / TV_GRADIENT_PENALTY
-    inverse = 1 / (TV_FIELD_PENALTY * kernel**2 + penalty * roughness).clamp(min=1e-9)
+    inverse = 1 / (TV_FIELD_PENALTY * kernel**2 + penalty * negative_laplacian).clamp(min=1e-9)
     inverse[0, 0, 0] = 0
     from_field, from_gradient = TV_FIELD_PENALTY * kernel * inverse, penalty * inverse
     trust = weight**2 / (weight**2 + TV_FIELD_PENALTY)
@@ -67,12 +67,12 @@ def invert_tv(
     field_goal, field_dual = field_ppm * weight, torch.zeros_like(field_ppm)
     divergence = torch.zeros_like(field_ppm)
     gradient_duals = [torch.zeros_like(field_ppm) for _ in range(3)]
-    mean, settling = torch.zeros_like(field_ppm), iterations // 3
+    mean, burn_in = torch.zeros_like(field_ppm), iterations // 3
     for iteration in range(iterations):
         spectrum = to_kspace(field_goal).mul_(from_field) + to_kspace(divergence) * from_gradient
         chi = to_image(spectrum, shape)
-        if iteration >= settling:
-            mean.add_(chi, alpha=1 / (iterations - settling))
+        if iteration >= burn_in:
+            mean.add_(chi, alpha=1 / (iterations - burn_in))
         divergence.zero_()
         for axis, (dual, mm) in enumerate(zip(gradient_duals, voxel_mm, strict=True)):
             gradient = chi.roll(-1, axis).sub_(chi).div_(mm).add_(dual)

@@ -40,15 +40,15 @@ class CoilPhaseFilter:
     def _pooled(self, volume: Tensor) -> Tensor:
         return functional.interpolate(volume[None, None], self._cells, mode="area")[0, 0]
 
-    def _slow_part(self, laplacian: Tensor) -> Tensor:
+    def _low_pass(self, laplacian: Tensor) -> Tensor:
         blurred = self._pooled(smooth(laplacian * self._taper, self._voxel_mm, SIGMA_MM))
         total = smooth(self._cell_taper, self._cell_mm, SIGMA_MM).clamp_(min=TINY)
-        slow = torch.zeros_like(blurred)
+        low = torch.zeros_like(blurred)
         for _ in range(ROUNDS):
-            slow += (blurred - smooth(slow * self._cell_taper, self._cell_mm, SIGMA_MM)) / total
-        return functional.interpolate(slow[None, None], laplacian.shape, mode="trilinear")[0, 0]
+            low += (blurred - smooth(low * self._cell_taper, self._cell_mm, SIGMA_MM)) / total
+        return functional.interpolate(low[None, None], laplacian.shape, mode="trilinear")[0, 0]
 
     def __call__(self, laplacian: Tensor) -> Tensor:
         """The Laplacian less what is taken for the coil's."""
-        kept = laplacian - self._slow_part(laplacian)
+        kept = laplacian - self._low_pass(laplacian)
         return kept - apply_kernel(kept * self._taper, self._cone) / self._cone_total

@@ -48,9 +48,9 @@ class Estimate:
 
         `inverses` are a safe filter and a bolder one.
         """
-        spectrum, (safe, bold) = to_kspace(residual * weight), inverses
+        spectrum, (damped, weak) = to_kspace(residual * weight), inverses
         update, near_cone = (
-            to_image(spectrum * gain, chi.shape).mul_(mask) for gain in (safe, bold - safe)
+            to_image(spectrum * gain, chi.shape).mul_(mask) for gain in (damped, weak - damped)
         )
         field = residual if modelled is None else (modelled + residual).mul_(mask)
         return cls(chi, update, near_cone, residual, field, weight * mask, conditions)

@@ -34,7 +34,7 @@ LEAST_REGULARISATION = 0.008
 NOISE_SHARE = 0.7
 # Shares of λ: for the Wiener estimate that a network starts from, and for a bolder inversion
 # that it is only shown.
-START_SHARE, BOLD_SHARE = 0.5, 0.08
+WIENER_SHARE, WEAK_SHARE = 0.5, 0.08
 # What background removal gets wrong varies more slowly than this, so the step leaves such waves.
 LONGEST_WAVE_MM = 60.0
 # The outermost voxels' Laplacian holds bone and air, and one bad voxel would reach for centimetres.
@@ -94,10 +94,10 @@ class DataStep:
             self._measured = self._solve(self._source, START_ITERATIONS)
         self.noise = measure_noise(self._measured, self._weight, model.kernel, grid)
         damping = regularisation(self.noise, shape, grid)
-        self._start = _inverse(model.kernel, START_SHARE * damping)
-        self._bold = _inverse(model.kernel, BOLD_SHARE * damping)
+        self._wiener = _inverse(model.kernel, WIENER_SHARE * damping)
+        self._weak = _inverse(model.kernel, WEAK_SHARE * damping)
         self._step = step_filter(model.kernel, strength * damping, shape, grid)
-        wiener_ppm = apply_kernel(self._measured * self._weight, self._start)
+        wiener_ppm = apply_kernel(self._measured * self._weight, self._wiener)
         strongest_ppm = masked_quantile(wiener_ppm.abs(), self.mask, 0.99)
         self.unit_ppm = typical_ppm(wiener_ppm, self.mask).maximum(strongest_ppm / STRONGEST_UNITS)
 
@@ -127,7 +127,7 @@ class DataStep:
         empty = field.new_zeros(()).expand(field.shape)
         if echo is not None:
             field, weight = self._solve(echo[0], ECHO_ITERATIONS).add_(field), echo[1]
-        inverses, conditions = (self._start, self._bold), self._conditions(first=True)
+        inverses, conditions = (self._wiener, self._weak), self._conditions(first=True)
         return Estimate.of(empty, None, field, weight, self.mask, inverses, conditions)
 
     def _compare(self, chi_ppm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,7 +141,7 @@ class DataStep:
 
     def after(self, chi_ppm: Tensor) -> Estimate:
         """A proposal and its step, for the next pass."""
-        inverses, conditions = (self._step, self._bold), self._conditions(first=False)
+        inverses, conditions = (self._step, self._weak), self._conditions(first=False)
         return Estimate.of(*self._compare(chi_ppm), self._weight, self.mask, inverses, conditions)
 
     def step(self, chi_ppm: Tensor) -> Tensor:

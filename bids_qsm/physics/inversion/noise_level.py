@@ -21,7 +21,7 @@ MIDDLE_BAND, FINE_BAND = (0.16, 0.36), (0.6, 1.0)
 # the ratio is used. So this share of it counts, in the middle band and in the fine one.
 OFF_CONE_SHARES = (0.3, 0.65)
 # The mask's edge would spread the tissue's field onto the cone, so the field is faded towards it.
-FADE_SIGMA_MM = 5.0
+TAPER_SIGMA_MM = 5.0
 # White noise gains on a brain's χ by about this power of frequency.
 SPECTRAL_POWER = 4
 LEAST_SIGNAL_SHARE = 0.1
@@ -51,9 +51,9 @@ class NoiseLevel:
 
 def measure_noise(field_ppm: Tensor, weight: Tensor, kernel: Tensor, grid: Grid) -> NoiseLevel:
     """`weight` is zero outside the mask. A bleed or a few large veins set neither power."""
-    coverage = smooth((weight > 0).float(), grid.voxel_mm, FADE_SIGMA_MM)
-    fade = (2.5 * coverage / coverage.max() - 1.5).clamp_(min=0).square_()
-    spectrum, core = to_kspace(field_ppm * fade * weight), fade > 0.6
+    coverage = smooth((weight > 0).float(), grid.voxel_mm, TAPER_SIGMA_MM)
+    taper = (2.5 * coverage / coverage.max() - 1.5).clamp_(min=0).square_()
+    spectrum, core = to_kspace(field_ppm * taper * weight), taper > 0.6
     squared, size = _squared_frequency(field_ppm.shape, grid, kernel.device), kernel.abs()
 
     def power(chosen: Tensor) -> Tensor:

@@ -21,12 +21,12 @@ from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.step_field import TRUST_POWER, StepField, fit_step_field
 
 # Further from a void than this, the tissue's own field outweighs the source's.
-REACH_MM = 10.0
+FIT_RADIUS_MM = 10.0
 ROUNDS, ITERATIONS = 3, 12
 # What the source's model cannot explain: the tissue's field, and this share of its own.
 TISSUE_PPM_PER_MM, MODEL_ERROR = 0.006, 0.15
 # The size of χ that is expected in a voxel without any signal, and in one as bright as the tissue.
-SILENT_PPM, BRIGHT_PPM = 2.0, 0.02
+VOID_PRIOR_SD_PPM, TISSUE_PRIOR_SD_PPM = 2.0, 0.02
 # Over this length, values of both signs in one source cancel, but not a vein and a calcification.
 NET_SIGMA_MM = 2.0
 # Blurred by this much, venous blood stays within this range. Its own phase then measures it better.
@@ -83,8 +83,8 @@ def _refit(rest: StepField, trust: Tensor, known: Tensor, prior: Tensor, kernel:
             add_divergence(total, misfit.weighted(gradient), axis, -1 / voxel_mm[axis])
         return apply_kernel(total, kernel).mul_(prior)
 
-    def normal(in_sds: Tensor) -> Tensor:
-        return adjoint(gradients(in_sds * prior)).add_(in_sds)
+    def normal(whitened: Tensor) -> Tensor:
+        return adjoint(gradients(whitened * prior)).add_(whitened)
 
     return prior * conjugate_gradients(normal, adjoint(measured), ITERATIONS)
 
@@ -92,14 +92,14 @@ def _refit(rest: StepField, trust: Tensor, known: Tensor, prior: Tensor, kernel:
 def fit_void(echoes: Echoes, mask: Tensor, void: Tensor) -> VoidSource | None:
     """The source in one `void`; None if it is no denser than a vein.
 
-    The echoes and both masks are cut to a box that reaches past `REACH_MM` around it. Each round
+    The echoes and both masks are cut to a box that reaches past `FIT_RADIUS_MM`. Each round
     fits the steps anew, since the wraps beside the source go only as its estimate improves.
     """
     voxel_mm = echoes.grid.voxel_mm
     kernel = point_dipole_kernel(mask.shape, echoes.grid, mask.device)
-    around, first = dilate(void, voxel_mm, REACH_MM) & mask & ~void, echoes.magnitude[0]
+    around, first = dilate(void, voxel_mm, FIT_RADIUS_MM) & mask & ~void, echoes.magnitude[0]
     darkness = (1 - first / masked_median(first, around)).nan_to_num_().clamp_(0, 1)
-    prior_ppm = (SILENT_PPM * darkness**2).clamp_(min=BRIGHT_PPM) * void
+    prior_ppm = (VOID_PRIOR_SD_PPM * darkness**2).clamp_(min=TISSUE_PRIOR_SD_PPM) * void
     fitted_ppm = torch.zeros_like(prior_ppm)
     for _ in range(ROUNDS):
         rest = fit_step_field(echoes.less_field(apply_kernel(fitted_ppm, kernel)), mask)

@@ -30,7 +30,7 @@ from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import Box, strides_for
 from bids_qsm.physics.inversion.consistency import FieldModel
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
-from bids_qsm.physics.inversion.signal_voids import REACH_MM, fit_void
+from bids_qsm.physics.inversion.signal_voids import FIT_RADIUS_MM, fit_void
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
@@ -43,7 +43,7 @@ PARTIAL_VOLUME_MM = 1.5
 # More than this share of the mask is the object itself, and no lesion in it.
 LARGEST_SHARE = 0.25
 # Blood at the surface has often lost its outermost voxels from the mask.
-ROOM_MM = 4.0
+SUPPORT_MARGIN_MM = 4.0
 ROUNDS, ITERATIONS, POISSON_ITERATIONS, MOMENTUM = 3, 5, 2, 0.5
 # The threshold is above most healthy tissue's values. The first iterations start higher still.
 THRESHOLD_PPM, FIRST_THRESHOLDS = 0.12, 4.0
@@ -53,16 +53,16 @@ SCREENING_MM, SCREENING_SHARE = 2.0, 0.8
 # A void's core has less than this share of the first echo's typical signal, and about it the phase
 # has less than this weight. Poor phase further out is a vein's, such as lie around the pineal.
 SILENT_SHARE, POOR_WEIGHT, BLOOMING_MM = 0.3, 0.5, 6.0
-VOID_BOX_MM = REACH_MM + 4
+VOID_BOX_MM = FIT_RADIUS_MM + 4
 CLOT_RADIUS_MM = 4.0
 
 
 def strong_bodies(chi_ppm: Tensor, inside: Tensor, voxel_mm: Sequence[float]) -> Tensor:
     """The voxels of a map's large, strong sources of either sign, whose cores lie `inside`."""
-    found, slow_ppm = torch.zeros_like(inside), smooth(chi_ppm * inside, voxel_mm, BODY_SIGMA_MM)
+    found, blurred_ppm = torch.zeros_like(inside), smooth(chi_ppm * inside, voxel_mm, BODY_SIGMA_MM)
     for sign in (1, -1):
-        if (cores := sign * slow_ppm > STRONG_PPM).any():
-            edge_ppm = (sign * EDGE_SHARE * slow_ppm).clamp_(min=EDGE_PPM)
+        if (cores := sign * blurred_ppm > STRONG_PPM).any():
+            edge_ppm = (sign * EDGE_SHARE * blurred_ppm).clamp_(min=EDGE_PPM)
             above = sign * smooth(chi_ppm, voxel_mm, EDGE_SIGMA_MM) > edge_ppm
             found |= fill_holes(dilate(cores, voxel_mm, EDGE_REACH_MM) & above)
     return found if found.sum() < LARGEST_SHARE * inside.sum() else torch.zeros_like(found)
@@ -86,7 +86,7 @@ class _Data:
         return _Data(FieldModel(mask > 0.99, self.model.grid.scaled(strides)), laplacian, weight)
 
 
-def _sparse_map(data: _Data) -> Tensor:
+def _sparse_inversion(data: _Data) -> Tensor:
     """The sparse sources, the known ones among them, that best explain the data."""
     model, weight, is_first = data.model, data.weight, data.known_ppm is None
     background, voxel_mm, inverse = (
@@ -94,14 +94,20 @@ def _sparse_map(data: _Data) -> Tensor:
         model.grid.voxel_mm,
         model.quick_inverse(),
     )
-    laplacian, room = background.kept(data.laplacian), dilate(model.mask, voxel_mm, ROOM_MM)
+    laplacian, support = (
+        background.kept(data.laplacian),
+        dilate(model.mask, voxel_mm, SUPPORT_MARGIN_MM),
+    )
     known = torch.zeros_like(weight) if data.known_ppm is None else data.known_ppm
-    chi = ahead = known
+    chi = extrapolated = known
     for iteration in range(ITERATIONS):
-        explained = background.source(apply_kernel(ahead - known, model.kernel))
+        explained = background.source(apply_kernel(extrapolated - known, model.kernel))
         residual = background.solve(laplacian - explained, iterations=POISSON_ITERATIONS)
         # At first the poorest voxels, which are the source's own, are all that shows it.
-        proposal = apply_kernel(residual if is_first else residual * weight, inverse) * room + ahead
+        proposal = (
+            apply_kernel(residual if is_first else residual * weight, inverse) * support
+            + extrapolated
+        )
         level = smooth(proposal, voxel_mm, DETAIL_SIGMA_MM)
         detail = ((proposal - level).abs_() / DETAIL_PPM).clamp_(max=1)
         proposal = level.lerp_(proposal, detail.mul_((weight / DETAIL_WEIGHT).clamp_(max=1)))
@@ -111,7 +117,7 @@ def _sparse_map(data: _Data) -> Tensor:
         if is_first:
             threshold *= 1 + FIRST_THRESHOLDS * (1 - iteration / ITERATIONS) * weight**4
         previous, chi = chi, proposal - proposal.clamp(-threshold, threshold)
-        ahead = chi + MOMENTUM * (chi - previous)
+        extrapolated = chi + MOMENTUM * (chi - previous)
     return chi
 
 
@@ -147,10 +153,10 @@ class StrongSources:
         return StrongSources(*(own + theirs for own, theirs in pairs))
 
 
-def _quick_look(data: _Data) -> tuple[Tensor, Tensor]:
+def _screen(data: _Data) -> tuple[Tensor, Tensor]:
     """The sparse map and its bodies, found on a coarse grid. A healthy scan pays only for this."""
     coarse, strides = data.coarse(), strides_for(data.model.grid.voxel_mm, SCREENING_MM)
-    chi_ppm, model = _sparse_map(coarse) / SCREENING_SHARE, coarse.model
+    chi_ppm, model = _sparse_inversion(coarse) / SCREENING_SHARE, coarse.model
     bodies = strong_bodies(chi_ppm, model.mask, model.grid.voxel_mm)
     for axis, (stride, size) in enumerate(zip(strides, data.weight.shape, strict=True)):
         chi_ppm, bodies = (
@@ -206,7 +212,7 @@ def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSo
             rest = fit_step_field(echoes.less_field(sources.field_ppm), total.mask)
             data = _Data(model, rest.laplacian(), rest.weight, sources.chi_ppm)
             del rest
-        chi_ppm = _sparse_map(data)
+        chi_ppm = _sparse_inversion(data)
         if not (bodies := strong_bodies(chi_ppm, model.mask, voxel_mm)).any():
             return None
         chi_ppm *= dilate(bodies, voxel_mm, PARTIAL_VOLUME_MM)
@@ -218,7 +224,7 @@ def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSo
 def find_strong_sources(echoes: Echoes, total: TotalField) -> StrongSources | None:
     """Those in signal voids, and then the large ones. `total` was fitted to these echoes."""
     model = FieldModel(interior(total.mask), echoes.grid, high_pass=len(echoes) == 1)
-    chi_ppm, bodies = _quick_look(_Data(model, total.laplacian(), total.weight))
+    chi_ppm, bodies = _screen(_Data(model, total.laplacian(), total.weight))
     dense = _in_voids(echoes, total.mask, _voids(echoes, total, chi_ppm, bodies))
     del chi_ppm
     if dense is None:
