@@ -51,7 +51,7 @@ def _polarities(times_s: tuple[float, ...]) -> list[tuple[int, ...]]:
     return [by_order]
 
 
-def _agreements(coarse: CoarseEchoes) -> Tensor:
+def _coherences(coarse: CoarseEchoes) -> Tensor:
     weights = map(coarse.weight, coarse.triples)
     return torch.stack([(w * coarse.bend(i).cos()).sum() / w.sum() for i, w in enumerate(weights)])
 
@@ -59,11 +59,11 @@ def _agreements(coarse: CoarseEchoes) -> Tensor:
 def _candidates(coarse: CoarseEchoes) -> Iterator[tuple[BipolarOffset, list[int]]]:
     """Each with the triples that it bends, besides the one that it was fitted to."""
     for p in _polarities(coarse.times_s):
-        levers = [
+        coefficients = [
             p[i + 2] - p[i + 1] - (p[i + 1] - p[i]) * coarse.spacing_ratio(i)
             for i in coarse.triples
         ]
-        first, *others = (i for i in coarse.triples if levers[i])
+        first, *others = (i for i in coarse.triples if coefficients[i])
         smoothed, weight = coarse.smoothed_bend(first, SIGMA_MM), coarse.weight(first)
         if smoothed.sum().real > math.cos(THRESHOLD_RAD) * smoothed.abs().sum():
             continue
@@ -71,17 +71,17 @@ def _candidates(coarse: CoarseEchoes) -> Iterator[tuple[BipolarOffset, list[int]
         # Smoothing flattened the ramp at the mask's edge; what is left over needs no unwrapping.
         fitted += fit_polynomial(wrap(coarse.bend(first) - fitted), weight, 2)
         for turns in (0, -1, 1) if others else (0,):
-            yield BipolarOffset((fitted + 2 * math.pi * turns) / levers[first], p), others
+            yield BipolarOffset((fitted + 2 * math.pi * turns) / coefficients[first], p), others
 
 
 def find_bipolar_offset(coarse: CoarseEchoes) -> BipolarOffset | None:
     """None for a unipolar readout. With two echoes θ passes for a field, and is harmless."""
     if not coarse.triples:
         return None
-    before, least_gain = _agreements(coarse), THRESHOLD_RAD**2 / 2
+    before, least_gain = _coherences(coarse), THRESHOLD_RAD**2 / 2
     best, best_gain = None, 0.0
     for candidate, others in _candidates(coarse):
-        gains = _agreements(candidate.removed_from(coarse)) - before
+        gains = _coherences(candidate.removed_from(coarse)) - before
         # Eddy currents bend the first echo alone; a bipolar offset straightens later ones too.
         confirmed = not others or gains[others].sum() > least_gain
         if confirmed and gains.sum() > best_gain + least_gain:

@@ -7,7 +7,7 @@ from bids_qsm.physics.grids.filters import TINY, dilate, fill_holes, smooth
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echoes import Echoes
 
-COARSE_MM, HEAD_BRIGHTNESS, HEAD_MARGIN_MM, FADE_SIGMA_MM = 3.0, 0.3, 6.0, 3.0
+COARSE_MM, HEAD_BRIGHTNESS, HEAD_MARGIN_MM, TAPER_SIGMA_MM = 3.0, 0.3, 6.0, 3.0
 LEAST_AIR_SHARE = 0.1
 # In simulations, the first adds a quarter to the map's error, and the second nearly trebles it.
 MOTION_PERCENT, GROSS_MOTION_PERCENT = 0.55, 2.2
@@ -16,7 +16,7 @@ SLOW_PER_MM, FASTEST_SHARE, FRINGE_FACTOR = 0.025, 0.85, 1.5
 # Partial Fourier ends k-space within a few lines, and that rings as a jolt does.
 EDGE_LINES, EDGE_DROP = 6, 4.0
 # Noise alone lifts a line of the spectrum by less than this share.
-SCATTER = 0.25
+NOISE_MARGIN = 0.25
 SKULL_MM, OUTLINE_SIGMA_MM, LARGEST_BLANK_SHARE = 10.0, 3.0, 0.05
 
 
@@ -27,19 +27,19 @@ def _air(echoes: Echoes) -> tuple[Tensor, Tensor]:
     blurred = smooth(decimate(echoes.magnitude[0], strides).float(), voxel_mm, COARSE_MM / 2)
     tissue = blurred > HEAD_BRIGHTNESS * blurred[blurred >= blurred.mean()].median()
     head = fill_holes(dilate(tissue, voxel_mm, HEAD_MARGIN_MM)).float()
-    return (1 - 2 * smooth(head, voxel_mm, FADE_SIGMA_MM)).clamp_(min=0), head
+    return (1 - 2 * smooth(head, voxel_mm, TAPER_SIGMA_MM)).clamp_(min=0), head
 
 
-def _peaks(air: Tensor, whole: Tensor, slow_lines: int) -> float:
+def _excess_power(air: Tensor, whole: Tensor, slow_lines: int) -> float:
     """The power that stands above a steady fall, on one side of the spectrum's centre."""
     count = int(FASTEST_SHARE * len(air) / 2)
     own, whole = air[:count], whole[:count]
     # The head's own fringe rises a little beside the centre.
-    usual = torch.cat([FRINGE_FACTOR * own[:1].expand(slow_lines), own[slow_lines:]])
-    usual = (1 + SCATTER) * usual.cummin(0).values
+    baseline = torch.cat([FRINGE_FACTOR * own[:1].expand(slow_lines), own[slow_lines:]])
+    baseline = (1 + NOISE_MARGIN) * baseline.cummin(0).values
     beyond = torch.cat([whole, whole[-1:].expand(EDGE_LINES)])[EDGE_LINES:]
     ends = (whole > EDGE_DROP * beyond) & (beyond < EDGE_DROP * whole.min())
-    return float((own - usual).clamp_(min=0)[ends.cumsum(0) == 0].sum())
+    return float((own - baseline).clamp_(min=0)[ends.cumsum(0) == 0].sum())
 
 
 def ringing_percent(echoes: Echoes) -> float | None:
@@ -71,12 +71,14 @@ def ringing_percent(echoes: Echoes) -> float | None:
         air, whole = (power.roll(-int(whole.argmax())) for power in (air, whole))
         slow_lines = max(round(SLOW_PER_MM * size * mm), 1)
         both = (air, whole), (air.roll(-1).flip(0), whole.roll(-1).flip(0))
-        sides = (_peaks(*side, slow_lines) for side in both if size > 4 * EDGE_LINES)
+        sides = (_excess_power(*side, slow_lines) for side in both if size > 4 * EDGE_LINES)
         shares.append(sum(sides) / float(whole.sum() + TINY))
     return round(100 * max(shares) ** 0.5, 2)
 
 
-def _apart_mm(one: Tensor, other: Tensor, where: Tensor, voxel_mm: tuple[float, ...]) -> float:
+def _rigid_displacement_mm(
+    one: Tensor, other: Tensor, where: Tensor, voxel_mm: tuple[float, ...]
+) -> float:
     """The RMS over `where` of the small rigid motion that best takes one image to the other.
 
     One may also be brighter than the other, and its bright parts wider.
@@ -85,17 +87,17 @@ def _apart_mm(one: Tensor, other: Tensor, where: Tensor, voxel_mm: tuple[float, 
     slopes = torch.stack([g[where] for g in torch.gradient(mean, spacing=list(voxel_mm))], 1)
     places_mm = where.nonzero() * slopes.new_tensor(voxel_mm)
     places_mm -= places_mm.mean(0)
-    others = torch.stack([mean[where], slopes.norm(dim=1), torch.ones_like(slopes[:, 0])], 1)
-    design = torch.cat([slopes, torch.linalg.cross(places_mm, slopes), others], 1).double()
+    nuisance = torch.stack([mean[where], slopes.norm(dim=1), torch.ones_like(slopes[:, 0])], 1)
+    design = torch.cat([slopes, torch.linalg.cross(places_mm, slopes), nuisance], 1).double()
     normal = design.T @ design
     # Where there is hardly an outline, as in a block of tissue, no motion is found.
-    least = (
+    ridge = (
         1e-4
         * len(design)
         * torch.cat([normal.new_ones(3), places_mm.var(0).sum().expand(3), normal.new_ones(3)])
     )
     fitted = torch.linalg.solve(
-        normal + least.diag() / 10, design.T @ (one - other)[where].double()
+        normal + ridge.diag() / 10, design.T @ (one - other)[where].double()
     ).float()
     moved_mm = fitted[:3] + torch.linalg.cross(fitted[None, 3:6], places_mm)
     return float(moved_mm.square().sum(1).mean().sqrt())
@@ -121,11 +123,11 @@ def mismatch_mm(echoes: Echoes, brain: Tensor) -> float | None:
     variance, around = with_neighbours(
         echoes.magnitude[0].float().square().add_(TINY).reciprocal_()
     )
-    smoothness, near = (around_rad - 2 * phase).cos_().mean(0), dilate(brain, voxel_mm, SKULL_MM)
-    if (smoothness[near] > 1 - 1e-6).float().mean() > LARGEST_BLANK_SHARE or min(brain.shape) < 2:
+    coherence, near = (around_rad - 2 * phase).cos_().mean(0), dilate(brain, voxel_mm, SKULL_MM)
+    if (coherence[near] > 1 - 1e-6).float().mean() > LARGEST_BLANK_SHARE or min(brain.shape) < 2:
         return None
     spread = around.add_(variance, alpha=4)
-    per_spread = smoothness[brain].median().clamp(min=0.05).log() / spread.mean(0)[brain].median()
+    per_spread = coherence[brain].median().clamp(min=0.05).log() / spread.mean(0)[brain].median()
     expected = spread.mul_(per_spread).clamp_(min=-20).exp_().mean(0)
-    outlines = (smooth(one, voxel_mm, OUTLINE_SIGMA_MM) for one in (smoothness, expected))
-    return _apart_mm(next(outlines), next(outlines), near, voxel_mm)
+    outlines = (smooth(one, voxel_mm, OUTLINE_SIGMA_MM) for one in (coherence, expected))
+    return _rigid_displacement_mm(next(outlines), next(outlines), near, voxel_mm)

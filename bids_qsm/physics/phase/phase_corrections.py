@@ -41,7 +41,7 @@ class Mending:
     echoes_disagree: bool = False
 
 
-def _level_slices(echoes: Echoes, brain: Tensor) -> Mending:
+def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> Mending:
     """Remove each slice's phase at TE = 0, and then the field's jumps from slice to slice."""
     steps = [offset_steps(echoes, brain, axis) for axis in range(3)]
     excess = [
@@ -68,13 +68,13 @@ def mend_echoes(echoes: Echoes, brain: Tensor) -> Mending:
     """Remove the slices' own offsets, and leave out one echo that does not fit the others."""
     if len(echoes) == 1:
         return Mending(echoes)
-    mending = _level_slices(echoes, brain)
+    corrected = _remove_slice_offsets(echoes, brain)
     strides = strides_for(echoes.grid.voxel_mm, COARSE_MM)
-    coarse = mending.echoes.decimated(strides)
+    coarse = corrected.echoes.decimated(strides)
     core = erode(decimate(brain, strides), coarse.grid.voxel_mm, CORE_DEPTH_MM)
     if len(echoes) < 3 or core.sum() < LEAST_CORE_VOXELS or train_misfit(coarse, core) <= 1:
-        return mending
+        return corrected
     stray = find_stray_echo(coarse, core)
     if stray is None:
-        return replace(mending, echoes_disagree=True)
-    return replace(mending, echoes=mending.echoes.without(stray), stray_echo=stray)
+        return replace(corrected, echoes_disagree=True)
+    return replace(corrected, echoes=corrected.echoes.without(stray), stray_echo=stray)

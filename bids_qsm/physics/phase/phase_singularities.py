@@ -19,15 +19,15 @@ LARGEST_THICKNESS = 5.0
 TUBE_RADIUS_MM = 5.0
 # A pole that moves leaves a field around it that is this many times the tissue's own.
 MOVED_FIELD_RATIO, TISSUE_SIGMA_MM = 3.0, 8.0
-CUT_ITERATIONS = 12
+POISSON_ITERATIONS = 12
 
 
 def residues(phase_rad: Tensor) -> Tensor:
     """The corners of the squares around which the phase gains a turn (Goldstein et al. 1988)."""
     found = torch.zeros_like(phase_rad, dtype=torch.bool)
     for a, b in itertools.combinations(range(3), 2):
-        turns = wrap(phase_rad.diff(dim=a)).diff(dim=b) - wrap(phase_rad.diff(dim=b)).diff(dim=a)
-        found[tuple(map(slice, turns.shape))] |= turns.abs() > torch.pi
+        curl = wrap(phase_rad.diff(dim=a)).diff(dim=b) - wrap(phase_rad.diff(dim=b)).diff(dim=a)
+        found[tuple(map(slice, curl.shape))] |= curl.abs() > torch.pi
     return found
 
 
@@ -53,13 +53,15 @@ def find_poles(
 def poles_move(echoes: Echoes, poles: Tensor, core: Tensor) -> bool:
     """Whether the phase difference of the first two echoes stands out around the poles."""
     step = torch.polar(echoes.magnitude[1] * core, echoes.phase_rad[1] - echoes.phase_rad[0])
-    fine, slow = (smooth(step, echoes.grid.voxel_mm, mm) for mm in (SIGMA_MM, TISSUE_SIGMA_MM))
-    detail_rad = (fine * slow.conj()).angle().abs()
+    fine, low_pass = (smooth(step, echoes.grid.voxel_mm, mm) for mm in (SIGMA_MM, TISSUE_SIGMA_MM))
+    detail_rad = (fine * low_pass.conj()).angle().abs()
     near = core & poles.to(core.device)
     return bool(detail_rad[near].median() > MOVED_FIELD_RATIO * detail_rad[core].median())
 
 
-def without_cuts(field: Tensor, turn: float, mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
+def without_branch_cuts(
+    field: Tensor, turn: float, mask: Tensor, voxel_mm: tuple[float, ...]
+) -> Tensor:
     """The field, but for a harmonic one, without the step of a `turn` that a pole forces on it.
 
     Around a straight pole the phase is an angle, which is harmonic. So a Laplacian of wrapped
@@ -70,4 +72,4 @@ def without_cuts(field: Tensor, turn: float, mask: Tensor, voxel_mm: tuple[float
         steps = field.diff(dim=axis)
         steps -= turn * (steps / turn).round()
         source.narrow(axis, 1, field.shape[axis] - 2).add_(steps.diff(dim=axis), alpha=mm**-2)
-    return PoissonSolver(interior(mask), voxel_mm).solve(source, iterations=CUT_ITERATIONS)
+    return PoissonSolver(interior(mask), voxel_mm).solve(source, iterations=POISSON_ITERATIONS)

@@ -27,7 +27,7 @@ STEP_LIMITS_RAD = (1.1, 2.0)
 # Bone bends the field far more than blood does. So a dark voxel that still has some signal, and
 # whose field steps by less than this to its neighbours, is a vessel and stays.
 VESSEL_STEP_PPM = 0.15
-SILENT_FRACTION = 0.08
+SIGNAL_VOID_FRACTION = 0.08
 # The outermost voxels share their signal with bone and air, unless they are as bright as the
 # tissue within over a stretch of the surface: there the mask ends in tissue.
 RIM_MM = 1.5
@@ -40,7 +40,7 @@ CAVITY_RADIUS_MM = 7.0
 # Poor voxels this near the surface are bone, and one sliver of it spoils the field for centimetres.
 SKULL_DEPTH_MM = 4.5
 # Between these distances from a clot, the phase steps by more than this many times what is usual.
-SHORE_MM, CALM_FACTOR, LEAST_HOLLOW_ML = (2.0, 5.0), 1.5, 2.0
+SHELL_MM, SMOOTH_PHASE_FACTOR, LEAST_HOLLOW_ML = (2.0, 5.0), 1.5, 2.0
 LARGEST_BLANK_SHARE = 0.5
 
 
@@ -69,23 +69,23 @@ def _hollow(
     poor: Tensor, brightness: Tensor, step_rad: Tensor, good: Tensor, voxel_mm: tuple[float, ...]
 ) -> Tensor:
     """Spaces without signal that bend no field around them, as oil in a specimen's ventricles."""
-    silent, least_voxels = (
-        poor & (brightness < SILENT_FRACTION),
+    void, least_voxels = (
+        poor & (brightness < SIGNAL_VOID_FRACTION),
         1000 * LEAST_HOLLOW_ML / math.prod(voxel_mm),
     )
-    if silent.sum() < least_voxels:
-        return torch.zeros_like(silent)
+    if void.sum() < least_voxels:
+        return torch.zeros_like(void)
     # The steps are blurred over a voxel, and beside the space they are its noise.
-    start_mm = max(SHORE_MM[0], 2 * min(voxel_mm))
-    near, far = (dilate(silent, voxel_mm, start_mm + mm - SHORE_MM[0]) for mm in SHORE_MM)
+    start_mm = max(SHELL_MM[0], 2 * min(voxel_mm))
+    near, far = (dilate(void, voxel_mm, start_mm + mm - SHELL_MM[0]) for mm in SHELL_MM)
     parts, count = ndimage.label(far.cpu().numpy())
-    shores = parts * (far & ~near & good).cpu().numpy()
-    steps_rad = ndimage.median(step_rad.cpu().numpy(), shores, range(count + 1))
-    is_calm = np.asarray(steps_rad) < CALM_FACTOR * float(masked_median(step_rad, good))
+    shells = parts * (far & ~near & good).cpu().numpy()
+    steps_rad = ndimage.median(step_rad.cpu().numpy(), shells, range(count + 1))
+    is_smooth = np.asarray(steps_rad) < SMOOTH_PHASE_FACTOR * float(masked_median(step_rad, good))
     hollow = (
-        torch.from_numpy(is_calm[parts]).to(silent.device) & near & (brightness < CLEAN_FRACTION)
+        torch.from_numpy(is_smooth[parts]).to(void.device) & near & (brightness < CLEAN_FRACTION)
     )
-    return hollow if (hollow & silent).sum() >= least_voxels else torch.zeros_like(silent)
+    return hollow if (hollow & void).sum() >= least_voxels else torch.zeros_like(void)
 
 
 def without_phase(echoes: Echoes, brain: Tensor) -> Tensor:
@@ -109,7 +109,7 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     brightness = first / interpolate_decimated(typical, strides, first.shape).clamp_(min=TINY)
     step_rad, gains = _phase_step_rad(echoes, brain), [0, *echoes.rad_per_ppm[:2]]
     vessel_rad = VESSEL_STEP_PPM * (gains[-1] - gains[-2])
-    vessel = (brightness > SILENT_FRACTION) & (step_rad < vessel_rad)
+    vessel = (brightness > SIGNAL_VOID_FRACTION) & (step_rad < vessel_rad)
     in_phase = step_rad < min(max(vessel_rad, STEP_LIMITS_RAD[0]), STEP_LIMITS_RAD[1])
     good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))

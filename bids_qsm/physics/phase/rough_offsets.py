@@ -72,5 +72,5 @@ def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence
     means = _LocalMeans(precision > 0, voxel_mm)
     power = means.on_blocks(residual_rad.square().mul_(precision))
     # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
-    share = 1 - power.clamp_(min=1).square_().reciprocal_()
-    return means.to_voxels(share).mul_(residual_rad)
+    gain = 1 - power.clamp_(min=1).square_().reciprocal_()
+    return means.to_voxels(gain).mul_(residual_rad)

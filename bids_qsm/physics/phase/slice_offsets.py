@@ -43,9 +43,9 @@ def offset_steps(echoes: Echoes, mask: Tensor, axis: int) -> Tensor:
 
 def jitter_rad(steps: Tensor) -> float:
     """The SD of the slices' own offsets. What changes smoothly across slices does not count."""
-    bends = wrap(steps.angle().diff())
+    curvature = wrap(steps.angle().diff())
     weight = steps.abs().unfold(0, 3, 1).amin(1) ** 2
-    mean_square = (weight * (bends.diff() / 2) ** 2).sum() / weight.sum().clamp(min=TINY)
+    mean_square = (weight * (curvature.diff() / 2) ** 2).sum() / weight.sum().clamp(min=TINY)
     return float(mean_square.sqrt()) / ROUGHNESS_GAIN
 
 
@@ -62,13 +62,13 @@ def least_jitter_ppm(echoes: Echoes) -> float:
 def fast_offsets_rad(steps: Tensor) -> Tensor:
     """Each slice's own phase, from `echo_steps`, less all that changes smoothly across slices."""
 
-    def fast(values: Tensor, weight: Tensor, sigma: float) -> Tensor:
-        slow = smooth_weighted(values[:, None, None], weight[:, None, None], (1, 1e3, 1e3), sigma)
-        return values - slow.flatten()
+    def high_pass(values: Tensor, weight: Tensor, sigma: float) -> Tensor:
+        low = smooth_weighted(values[:, None, None], weight[:, None, None], (1, 1e3, 1e3), sigma)
+        return values - low.flatten()
 
     weight, angles = steps.abs(), steps.angle()
     angles = torch.cat([angles[:1], wrap(angles.diff())]).cumsum(0)
     trust = (weight / (FULL_SHARE * weight.max() + TINY)).clamp_(max=1)
-    offsets = functional.pad((fast(angles, weight, SIGMA_SLICES) * trust).cumsum(0), (1, 0))
+    offsets = functional.pad((high_pass(angles, weight, SIGMA_SLICES) * trust).cumsum(0), (1, 0))
     # What the sum has let drift is no slice's own.
-    return fast(offsets, torch.ones_like(offsets), 3 * SIGMA_SLICES)
+    return high_pass(offsets, torch.ones_like(offsets), 3 * SIGMA_SLICES)

@@ -39,7 +39,7 @@ HIGHEST_SNR = 500.0
 # Steps of at least this share of the typical precision count alike in the offset.
 OFFSET_FULL_SHARE = 0.5
 # A poor step may be wrong by a turn, so it is trusted far less than its noise alone would say.
-TRUST_POWER, SILENT_TRUST, MENDING_ITERATIONS = 4, 1e-3, 5
+TRUST_POWER, NO_SIGNAL_TRUST, INPAINTING_ITERATIONS = 4, 1e-3, 5
 SLAB_PLANES = 4
 Result = TypeVar("Result")
 
@@ -71,9 +71,9 @@ class StepField(TotalField):
         phase_rad = self.echoes.phase_rad[echo].float()
 
         def deviation_ppm(axis: int) -> Tensor:
-            left = phase_rad.diff(dim=axis).sub_(_along(self.offset_steps_rad, axis))
-            left = wrap(left.sub_(self.steps_along(axis), alpha=gain))
-            return left.mul_(torch.minimum(*ends(weight, axis))).div_(gain)
+            residual = phase_rad.diff(dim=axis).sub_(_along(self.offset_steps_rad, axis))
+            residual = wrap(residual.sub_(self.steps_along(axis), alpha=gain))
+            return residual.mul_(torch.minimum(*ends(weight, axis))).div_(gain)
 
         return self._divergence(map(deviation_ppm, range(3)))
 
@@ -154,21 +154,23 @@ def _fit_steps(
     precision, misfit = torch.full_like(step, TINY), torch.zeros_like(step)
     for magnitude, phase, gain in zip(echoes.magnitude, phases, gains, strict=True):
         weight = _step_precision(magnitude, axis, floor)
-        surprise = wrap(phase.diff(dim=axis).sub_(offset_rad).sub_(step, alpha=gain))
+        innovation = wrap(phase.diff(dim=axis).sub_(offset_rad).sub_(step, alpha=gain))
         after = torch.add(precision, weight, alpha=gain**2)
-        pull = weight.mul_(surprise).div_(after)
-        step.add_(pull, alpha=gain)
-        misfit.addcmul_(pull.mul_(surprise), precision)
+        update = weight.mul_(innovation).div_(after)
+        step.add_(update, alpha=gain)
+        misfit.addcmul_(update.mul_(innovation), precision)
         precision = after
     return step, precision > 2 * TINY, misfit
 
 
-def _mend(steps: Sequence[Tensor], trusts: Sequence[Tensor], voxel_mm: Sequence[float]) -> None:
+def _inpaint_steps(
+    steps: Sequence[Tensor], trusts: Sequence[Tensor], voxel_mm: Sequence[float]
+) -> None:
     """Replace poor steps by those of the field that best fits the good ones around them.
 
     A step that is wrong by a turn would otherwise act as a source, and reach for centimetres.
     """
-    field_ppm = integrate(steps, trusts, voxel_mm, iterations=MENDING_ITERATIONS)
+    field_ppm = integrate(steps, trusts, voxel_mm, iterations=INPAINTING_ITERATIONS)
     for axis, (step, trust) in enumerate(zip(steps, trusts, strict=True)):
         step.lerp_(field_ppm.diff(dim=axis), 1 - trust)
 
@@ -193,7 +195,7 @@ def _fit_all_steps(
     steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
     offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
     misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(reliable, dtype=torch.uint8)
-    heard = list(map(torch.empty_like, insides))
+    has_signal = list(map(torch.empty_like, insides))
     # One echo cannot tell the offset from the field.
     if len(echoes) > 1:
         level = masked_median(echoes.magnitude[1], reliable)
@@ -205,8 +207,8 @@ def _fit_all_steps(
 
     def fit(axis: int, some: Echoes, planes: slice) -> Tensor:
         offset_rad = _along(offsets_rad, axis)[planes].float()
-        step, heard[axis][planes], own = _fit_steps(some, offset_rad, axis, floor)
-        torch.mul(step, heard[axis][planes], out=_along(steps_ppm, axis)[planes])
+        step, has_signal[axis][planes], own = _fit_steps(some, offset_rad, axis, floor)
+        torch.mul(step, has_signal[axis][planes], out=_along(steps_ppm, axis)[planes])
         return own.mul_(insides[axis][planes])
 
     for axis, inside in enumerate(insides):
@@ -214,7 +216,7 @@ def _fit_all_steps(
         for total, part in ((misfit, own), (count, inside)):
             for side in ends(total, axis):
                 side.add_(part)
-    return steps_ppm, offsets_rad, heard, misfit.div_(count.clamp_(min=1))
+    return steps_ppm, offsets_rad, has_signal, misfit.div_(count.clamp_(min=1))
 
 
 def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
@@ -223,14 +225,16 @@ def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     snr, noise = level / noise, noise.maximum(level / HIGHEST_SNR)
     floor = torch.minimum(NOISE_FLOOR_SDS * noise, LARGEST_FLOOR_SHARE * level)
     insides = [torch.logical_and(*ends(reliable, axis)) for axis in range(3)]
-    steps_ppm, offsets_rad, heard, misfit = _fit_all_steps(echoes, insides, floor, reliable)
+    steps_ppm, offsets_rad, has_signal, misfit = _fit_all_steps(echoes, insides, floor, reliable)
     weight, residual_rad = _weight_and_residual(echoes, misfit, noise, reliable)
     trust = weight**TRUST_POWER
     trusts = [
-        torch.minimum(*ends(trust, axis)).masked_fill_(insides[axis] & ~heard[axis], SILENT_TRUST)
+        torch.minimum(*ends(trust, axis)).masked_fill_(
+            insides[axis] & ~has_signal[axis], NO_SIGNAL_TRUST
+        )
         for axis in range(3)
     ]
-    del misfit, trust, heard, insides
-    _mend([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
+    del misfit, trust, has_signal, insides
+    _inpaint_steps([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
     del trusts
     return StepField(echoes.halved(), reliable, weight, snr, residual_rad, steps_ppm, offsets_rad)

@@ -12,7 +12,7 @@ from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.phase.echo_fit import data_weight, fit_field, image_noise
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.physics.phase.offsets import remove_offsets
-from bids_qsm.physics.phase.phase_singularities import without_cuts
+from bids_qsm.physics.phase.phase_singularities import without_branch_cuts
 from bids_qsm.physics.phase.total_field import TotalField
 
 
@@ -47,7 +47,9 @@ class UnwrappedField(TotalField):
         if len(self.echoes) > 1:
             return self
         turn_ppm, voxel_mm = 2 * math.pi / self.echoes.rad_per_ppm[0], self.echoes.grid.voxel_mm
-        return replace(self, field_ppm=without_cuts(self.field_ppm, turn_ppm, self.mask, voxel_mm))
+        return replace(
+            self, field_ppm=without_branch_cuts(self.field_ppm, turn_ppm, self.mask, voxel_mm)
+        )
 
 
 def fit_unwrapped_field(echoes: Echoes, reliable: Tensor) -> UnwrappedField:
