@@ -18,7 +18,7 @@ from bids_qsm.physics.grids.geometry import Grid
 
 # Longer waves are too few, and shorter ones are mostly noise.
 LONGEST_WAVE_MM, SHORTEST_WAVE_MM, SHORTEST_WAVE_VOXELS = 20.0, 4.0, 2.5
-FADE_SIGMA_MM = 5.0
+TAPER_SIGMA_MM = 5.0
 SHELLS, BINS_PER_AXIS, LEAST_WAVES = 12, 24, 300
 # The power that is left on a brain's cone, in units of D².
 FLOOR = 0.02
@@ -38,8 +38,8 @@ class Spectrum:
         model = (1 / 3 - (b0_directions @ self.directions.T) ** 2).square_().add_(FLOOR).log_()
         weights = self.counts / self.counts.sum()
         model, power = (one - (one @ weights)[..., None] for one in (model, self.log_power))
-        spreads = (model**2 @ weights) * (power**2 @ weights)
-        return (model * power) @ weights / spreads.clamp(min=TINY).sqrt()
+        variances = (model**2 @ weights) * (power**2 @ weights)
+        return (model * power) @ weights / variances.clamp(min=TINY).sqrt()
 
     def agreement_with(self, b0_direction: tuple[float, ...]) -> float:
         """How well the spectrum agrees with the cone around one direction of the main field."""
@@ -48,20 +48,20 @@ class Spectrum:
     @functools.cached_property
     def best(self) -> tuple[float, ...]:
         """The direction that agrees best, to a fraction of a degree."""
-        candidates = _spiral(CANDIDATES, 0.0)
+        candidates = _fibonacci_cap(CANDIDATES, 0.0)
         rough = candidates[self.agreement(candidates).argmax()]
         # A reflection takes the small cap about the third axis to that direction.
         normal = torch.nn.functional.normalize(rough + torch.tensor([0, 0, 1.0]), dim=0)
-        cap = _spiral(300, math.cos(math.radians(3)))
+        cap = _fibonacci_cap(300, math.cos(math.radians(3)))
         candidates = 2 * (cap @ normal)[:, None] * normal - cap
         return tuple(candidates[self.agreement(candidates).argmax()].tolist())
 
 
-def _spiral(count: int, least_height: float) -> Tensor:
+def _fibonacci_cap(count: int, least_height: float) -> Tensor:
     """Even points on the sphere's cap about the third axis."""
-    heights, turns = torch.linspace(1, least_height, count), 2.39996 * torch.arange(count)
+    heights, azimuths = torch.linspace(1, least_height, count), 2.39996 * torch.arange(count)
     radii = (1 - heights**2).sqrt()
-    return torch.stack([radii * turns.cos(), radii * turns.sin(), heights], 1)
+    return torch.stack([radii * azimuths.cos(), radii * azimuths.sin(), heights], 1)
 
 
 def angle_deg(one: tuple[float, ...], other: tuple[float, ...]) -> float:
@@ -69,13 +69,13 @@ def angle_deg(one: tuple[float, ...], other: tuple[float, ...]) -> float:
     return math.degrees(math.acos(min(1.0, abs(float(np.dot(one, other))))))
 
 
-def _faded(mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
+def _taper(mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
     """A window that falls smoothly to zero at a mask's edge, and so spreads no power."""
-    coverage = smooth(mask.float(), voxel_mm, FADE_SIGMA_MM)
+    coverage = smooth(mask.float(), voxel_mm, TAPER_SIGMA_MM)
     return (2.5 * coverage / coverage.max().clamp(min=TINY) - 1.5).clamp_(min=0).square_()
 
 
-def _waves(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+def _band_samples(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
     """In the band that is used: each wave's direction, its shell, and its power. On the CPU."""
     kx, ky, kz = frequencies_per_mm(volume.shape, grid.voxel_mm, volume.device)
     per_mm = (kx**2 + ky**2 + kz**2).sqrt_()
@@ -93,8 +93,8 @@ def _waves(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
 
 def directional_spectrum(laplacian: Tensor, weight: Tensor, grid: Grid) -> Spectrum | None:
     """Of a field's Laplacian, which has no background. None if too little tissue is in view."""
-    window = _faded(weight > 0, grid.voxel_mm).mul_(weight)
-    directions, shells, power = _waves(laplacian * window, grid)
+    window = _taper(weight > 0, grid.voxel_mm).mul_(weight)
+    directions, shells, power = _band_samples(laplacian * window, grid)
     if len(power) * float(window.square().mean()) < LEAST_WAVES or not power.any():
         return None
     log_power = power.clamp_(min=1e-9 * float(power.mean())).log_()

@@ -19,10 +19,10 @@ from bids_qsm.physics.workers import for_each
 
 # The gradient that counts is the smooth one from air and bone, and not a vein's.
 GRADIENT_SIGMA_MM = 2.0
-TELLING_STEPS_RAD, LARGEST_STEP_RAD = (0.8, 1.5), 2.2
-TELLING_DEPTH_MM = 4.0
-LEAST_TELLING_VOXELS, LARGEST_BEND = 200, 0.2
-ROUNDS, VOXELS_AT_ONCE = 3, 2**16
+CALIBRATION_STEPS_RAD, LARGEST_STEP_RAD = (0.8, 1.5), 2.2
+CALIBRATION_DEPTH_MM = 4.0
+LEAST_CALIBRATION_VOXELS, LARGEST_LOG_RESIDUAL = 200, 0.2
+GAUSS_NEWTON_ITERATIONS, VOXELS_AT_ONCE = 3, 2**16
 FASTEST_DECAY = 5.0
 # Saturation piles this share of the brain onto one value, with others just below it.
 LEAST_SATURATED_SHARE, JUST_BELOW = 0.001, 0.97
@@ -34,8 +34,8 @@ def saturation_level(echoes: Echoes, mask: Tensor) -> float | None:
     at_top = int((first == (top := first.max())).count_nonzero())
     near = int((first > JUST_BELOW * top).count_nonzero()) - at_top
     least = max(LEAST_SATURATED_SHARE * int(mask.count_nonzero()), 10)
-    is_cut = at_top > least and near > 0.02 * at_top
-    return float(top) if is_cut else None
+    is_clipped = at_top > least and near > 0.02 * at_top
+    return float(top) if is_clipped else None
 
 
 def _steps_rad_per_s(echoes: Echoes, mask: Tensor, voxels: Tensor) -> Tensor:
@@ -58,42 +58,43 @@ def line_fit(values: Tensor, weights: Tensor, times: Tensor) -> tuple[Tensor, Te
     weights = weights / weights.sum(-2, keepdim=True).clamp_(min=TINY**2)
     mean_time = (weights * times).sum(-2, keepdim=True)
     lever = weights * (times - mean_time)
-    spread = (lever * (times - mean_time)).sum(-2, keepdim=True).clamp_(min=TINY)
-    slope = (lever * values).sum(-2, keepdim=True) / spread
+    variance = (lever * (times - mean_time)).sum(-2, keepdim=True).clamp_(min=TINY)
+    slope = (lever * values).sum(-2, keepdim=True) / variance
     return (weights * values).sum(-2, keepdim=True) - slope * mean_time, slope
 
 
 def _usable(magnitude: Tensor, steps_rad: Tensor, ceiling: float | None) -> Tensor:
     """The first two echoes that are not saturated always are, or else the last two."""
-    whole = magnitude < (ceiling or torch.inf)
-    whole[-2:] |= whole.sum(0) < 2
-    return whole & ((steps_rad.amax(0) < LARGEST_STEP_RAD) | (whole.cumsum(0) <= 2))
+    unsaturated = magnitude < (ceiling or torch.inf)
+    unsaturated[-2:] |= unsaturated.sum(0) < 2
+    return unsaturated & ((steps_rad.amax(0) < LARGEST_STEP_RAD) | (unsaturated.cumsum(0) <= 2))
 
 
 def _log_sinc(steps_rad: Tensor) -> Tensor:
     return (steps_rad.clamp(max=1.5 * torch.pi) / (2 * torch.pi)).sinc_().log_()
 
 
-def _sinc_shares(
+def _sinc_exponents(
     magnitude: Tensor, steps: Tensor, is_deep: Tensor, times_s: Tensor, ceiling: float | None
 ) -> Tensor:
     """c, from what no straight line explains of the log magnitude."""
-    steep = (steps.amax(0) * times_s[-1] > TELLING_STEPS_RAD[0]) & is_deep
-    if len(times_s) < 3 or steep.sum() < LEAST_TELLING_VOXELS:
+    steep = (steps.amax(0) * times_s[-1] > CALIBRATION_STEPS_RAD[0]) & is_deep
+    if len(times_s) < 3 or steep.sum() < LEAST_CALIBRATION_VOXELS:
         return steps.new_zeros(3)
     chosen = steep.nonzero()[:: 1 + int(steep.sum()) // VOXELS_AT_ONCE, 0]
     magnitude, steps_rad = magnitude[:, chosen].clamp(min=TINY), steps[:, None, chosen] * times_s
-    usable = _usable(magnitude, steps_rad, ceiling) & (steps_rad.amax(0) < TELLING_STEPS_RAD[1])
+    usable = _usable(magnitude, steps_rad, ceiling) & (steps_rad.amax(0) < CALIBRATION_STEPS_RAD[1])
     weights = usable * (magnitude / magnitude[0]).median(1, keepdim=True).values ** 2
     curves = torch.cat([_log_sinc(steps_rad), magnitude.log()[None]])
-    start, slope = line_fit(curves, weights, times_s)
-    bends = (
-        (curves - start - slope * times_s).clamp_(-LARGEST_BEND, LARGEST_BEND) * weights.sqrt()
+    intercept, slope = line_fit(curves, weights, times_s)
+    residuals = (
+        (curves - intercept - slope * times_s).clamp_(-LARGEST_LOG_RESIDUAL, LARGEST_LOG_RESIDUAL)
+        * weights.sqrt()
     ).flatten(1)
-    normal = (bends[:3] @ bends.T).double()
+    normal = (residuals[:3] @ residuals.T).double()
     # An axis without steep voxels says nothing, and gets none.
-    damping = (1e-3 * normal[:, :3].trace() + 1e-3) * torch.eye(3, device=normal.device)
-    return torch.linalg.solve(normal[:, :3] + damping, normal[:, 3]).clamp(0, 1).float()
+    ridge = (1e-3 * normal[:, :3].trace() + 1e-3) * torch.eye(3, device=normal.device)
+    return torch.linalg.solve(normal[:, :3] + ridge, normal[:, 3]).clamp(0, 1).float()
 
 
 def _decay_per_s(
@@ -102,16 +103,16 @@ def _decay_per_s(
     """A fit of the logarithm starts it, and Gauss-Newton steps on the magnitude end it."""
     scale = magnitude.amax(0).clamp_(min=TINY)
     magnitude, floor = (magnitude / scale).clamp_(min=1e-3), (noise / scale).square_()
-    start, slope = line_fit(magnitude.log() - log_loss, usable * magnitude**2, times_s)
-    for _ in range(ROUNDS):
-        power = (2 * (start + slope * times_s + log_loss)).clamp_(-20, 4).exp_()
+    intercept, slope = line_fit(magnitude.log() - log_loss, usable * magnitude**2, times_s)
+    for _ in range(GAUSS_NEWTON_ITERATIONS):
+        power = (2 * (intercept + slope * times_s + log_loss)).clamp_(-20, 4).exp_()
         # The mean of a Rician value is √(S² + σ²) for a strong signal, and √(π/2) σ for none.
         expected = (power + floor * (1 + (torch.pi / 2 - 1) * floor / (floor + power))).sqrt_()
-        gain = power / expected
-        shift, turn = line_fit(
-            ((magnitude - expected) / gain).clamp_(-2, 2), usable * gain**2, times_s
+        jacobian = power / expected
+        intercept_step, slope_step = line_fit(
+            ((magnitude - expected) / jacobian).clamp_(-2, 2), usable * jacobian**2, times_s
         )
-        start, slope = start + shift, slope + turn
+        intercept, slope = intercept + intercept_step, slope + slope_step
     return -slope[0]
 
 
@@ -121,14 +122,14 @@ def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
     magnitude = torch.stack([echo.take(voxels) for echo in echoes.magnitude]).float()
     steps = _steps_rad_per_s(echoes, mask, voxels)
     times_s, ceiling = magnitude.new_tensor(echoes.times_s)[:, None], saturation_level(echoes, mask)
-    is_deep = erode(mask, echoes.grid.voxel_mm, TELLING_DEPTH_MM).take(voxels)
-    shares = _sinc_shares(magnitude, steps, is_deep, times_s, ceiling)
+    is_deep = erode(mask, echoes.grid.voxel_mm, CALIBRATION_DEPTH_MM).take(voxels)
+    exponents = _sinc_exponents(magnitude, steps, is_deep, times_s, ceiling)
     noise = image_noise(echoes, mask)
 
     def fit(first: int) -> Tensor:
         own, own_steps = (v[:, first : first + VOXELS_AT_ONCE] for v in (magnitude, steps))
         steps_rad = own_steps[:, None] * times_s
-        log_loss = torch.tensordot(shares, _log_sinc(steps_rad), 1)
+        log_loss = torch.tensordot(exponents, _log_sinc(steps_rad), 1)
         return _decay_per_s(own, log_loss, _usable(own, steps_rad, ceiling), times_s, noise)
 
     rates = for_each(fit, range(0, magnitude.shape[1], VOXELS_AT_ONCE), on=mask.device)
