@@ -44,7 +44,7 @@ class AffineFit:
         return float(-np.log(1.001 - np.array(self.explained)).sum()) * min(1.0, 8 * self.in_view)
 
 
-def predict_linearly(values: Tensor, design: Tensor, weight: Tensor) -> Tensor:
+def weighted_least_squares(values: Tensor, design: Tensor, weight: Tensor) -> Tensor:
     """The design's weighted least-squares coefficients for these values."""
     weighted = (design * weight[:, None]).T
     normal = (weighted @ design).double()
@@ -62,7 +62,7 @@ def _linearise(
     image: Volume, design: Tensor, places: Tensor, matrix: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A term's curvature and slope in the matrix's 12 entries, and its explained variance."""
-    values, gradient, in_view = image.probe(matrix, places)
+    values, image_gradient, in_view = image.sample_with_gradient(matrix, places)
     weight = seen = in_view.float()
     if (count := float(seen.sum())) < LEAST_POINTS:
         return np.zeros((12, 12)), np.zeros(12), 0.0
@@ -70,27 +70,27 @@ def _linearise(
     total = float(_variance(values, shares))
     for _ in range(2):
         residual = values - (
-            design[:, 0] if fixed else design @ predict_linearly(values, design, weight)
+            design[:, 0] if fixed else design @ weighted_least_squares(values, design, weight)
         )
         squared = residual**2
         variance = float(weight @ squared / weight.sum()) + 0.02 * total + 1e-12
         weight = seen / squared.div_(OUTLIER_SDS**2 * variance).add_(1)
-    jacobian = (gradient[:, None] * places).flatten(0, 1)
+    jacobian = (image_gradient[:, None] * places).flatten(0, 1)
     weighted = jacobian * weight.mul_(INDEPENDENT_SAMPLES / len(values) / variance)
     explained = 1 - float(_variance(residual, shares)) / total if total > 1e-12 else 0.0
-    curvature, slope = ((weighted @ x).cpu().double().numpy() for x in (jacobian.T, residual))
-    return curvature, slope, explained
+    hessian, gradient = ((weighted @ x).cpu().double().numpy() for x in (jacobian.T, residual))
+    return hessian, gradient, explained
 
 
-def _prior(matrix: np.ndarray, *, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
+def _shape_prior(matrix: np.ndarray, *, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
     """Pull towards a rotation times one scale (which is 1 if rigid), and gently towards upright."""
     left, scales, right = np.linalg.svd(matrix[:3, :3])
     # Each of these nine matrices picks one entry.
     picks, diagonal = np.eye(9).reshape(9, 3, 3), np.eye(3).ravel()
-    strains, turns = ((picks + sign * picks.swapaxes(1, 2)) / 2 for sign in (1, -1))
+    strains, rotations = ((picks + sign * picks.swapaxes(1, 2)) / 2 for sign in (1, -1))
     if not rigid:
         strains -= diagonal[:, None, None] * np.eye(3) / 3
-    directions = np.concatenate([left @ right @ strains, turns])
+    directions = np.concatenate([left @ right @ strains, rotations])
     sds = np.repeat([1e-4 if rigid else STRAIN_SD, ROTATION_SD * scales.mean()], 9)
     goals = np.concatenate([rigid * diagonal, np.zeros(9)])
     errors = ((directions * matrix[:3, :3]).sum((1, 2)) - goals) / sds
@@ -117,10 +117,10 @@ def fit_affine(
         for term in terms
     ]
     for _ in range(iterations):
-        curvature, slope = _prior(matrix, rigid=rigid)
+        hessian, gradient = _shape_prior(matrix, rigid=rigid)
         parts = [_linearise(*sample, matrix) for sample in samples]
-        curvature = curvature + damping + sum(part[0] for part in parts)
-        step = np.linalg.solve(curvature, slope + sum(part[1] for part in parts)).reshape(3, 4)
+        hessian = hessian + damping + sum(part[0] for part in parts)
+        step = np.linalg.solve(hessian, gradient + sum(part[1] for part in parts)).reshape(3, 4)
         # Misfit that no affine removes makes the plain step too short.
         matrix[:3] -= 1.5 * step if not rigid else step
         if np.abs(step * [60, 60, 60, 1]).max() < 0.02:

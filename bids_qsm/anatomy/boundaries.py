@@ -44,7 +44,7 @@ def _at(rows: Tensor, places: Tensor) -> Tensor:
     return torch.stack([row.index_select(0, places) for row in rows])
 
 
-class Mixture:
+class LevelSetModel:
     """The model at every point near a structure. `members` lists each surface's points."""
 
     def __init__(
@@ -71,7 +71,7 @@ class Mixture:
         )
         self._correlated = max(CORRELATED_MM3, CORRELATED_VOXELS * float(np.prod(valid.voxel_mm)))
 
-    def _shares(self, softness_mm: float) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    def _memberships(self, softness_mm: float) -> tuple[list[Tensor], list[Tensor], Tensor]:
         """Each surface's shares and its edge's widths, and the share of the rest."""
         widths, odds, total = [], [], torch.ones_like(self.seen)
         for surface, members in zip(self.surfaces, self.members, strict=True):
@@ -111,12 +111,12 @@ class Mixture:
     def fit(self, images: Tensor, kinds: Sequence[str]) -> None:
         """Move the surfaces until they best explain the images.
 
-        `images` are (image, point) with χ first, and `kinds` are their names in `Freedom`.
+        `images` are (image, point) with χ first, and `kinds` are their names in `ShapePrior`.
         """
         levels = [torch.zeros_like(images[:, members]) for members in self.members]
         outside = torch.zeros_like(images)
         for sweep, softness_mm in enumerate(GROUP_SOFTNESS_MM + OWN_SOFTNESS_MM):
-            shares, widths, rest = self._shares(softness_mm)
+            shares, widths, rest = self._memberships(softness_mm)
             parts = list(zip(self.members, levels, shares, strict=True))
             residual = images - outside * rest
             for members, level, share in parts:
@@ -135,23 +135,25 @@ class Mixture:
                         )
                     for row, values in zip(residual, own - level * share, strict=True):
                         row.index_copy_(0, members, values)
-            forces = []
+            derivatives = []
             for surface, (members, level, share), width in zip(
                 self.surfaces, parts, widths, strict=True
             ):
                 misfit = _at(residual, members)
                 weight = self._weights(surface, self.seen.index_select(0, members), misfit, kinds)
                 response = share * (level - _at(images, members) + misfit) / width
-                forces.append(((weight * response * misfit).sum(0), (weight * response**2).sum(0)))
+                derivatives.append(
+                    ((weight * response * misfit).sum(0), (weight * response**2).sum(0))
+                )
             if sweep < len(GROUP_SOFTNESS_MM):
-                self._shift_groups(forces)
+                self._shift_groups(derivatives)
             free = [
-                (surface, *force)
-                for surface, force in zip(self.surfaces, forces, strict=True)
+                (surface, *pair)
+                for surface, pair in zip(self.surfaces, derivatives, strict=True)
                 if sweep >= len(GROUP_SOFTNESS_MM)
                 or not any(surface.shape.name in g for g in GROUPS)
             ]
-            for_each(lambda arguments: Surface.improve(*arguments), free)
+            for_each(lambda arguments: Surface.gauss_newton_step(*arguments), free)
 
     def _weights(
         self, surface: Surface, seen: Tensor, misfit: Tensor, kinds: Sequence[str]
@@ -160,18 +162,20 @@ class Mixture:
         near, squared = seen * (surface.level_mm.abs() < BAND_MM), misfit**2
         variance = (squared @ near)[:, None] / near.sum().clamp(min=1) + 1e-12
         weight = seen / (self._correlated * (variance + squared / OUTLIER_SDS**2))
-        return weight * torch.tensor([[getattr(surface.shape.freedom, kind)] for kind in kinds])
+        return weight * torch.tensor([[getattr(surface.shape.prior, kind)] for kind in kinds])
 
-    def _shift_groups(self, forces: Sequence[tuple[Tensor, Tensor]]) -> None:
+    def _shift_groups(self, derivatives: Sequence[tuple[Tensor, Tensor]]) -> None:
         for names in GROUPS:
             for side in "LR":
                 group = [
-                    (surface, force)
-                    for surface, force in zip(self.surfaces, forces, strict=True)
+                    (surface, pair)
+                    for surface, pair in zip(self.surfaces, derivatives, strict=True)
                     if surface.shape.name in names and surface.shape.side == side
                 ]
-                slope = sum(s.normal.T @ pull for s, (pull, _) in group)
-                curvature = sum((s.normal.T * stiffness) @ s.normal for s, (_, stiffness) in group)
-                step = torch.linalg.solve(curvature + torch.eye(3) / GROUP_SHIFT_SD_MM**2, slope)
+                gradient = sum(s.normal.T @ level_gradient for s, (level_gradient, _) in group)
+                hessian = sum(
+                    (s.normal.T * level_hessian) @ s.normal for s, (_, level_hessian) in group
+                )
+                step = torch.linalg.solve(hessian + torch.eye(3) / GROUP_SHIFT_SD_MM**2, gradient)
                 for surface, _ in group:
                     surface.shift(-(1.5 * step).clamp(-LARGEST_STEP_MM, LARGEST_STEP_MM))

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy.affine import predict_linearly
-from bids_qsm.anatomy.placement import detail, tissue_design
+from bids_qsm.anatomy.affine import weighted_least_squares
+from bids_qsm.anatomy.placement import band_pass, tissue_design
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.volume import Volume, sample_together, transform_points
 from bids_qsm.physics.grids.filters import smooth
@@ -59,28 +59,28 @@ class Deformation:
         return points + back
 
 
-def step_mm(
+def lucas_kanade_step_mm(
     residuals: list[Tensor],
     targets: list[Tensor],
     weights: list[Tensor],
     voxel_mm: tuple[float, ...],
-    reach_mm: float,
+    window_sigma_mm: float,
 ) -> Tensor:
     """One step of the formula above, as (axis, x, y, z)."""
-    trusts = []
+    robust_weights = []
     for residual, weight in zip(residuals, weights, strict=True):
         squared = residual**2
         variance = (weight * squared).sum() / weight.sum().clamp(min=1) + 1e-12
-        trusts.append(weight / squared.div_(6).add_(variance))
+        robust_weights.append(weight / squared.div_(6).add_(variance))
 
     def along(axis: int) -> Tensor:
         force, stiffness = targets[0].new_zeros(2, *targets[0].shape)
-        for residual, target, trust in zip(residuals, targets, trusts, strict=True):
+        for residual, target, robust_weight in zip(residuals, targets, robust_weights, strict=True):
             (gradient,) = torch.gradient(target, spacing=voxel_mm[axis], dim=axis)
-            weighted = gradient * trust
+            weighted = gradient * robust_weight
             force.addcmul_(weighted, residual, value=-1)
             stiffness.addcmul_(weighted, gradient)
-        force, stiffness = (smooth(sums, voxel_mm, reach_mm) for sums in (force, stiffness))
+        force, stiffness = (smooth(sums, voxel_mm, window_sigma_mm) for sums in (force, stiffness))
         return force.div_(stiffness.add_(STEP_DAMPING_PER_MM2))
 
     steps = for_each(along, range(3), on=targets[0].device)
@@ -95,7 +95,7 @@ def _refine(
     level: tuple[float, float, int, int],
 ) -> Tensor:
     """One level's steps. The displacement is (axis, x, y, z) on the priors' grid."""
-    (sigma_mm, reach_mm, steps, stride), device = level, mask.data.device
+    (sigma_mm, window_sigma_mm, steps, stride), device = level, mask.data.device
     height_mm, used = load_priors().height_mm.to(device), (slice(None, None, stride),) * 3
     outline = height_mm.with_data(height_mm.data < 0).blurred(sigma_mm + 1).data[used]
     design = tissue_design(sigma_mm, stride).to(device)
@@ -103,21 +103,23 @@ def _refine(
     points, sparse_design = grid.points(), design[:, *fitted].flatten(1).T
     from_base = (points - points.new_tensor(BASE_CENTRE_MM)) / points.new_tensor(BASE_RADII_MM)
     sure_outline = (grid.data.abs() < OUTLINE_BAND_MM) & (from_base.square_().sum(-1) > 1)
-    sources = [mask.blurred(sigma_mm + 1), *(detail(one, mask.data, sigma_mm) for one in images)]
+    sources = [mask.blurred(sigma_mm + 1), *(band_pass(one, mask.data, sigma_mm) for one in images)]
     sources = [source.moved(np.linalg.inv(matrix)) for source in sources]
     own_mm = displacement_mm[:, *used]
     for _ in range(steps):
         moved = points + own_mm.movedim(0, -1)
-        seen, (covered, *details) = sources[0].contains(moved), sample_together(sources, moved)
+        seen, (covered, *band_passed) = sources[0].contains(moved), sample_together(sources, moved)
         deep = (seen & (grid.data < -3) & (covered > 0.9)).float()
         mixtures = (
-            predict_linearly(values[fitted].flatten(), sparse_design, deep[fitted].flatten())
-            for values in details
+            weighted_least_squares(values[fitted].flatten(), sparse_design, deep[fitted].flatten())
+            for values in band_passed
         )
         targets = [outline, *(torch.tensordot(mixture, design, 1) for mixture in mixtures)]
-        residuals = [values - t for values, t in zip((covered, *details), targets, strict=True)]
-        weights = [(seen & sure_outline).float(), *[deep] * len(details)]
-        own_mm = own_mm + step_mm(residuals, targets, weights, grid.voxel_mm, reach_mm)
+        residuals = [values - t for values, t in zip((covered, *band_passed), targets, strict=True)]
+        weights = [(seen & sure_outline).float(), *[deep] * len(band_passed)]
+        own_mm = own_mm + lucas_kanade_step_mm(
+            residuals, targets, weights, grid.voxel_mm, window_sigma_mm
+        )
         own_mm = torch.stack([smooth(axis, grid.voxel_mm, FIELD_SMOOTHING_MM) for axis in own_mm])
     shape = height_mm.data.shape
     return torch.stack([interpolate_decimated(axis, (stride,) * 3, shape) for axis in own_mm])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.anatomy.placement import detail, implausibility, place_template
+from bids_qsm.anatomy.placement import band_pass, implausibility, place_template
 from bids_qsm.anatomy.priors import WORKING_MM, load_priors
 from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.grids.filters import TINY, erode, smooth_weighted
@@ -53,7 +53,7 @@ def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume | None) -> tuple[f
     fit = place_template(mask, [magnitude.coarse(WORKING_MM), coarse] if magnitude else [coarse])
     if implausibility(fit):
         return ()
-    contrast, found = detail(coarse, mask.data, 1.0), []
+    contrast, found = band_pass(coarse, mask.data, 1.0), []
     for group in load_priors(valid.device).tissues[-2:]:
         points = group.points()[group.data > 0.5]
         for side in (-1, 1):

@@ -22,7 +22,7 @@ TEMPLATE_VOLUME_MM3 = 1.89e6
 ADULT_SCALE = 0.93
 PITCHES_DEG = (0, -18, 18)
 SLAB_OFFSETS_MM = (0, -14, 14, -28, 28)
-SLOW_SIGMA_MM = 16.0
+HIGH_PASS_SIGMA_MM = 16.0
 SCALE_RANGE = (0.55, 1.2)
 MAX_ANISOTROPY = 1.35
 MIN_OUTLINE_EXPLAINED = 0.35
@@ -59,21 +59,24 @@ def _starts(mask: Volume) -> list[np.ndarray]:
     return starts
 
 
-def detail(image: Volume, mask: Tensor, sigma_mm: float) -> Volume:
+def band_pass(image: Volume, mask: Tensor, sigma_mm: float) -> Volume:
     """The image inside the mask at this scale, less its slow variation."""
     return image.with_data(
-        image.blurred(sigma_mm, mask).data - image.blurred(SLOW_SIGMA_MM, mask).data
+        image.blurred(sigma_mm, mask).data - image.blurred(HIGH_PASS_SIGMA_MM, mask).data
     )
 
 
 @functools.cache
 def tissue_design(sigma_mm: float, step: int) -> Tensor:
-    """(channel, x, y, z) at every n-th prior voxel: any contrast's `detail` is near some mix."""
+    """(channel, x, y, z) at every n-th prior voxel: any contrast's `band_pass` is near some mix."""
     priors = load_priors()
     inside, voxel_mm = (priors.height_mm.data < 0).float(), priors.height_mm.voxel_mm
-    fine, slow = (smooth(inside, voxel_mm, mm).clamp_(min=TINY) for mm in (sigma_mm, SLOW_SIGMA_MM))
+    fine, slow = (
+        smooth(inside, voxel_mm, mm).clamp_(min=TINY) for mm in (sigma_mm, HIGH_PASS_SIGMA_MM)
+    )
     channels = [
-        smooth(masked, voxel_mm, sigma_mm) / fine - smooth(masked, voxel_mm, SLOW_SIGMA_MM) / slow
+        smooth(masked, voxel_mm, sigma_mm) / fine
+        - smooth(masked, voxel_mm, HIGH_PASS_SIGMA_MM) / slow
         for masked in (tissue.data * inside for tissue in priors.tissues)
     ]
     return torch.stack([decimate(one, (step,) * 3) for one in (torch.ones_like(inside), *channels)])
@@ -97,7 +100,7 @@ def _terms(
     samples = _template_samples(sigma_mm, step)
     points, outline, design, deep = (one.to(mask.data.device) for one in samples)
     terms = [Term(mask.blurred(sigma_mm), outline, torch.ones_like(deep))]
-    terms += [Term(detail(image, mask.data, sigma_mm), design, deep) for image in images]
+    terms += [Term(band_pass(image, mask.data, sigma_mm), design, deep) for image in images]
     return points, terms
 
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.affine import AffineFit
-from bids_qsm.anatomy.boundaries import Mixture
+from bids_qsm.anatomy.boundaries import LevelSetModel
 from bids_qsm.anatomy.deformation import fit_deformation
 from bids_qsm.anatomy.label_checks import Samples, Verdict, judge
 from bids_qsm.anatomy.placement import implausibility, place_template
-from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages, compressed, knee_ppm
+from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages, asinh_compressed, knee_ppm
 from bids_qsm.anatomy.surfaces import FittedStructure, atlas_shapes, label_points
-from bids_qsm.anatomy.t1w import find_motion, without_bias
+from bids_qsm.anatomy.t1w import bias_corrected, coregister
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
 from bids_qsm.physics.workers import for_each
@@ -66,7 +66,7 @@ def _place(coarse: CoarseScan) -> AffineFit:
 def align_anatomical(image: Volume, coarse: CoarseScan) -> np.ndarray | None:
     """The motion of a T1w or another contrast, where nothing else is wanted of the template."""
     try:
-        return find_motion(image, coarse, _place(coarse))
+        return coregister(image, coarse, _place(coarse))
     except RegistrationError:
         return None
 
@@ -81,12 +81,12 @@ def _fit_structures(
         iron.append(scan.placed(scan.r2star_per_s / usual).coarse(1.0))
     kinds = ["chi", "r2star"][: len(iron)] + ["structural"] * len(structural)
     valid, shapes = scan.placed(scan.valid.float()), atlas_shapes()
-    shown = [s for s in shapes if any(getattr(s.freedom, kind) for kind in kinds)]
-    mixture = Mixture(shown, to_head, valid)
-    images = torch.stack([image.sample(mixture.points) for image in (*iron, *structural)])
-    images[0] = compressed(images[0], knee_ppm(scan.voxel_mm))
-    mixture.fit(images, kinds)
-    fitted = {surface.shape.indices: surface.fitted() for surface in mixture.surfaces}
+    shown = [s for s in shapes if any(getattr(s.prior, kind) for kind in kinds)]
+    model = LevelSetModel(shown, to_head, valid)
+    images = torch.stack([image.sample(model.points) for image in (*iron, *structural)])
+    images[0] = asinh_compressed(images[0], knee_ppm(scan.voxel_mm))
+    model.fit(images, kinds)
+    fitted = {surface.shape.indices: surface.fitted() for surface in model.surfaces}
     structures = [fitted.get(s.indices) or FittedStructure.unfitted(s) for s in shapes]
     iron[1:] = [r2star.blurred(R2STAR_SIGMA_MM) for r2star in iron[1:]]
     masks = scan.strong_sources.beyond_tissue, scan.strong_sources.near_implants(scan.voxel_mm)
@@ -139,9 +139,9 @@ def register(
     coarse = CoarseScan.of(scan.placed(scan.brain), brightness, scan.contrast_ppm()).to(device)
     placement = _place(coarse)
     images, structural = coarse.images, [brightness.coarse(1.0)] if brightness else []
-    motion = None if t1w is None else find_motion(t1w.to(device), coarse, placement)
+    motion = None if t1w is None else coregister(t1w.to(device), coarse, placement)
     if t1w is not None and motion is not None:
-        structural.append(without_bias(t1w).moved(motion))
+        structural.append(bias_corrected(t1w).moved(motion))
         blurred = structural[-1].to(device).blurred(0.8)
         images.append(coarse.mask.with_data(blurred.sample(coarse.mask.points())))
     deformation = fit_deformation(np.array(placement.matrix), coarse.mask, images)

@@ -25,7 +25,7 @@ KNEE_PPM_MM2 = 0.15
 COARSE_KNEE_PPM = 0.025
 
 
-def compressed(chi_ppm: Tensor, knee_ppm: float) -> Tensor:
+def asinh_compressed(chi_ppm: Tensor, knee_ppm: float) -> Tensor:
     """χ about its median, on a scale that turns logarithmic above the knee.
 
     Iron varies by factors. On a linear scale, a nucleus's brightest core would pass for the whole.
@@ -140,7 +140,7 @@ class CoarseScan:
     def of(cls, brain: Volume, brightness: Volume | None, chi_ppm: Volume | None) -> "CoarseScan":
         """Average a scan's mask and images down from their full resolution."""
         mask = brain.coarse(WORKING_MM)
-        limited = chi_ppm and chi_ppm.with_data(compressed(chi_ppm.data, COARSE_KNEE_PPM))
+        limited = chi_ppm and chi_ppm.with_data(asinh_compressed(chi_ppm.data, COARSE_KNEE_PPM))
         return cls(
             mask.with_data((mask.data > 0.5).float()),
             brightness and brightness.coarse(WORKING_MM),

@@ -29,14 +29,14 @@ MARGIN_MM = 7
 REACH_MM = 5.5
 BUMP_SPACING_MM = 6.5
 LARGEST_MOVE_MM, LARGEST_STEP_MM = 4.5, 1.0
-CURVATURE_POINTS = 2500
+HESSIAN_POINTS = 2500
 # The fluid's label stays this far from the ventricle's wall, clear of partial volume.
 CSF_INSET_MM = 1.0
 SHIFT, GROWTH, BUMPS = slice(0, 3), 3, slice(4, None)
 
 
 @dataclass(frozen=True)
-class Freedom:
+class ShapePrior:
     """How far a structure may leave the atlas, as SDs, and what each kind of image counts for it.
 
     The edges of the magnitude and a T1w are not those of the iron, so most nuclei ignore them.
@@ -50,17 +50,17 @@ class Freedom:
     structural: float = 0.0
 
 
-FREEDOMS = {
-    "caudate": Freedom(growth_mm=0.5, bump_mm=0.45, structural=0.1),
+SHAPE_PRIORS = {
+    "caudate": ShapePrior(growth_mm=0.5, bump_mm=0.45, structural=0.1),
     # Its iron fades towards the front and the top, where a free surface would cave in.
-    "putamen": Freedom(growth_mm=0.5, bump_mm=0.2, structural=0.1),
-    "red_nucleus": Freedom(growth_mm=0.4),
+    "putamen": ShapePrior(growth_mm=0.5, bump_mm=0.2, structural=0.1),
+    "red_nucleus": ShapePrior(growth_mm=0.4),
     # These two run into their neighbours with no edge, and would grow along them.
-    "accumbens": Freedom(0.2, 0.02, 0.05, structural=0.1),
-    "subthalamic_nucleus": Freedom(0.4, 0.05, 0.1),
+    "accumbens": ShapePrior(0.2, 0.02, 0.05, structural=0.1),
+    "subthalamic_nucleus": ShapePrior(0.4, 0.05, 0.1),
     # The images show its own nuclei more clearly than its border, so it follows the deformation.
-    "thalamus": Freedom(chi=0.0, r2star=0.0),
-    "csf": Freedom(1.5, 2.0, 1.4, chi=0.0, structural=1.0),
+    "thalamus": ShapePrior(chi=0.0, r2star=0.0),
+    "csf": ShapePrior(1.5, 2.0, 1.4, chi=0.0, structural=1.0),
 }
 
 
@@ -76,14 +76,14 @@ class Shape:
     part_distances_mm: tuple[Volume, ...]
 
     @property
-    def freedom(self) -> Freedom:
+    def prior(self) -> ShapePrior:
         """How far this structure's surface may move, and which images guide it."""
-        return FREEDOMS.get(self.name, Freedom())
+        return SHAPE_PRIORS.get(self.name, ShapePrior())
 
     @property
     def holds_iron(self) -> bool:
         """Whether it is brighter than its surroundings in χ."""
-        return self.freedom.chi > 0
+        return self.prior.chi > 0
 
 
 @functools.cache
@@ -149,8 +149,8 @@ class Surface:
         # Most of a curved structure's box is far from it, and so are those bumps.
         support = apply_along_axes((distance.abs() < 1).float(), [b.T**2 for b in self._bases])
         self._used = support > 1
-        bump_count, freedom = int(self._used.sum()), shape.freedom
-        sds = [*[freedom.shift_mm] * 3, freedom.growth_mm, *[freedom.bump_mm] * bump_count]
+        bump_count, prior = int(self._used.sum()), shape.prior
+        sds = [*[prior.shift_mm] * 3, prior.growth_mm, *[prior.bump_mm] * bump_count]
         self._precision, self._parameters = torch.tensor(sds) ** -2, torch.zeros(len(sds))
         self._group_shift_mm = torch.zeros(3)
         self._update()
@@ -180,11 +180,11 @@ class Surface:
         )
         self._update()
 
-    def improve(self, pull: Tensor, stiffness: Tensor) -> None:
+    def gauss_newton_step(self, level_gradient: Tensor, level_hessian: Tensor) -> None:
         """One Gauss-Newton step, given the misfit's slope and curvature in the level."""
-        edge = (stiffness > 0.05 * stiffness.mean()).nonzero()[:, 0]
+        edge = (level_hessian > 0.05 * level_hessian.mean()).nonzero()[:, 0]
         # The curvature only sets the step's length, so a sample of the edge gives it well enough.
-        every = 1 + len(edge) // CURVATURE_POINTS
+        every = 1 + len(edge) // HESSIAN_POINTS
         edge = edge[::every]
         knots = self._used.nonzero()
         x, y, z = (
@@ -192,14 +192,18 @@ class Surface:
             for axis, basis in enumerate(self._bases)
         )
         jacobian = torch.cat([self.normal[edge], torch.ones(len(edge), 1), x.mul_(y).mul_(z)], 1)
-        curvature = (
-            jacobian * (every * stiffness[edge, None])
+        hessian = (
+            jacobian * (every * level_hessian[edge, None])
         ).T @ jacobian + self._precision.diag()
-        pulls = torch.zeros(self._near.numel()).index_copy_(0, self._flat, pull).view_as(self._near)
-        on_bumps = apply_along_axes(pulls, [basis.T for basis in self._bases])[self._used]
-        slope = torch.cat([pull @ self.normal, pull.sum()[None], on_bumps])
-        slope += self._precision * self._parameters
-        step = torch.linalg.solve(curvature.double(), slope.double()).float()
+        on_grid = (
+            torch.zeros(self._near.numel())
+            .index_copy_(0, self._flat, level_gradient)
+            .view_as(self._near)
+        )
+        on_bumps = apply_along_axes(on_grid, [basis.T for basis in self._bases])[self._used]
+        gradient = torch.cat([level_gradient @ self.normal, level_gradient.sum()[None], on_bumps])
+        gradient += self._precision * self._parameters
+        step = torch.linalg.solve(hessian.double(), gradient.double()).float()
         self._parameters -= step * min(1.0, LARGEST_STEP_MM / (float(step[:4].abs().max()) + 1e-9))
         self._parameters[:4].clamp_(-LARGEST_MOVE_MM, LARGEST_MOVE_MM)
         self._update()

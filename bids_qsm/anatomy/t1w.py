@@ -45,12 +45,12 @@ def _channels(scan: CoarseScan, placement: AffineFit) -> list[Volume]:
     return [mask, *map(mask.with_data, channels)]
 
 
-def without_bias(t1w: Volume) -> Volume:
+def bias_corrected(t1w: Volume) -> Volume:
     """The T1w divided by its smooth bias field, so that tissue is about 1."""
     return relative_brightness(t1w, tissue_level(t1w))
 
 
-def find_motion(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarray | None:
+def coregister(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarray | None:
     """The rigid matrix from the T1w's world to the scan's; None if the two will not fit."""
     if not (t1w.data > t1w.data.mean()).any():
         return None
@@ -61,12 +61,12 @@ def find_motion(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarr
     centre = points.mean(0).cpu().numpy()
     starts = [np.eye(4)]
     for pitch in (0, -12, 12):
-        turn = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
+        rotation = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
         shift = (
             _crown_mm(coarse)
             - transform_points(placement.matrix, torch.tensor([0.0, -20.0, 52.0])).numpy()
         )
-        starts.append(nib.affines.from_matvec(turn, centre - turn @ centre + shift))
+        starts.append(nib.affines.from_matvec(rotation, centre - rotation @ centre + shift))
     term = _term(coarse, channels, points[::31], 4.0)
     best = max(
         (fit_affine(points[::31], [term], start, iterations=15, rigid=True) for start in starts),

@@ -89,7 +89,9 @@ class Volume:
         """Values at world positions; past the faces the nearest value, or with "zeros" none."""
         return sample_together([self], points, mode=mode, outside=outside)[0]
 
-    def probe(self, matrix: np.ndarray, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def sample_with_gradient(
+        self, matrix: np.ndarray, places: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """At matrix · places, both with four rows: values, the gradient's rows, and `contains`."""
         unit = places.new_tensor((self._to_unit @ matrix)[:3].tolist()) @ places
         grid = torch.stack(unit.unbind(), 1).view(1, 1, 1, -1, 3).requires_grad_()

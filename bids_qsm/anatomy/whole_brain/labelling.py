@@ -10,11 +10,11 @@ from bids_qsm.anatomy.atlas import FittedLabels
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.anatomy.t1w import without_bias
+from bids_qsm.anatomy.t1w import bias_corrected
 from bids_qsm.anatomy.vessels import find_veins
 from bids_qsm.anatomy.volume import Volume, sample_together, transform_points
 from bids_qsm.anatomy.whole_brain import tissues
-from bids_qsm.anatomy.whole_brain.folds import follow_folds
+from bids_qsm.anatomy.whole_brain.folds import register_to_tissues
 from bids_qsm.anatomy.whole_brain.parcels import BRAINSTEM, NAME, load_parcels, whole_brain_atlas
 from bids_qsm.anatomy.whole_brain.tissues import GREY, Mixture
 from bids_qsm.physics.grids.filters import dilate
@@ -113,7 +113,7 @@ def label_whole_brain(
 ) -> FittedLabels:
     """`t1w` is in its own world, and is used if the registration aligned it."""
     motion = registration.t1w_motion
-    t1w = without_bias(t1w).moved(motion) if t1w and motion is not None else None
+    t1w = bias_corrected(t1w).moved(motion) if t1w and motion is not None else None
     ventricles = torch.tensor([0, *(template.label_index("csf", side) for side in "LR")])
     nuclei = _filled(scan.valid, ~torch.isin(torch.from_numpy(registration.labels), ventricles))
     usable, brain = (
@@ -138,7 +138,7 @@ def label_whole_brain(
     shares = _classify(
         images, inside, mixture, _priors(population, registration.to_template(points))
     )
-    to_atlas = follow_folds(shares[GREY:], usable, atlas, registration.to_template)
+    to_atlas = register_to_tissues(shares[GREY:], usable, atlas, registration.to_template)
     priors = _priors([one.blurred(PRIOR_SIGMA_MM) for one in atlas], to_atlas(points))
     del shares, points
     labels = _labels(scan, _classify(images, inside, mixture, priors), to_atlas, nuclei)
