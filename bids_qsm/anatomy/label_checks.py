@@ -16,8 +16,8 @@ from bids_qsm.anatomy.surfaces import Shape
 LANDMARKS = ("caudate", "putamen", "pallidum", "substantia_nigra", "red_nucleus", "dentate")
 MIDBRAIN = ("substantia_nigra", "red_nucleus", "subthalamic_nucleus")
 # The chance that a point inside is brighter than one just outside. Noise reaches the lower value.
-CONFIRMED, ABSENT = 0.85, 0.75
-LEAST_SHARE_OF_TWIN = 0.35
+CONFIRMED_AUC, ABSENT_AUC = 0.85, 0.75
+LEAST_SHARE_OF_CONTRALATERAL = 0.35
 # A brain whose pallidum stands out by this much has iron in its nigra too.
 ADULT_PALLIDUM_PPM = 0.05
 # Fluid, oedema and most tumours relax more slowly than this share of brain tissue, or of a sound
@@ -31,9 +31,9 @@ LEAST_POINTS, LEAST_SEEN = 20, 0.5
 WATERY = "fluid, or a lesion that is rich in water, lies in its place"
 BLEED = "a bleed or a calcification lies in its place"
 IMPLANT = "it lies beside an implant"
-UNLIKE_TWIN = "it lacks the contrast of the other side, as under a tumour or an infarct"
+UNLIKE_CONTRALATERAL = "it lacks the contrast of the other side, as under a tumour or an infarct"
 NOT_FOUND = "it was not found where the template puts it"
-LESIONS = (WATERY, BLEED, IMPLANT, UNLIKE_TWIN)
+LESIONS = (WATERY, BLEED, IMPLANT, UNLIKE_CONTRALATERAL)
 
 Key = tuple[str, str]
 
@@ -62,7 +62,7 @@ class Samples:
         return enough and self.seen >= LEAST_SEEN
 
     @property
-    def clarity(self) -> float:
+    def auc(self) -> float:
         """The area under the ROC curve for inside against around, in the better image."""
         ranks = torch.searchsorted(self.around.sort().values, self.inside.contiguous())
         return float(ranks.float().mean(1).max()) / self.around.shape[1]
@@ -73,16 +73,18 @@ class Samples:
         return float(self.inside[0].median() - self.around[0].median())
 
 
-def _lesion(own: Samples, twin: Samples | None) -> str | None:
+def _lesion(own: Samples, contralateral: Samples | None) -> str | None:
     if own.implant_share > BLEED_SHARE:
         return IMPLANT
     if len(own.inside) > 1:
-        sound = twin is not None and twin.lesion_share <= BLEED_SHARE
-        usual = max(1.0, float(twin.inside[1].median())) if twin and sound else 1.0
+        sound = contralateral is not None and contralateral.lesion_share <= BLEED_SHARE
+        usual = (
+            max(1.0, float(contralateral.inside[1].median())) if contralateral and sound else 1.0
+        )
         if (own.inside[1] < min(WATERY_R2STAR * usual, 1.0)).float().mean() > REPLACED_SHARE:
             return WATERY
     # What both sides share is the nucleus's own disease, and is what the user wants measured.
-    shared = 2 * twin.lesion_share if twin else 0
+    shared = 2 * contralateral.lesion_share if contralateral else 0
     if own.lesion_share > max(BLEED_SHARE, shared):
         return BLEED
     return BLEED if own.expected_lesion_share > max(REPLACED_SHARE, shared) else None
@@ -90,16 +92,21 @@ def _lesion(own: Samples, twin: Samples | None) -> str | None:
 
 def _doubt(own: Samples, others: Mapping[Key, Samples]) -> str | None:
     name, side = own.shape.name, own.shape.side
-    twin = others.get((name, "L" if side == "R" else "R"))
-    if name != "csf" and (lesion := _lesion(own, twin)):
+    contralateral = others.get((name, "L" if side == "R" else "R"))
+    if name != "csf" and (lesion := _lesion(own, contralateral)):
         return lesion
-    if name in LANDMARKS and twin and twin.clarity >= CONFIRMED and not _lesion(twin, own):
-        faint = own.contrast_ppm < LEAST_SHARE_OF_TWIN * twin.contrast_ppm
-        if faint and own.clarity < ABSENT:
-            return UNLIKE_TWIN
+    if (
+        name in LANDMARKS
+        and contralateral
+        and contralateral.auc >= CONFIRMED_AUC
+        and not _lesion(contralateral, own)
+    ):
+        faint = own.contrast_ppm < LEAST_SHARE_OF_CONTRALATERAL * contralateral.contrast_ppm
+        if faint and own.auc < ABSENT_AUC:
+            return UNLIKE_CONTRALATERAL
     nigra, pallidum = (others.get((n, side)) for n in ("substantia_nigra", "pallidum"))
     if name in MIDBRAIN and nigra and pallidum and pallidum.contrast_ppm > ADULT_PALLIDUM_PPM:
-        return NOT_FOUND if max(own.clarity, nigra.clarity) < ABSENT else None
+        return NOT_FOUND if max(own.auc, nigra.auc) < ABSENT_AUC else None
     return None
 
 
@@ -107,13 +114,13 @@ def _doubt(own: Samples, others: Mapping[Key, Samples]) -> str | None:
 class Verdict:
     """The clarity of each landmark in view, and why each doubtful structure is withheld."""
 
-    clarity: dict[Key, float]
+    auc: dict[Key, float]
     withheld: dict[Key, str]
 
     @property
     def confirmed_share(self) -> float:
         """The share of the iron-rich nuclei in view that were found in their places."""
-        clear = [value >= CONFIRMED for value in self.clarity.values()]
+        clear = [value >= CONFIRMED_AUC for value in self.auc.values()]
         return sum(clear) / max(len(clear), len(LANDMARKS) - 2)
 
 
@@ -122,6 +129,6 @@ def judge(samples: list[Samples]) -> Verdict:
     in_view = {(s.shape.name, s.shape.side): s for s in samples if s.in_view}
     doubts = {key: _doubt(own, in_view) for key, own in in_view.items()}
     return Verdict(
-        {key: own.clarity for key, own in in_view.items() if key[0] in LANDMARKS},
+        {key: own.auc for key, own in in_view.items() if key[0] in LANDMARKS},
         {key: doubt for key, doubt in doubts.items() if doubt},
     )

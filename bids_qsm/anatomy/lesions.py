@@ -97,7 +97,9 @@ def _rim_and_surround(
     return {name: round(float(ppm), 6) for name, ppm in values.items() if np.isfinite(ppm)}
 
 
-def _ordinary(scan: ScanImages, lesions: Lesions, registration: Registration | None) -> Tensor:
+def _normal_appearing(
+    scan: ScanImages, lesions: Lesions, registration: Registration | None
+) -> Tensor:
     """The map less every lesion, the nuclei and the ventricles."""
     other = lesions.numbers > 0
     if registration:
@@ -110,7 +112,8 @@ def lesion_rows(
     scan: ScanImages, lesions: Lesions, registration: Registration | None, reference: str
 ) -> list[Row]:
     """One for each lesion. Where the map has too little of one, its values are left out."""
-    numbers, tissue = lesions.numbers.numpy(), _ordinary(scan, lesions, registration).numpy()
+    numbers = lesions.numbers.numpy()
+    tissue = _normal_appearing(scan, lesions, registration).numpy()
     margins = [int(SURROUND_MM[1] / mm) + 1 for mm in scan.voxel_mm]
     rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
     boxes, field = ndimage.find_objects(numbers, len(lesions.facts)), scan.placed(scan.valid)
@@ -148,7 +151,7 @@ def lesion_summary(
     if registration:
         white = load_priors().tissues[1]
         is_white = white.sample(registration.to_template(scan.valid_points())) > LEAST_WHITE_SHARE
-        labels[is_white & _ordinary(scan, lesions, registration)[scan.valid]] = 2
+        labels[is_white & _normal_appearing(scan, lesions, registration)[scan.valid]] = 2
         sure = registration.to_head(white.points()[white.data > LEAST_WHITE_SHARE])
         covered[2] = (
             int((scan.placed(scan.valid).sample(sure, outside="zeros") > 0.5).sum()),

@@ -68,12 +68,12 @@ class StrongSourceMap:
 
     def outside(self, nuclei: Tensor) -> "StrongSourceMap":
         """Less a nucleus's own iron or calcium, which is a part of its value."""
-        foreign = (
+        sources_outside_nuclei = (
             source
             for source in self.sources
             if source.kind == IMPLANT or nuclei[source.index].float().mean() < OWN_SHARE
         )
-        return StrongSourceMap(tuple(foreign), self.beyond_tissue)
+        return StrongSourceMap(tuple(sources_outside_nuclei), self.beyond_tissue)
 
     def with_rims(self, voxel_mm: tuple[float, ...]) -> Tensor:
         """The bleeds, calcifications and implants, with the tissue that they spoil."""
@@ -130,7 +130,7 @@ class _Classifier:
         return SINUS if in_place or _span_mm(points_mm) > LONG_MM else BLOOD
 
 
-def _parts(mask: Tensor) -> Iterator[Tensor]:
+def _connected_components(mask: Tensor) -> Iterator[Tensor]:
     """The indices of each connected part."""
     if mask.any():
         numbers = ndimage.label(mask.numpy(), np.ones((3, 3, 3)))[0]
@@ -152,8 +152,8 @@ def find_sources(
     dense = dilate(beyond, voxel_mm, PARTIAL_VOLUME_MM) & (chi_ppm.abs() > EDGE_PPM) | beyond
     # A vein may touch a calcification, so each sign is taken by itself.
     negative = (large | dense) & (level_ppm < 0)
-    found = [(CALCIUM, voxels) for voxels in _parts(negative)]
-    if parts := list(_parts((large | dense) & ~negative)):
+    found = [(CALCIUM, voxels) for voxels in _connected_components(negative)]
+    if parts := list(_connected_components((large | dense) & ~negative)):
         classifier = _Classifier(chi_ppm, valid, magnitude, voxel_mm)
         found += [(classifier.kind(voxels), voxels) for voxels in parts]
     sources = [Source(kind, voxels, bool(large[tuple(voxels.T)].any())) for kind, voxels in found]

@@ -12,7 +12,7 @@ SIGMA_MM = 0.7
 LEAST_CONTRAST_PPM = 0.09
 
 
-def _least_curvature_ppm_mm2(voxel_mm: tuple[float, ...]) -> float:
+def _vesselness_threshold_ppm_mm2(voxel_mm: tuple[float, ...]) -> float:
     """That of such a vein, once it is smoothed."""
     mm = max(sorted(voxel_mm)[1], 1.0)
     blur = torch.softmax(-0.5 * (torch.arange(-3, 4) * mm / SIGMA_MM) ** 2, 0).tolist()
@@ -38,7 +38,7 @@ def find_veins(chi_ppm: Volume, valid: Tensor) -> Tensor:
     strides = padded.stride()
     places, flat = ((raised.nonzero() + 1) * torch.tensor(strides)).sum(1), padded.flatten()
 
-    def curvature(a: int, b: int) -> Tensor:
+    def hessian(a: int, b: int) -> Tensor:
         if a == b:
             sides = flat[places + strides[a]] + flat[places - strides[a]]
             return (sides - 2 * flat[places]) / voxel_mm[a] ** 2
@@ -48,6 +48,6 @@ def find_veins(chi_ppm: Volume, valid: Tensor) -> Tensor:
         )
         return (along - across) / (4 * voxel_mm[a] * voxel_mm[b])
 
-    diagonal = [curvature(axis, axis) for axis in range(3)]
-    middle = _middle_eigenvalue(diagonal, curvature(0, 1), curvature(0, 2), curvature(1, 2))
-    return raised.masked_scatter(raised, middle < -_least_curvature_ppm_mm2(voxel_mm))
+    diagonal = [hessian(axis, axis) for axis in range(3)]
+    middle = _middle_eigenvalue(diagonal, hessian(0, 1), hessian(0, 2), hessian(1, 2))
+    return raised.masked_scatter(raised, middle < -_vesselness_threshold_ppm_mm2(voxel_mm))

@@ -16,7 +16,7 @@ from bids_qsm.anatomy.volume import Volume, sample_together, transform_points
 from bids_qsm.anatomy.whole_brain import tissues
 from bids_qsm.anatomy.whole_brain.folds import register_to_tissues
 from bids_qsm.anatomy.whole_brain.parcels import BRAINSTEM, NAME, load_parcels, whole_brain_atlas
-from bids_qsm.anatomy.whole_brain.tissues import GREY, Mixture
+from bids_qsm.anatomy.whole_brain.tissues import GREY, GaussianMixture
 from bids_qsm.physics.grids.filters import dilate
 
 # With these many SDs between grey and white matter, one voxel in five is taken for the other, and
@@ -53,7 +53,9 @@ def _priors(atlas: list[Volume], points: Tensor) -> Tensor:
     return tissues.priors_of(*sample_together(atlas, points, outside="zeros"))
 
 
-def _fit(images: list[Volume], usable: Volume, atlas: list[Volume], to_atlas: ToAtlas) -> Mixture:
+def _fit(
+    images: list[Volume], usable: Volume, atlas: list[Volume], to_atlas: ToAtlas
+) -> GaussianMixture:
     few = tissues.sample_for_fitting(usable)
     chosen, samples = few.data > 0.99, list(map(tissues.sample_for_fitting, images))
     return tissues.fit_mixture(samples, chosen, _priors(atlas, to_atlas(few.points()[chosen])))
@@ -68,13 +70,13 @@ def _filled(mask: Tensor, values: Tensor) -> Tensor:
 
 
 def _classify(
-    images: list[Volume], inside: Volume, mixture: Mixture, priors: Tensor
+    images: list[Volume], inside: Volume, mixture: GaussianMixture, priors: Tensor
 ) -> list[Volume]:
     """Each tissue's probability."""
     pairs = zip(images, mixture.biases, strict=True)
     values = torch.stack([(one.data - bias.refined_to(one))[inside.data] for one, bias in pairs])
-    shares = tissues.posteriors(mixture.with_partial_volume().likelihoods(values), priors)
-    return [inside.with_data(_filled(inside.data, own)) for own in shares]
+    posteriors = tissues.posteriors(mixture.with_partial_volume().likelihoods(values), priors)
+    return [inside.with_data(_filled(inside.data, own)) for own in posteriors]
 
 
 def _sizes(scan: ScanImages, labels: Tensor, registration: Registration) -> dict[int, int]:
@@ -92,10 +94,12 @@ def _sizes(scan: ScanImages, labels: Tensor, registration: Registration) -> dict
     return {index: round(float(whole[index])) for index in atlas.label_names}
 
 
-def _labels(scan: ScanImages, shares: list[Volume], to_atlas: ToAtlas, nuclei: Tensor) -> Tensor:
+def _labels(
+    scan: ScanImages, posteriors: list[Volume], to_atlas: ToAtlas, nuclei: Tensor
+) -> Tensor:
     """On the scan's grid, from each tissue's probability."""
     parcels, brain = load_parcels(), scan.placed(scan.brain)
-    fluid, grey, white = (share.refined_to(brain) > 0.5 for share in shares)
+    csf, grey, white = (posterior.refined_to(brain) > 0.5 for posterior in posteriors)
     points = to_atlas(_points_of(brain))
     territories = sample_together([parcels.of_grey, parcels.of_white], points, mode="nearest")
     of_grey, of_white = (_filled(scan.brain, own.short()) for own in territories)
@@ -104,7 +108,7 @@ def _labels(scan: ScanImages, shares: list[Volume], to_atlas: ToAtlas, nuclei: T
     unmapped &= brightness.data > LEAST_BRIGHTNESS if brightness else grey
     labels = of_grey * torch.where(scan.valid, grey, unmapped)
     clear = white & ~dilate((labels > 0) | nuclei, scan.voxel_mm, CLEARANCE_MM)
-    labels = torch.where(torch.where(of_white == BRAINSTEM, ~fluid, clear), of_white, labels)
+    labels = torch.where(torch.where(of_white == BRAINSTEM, ~csf, clear), of_white, labels)
     return labels * ~(nuclei | find_veins(scan.contrast_ppm(), scan.valid))
 
 
@@ -135,12 +139,12 @@ def label_whole_brain(
 
     parcels, inside = load_parcels(), brain.with_data(brain.data > 0.5)
     points, atlas = _points_of(inside), [parcels.grey, parcels.white]
-    shares = _classify(
+    posteriors = _classify(
         images, inside, mixture, _priors(population, registration.to_template(points))
     )
-    to_atlas = register_to_tissues(shares[GREY:], usable, atlas, registration.to_template)
+    to_atlas = register_to_tissues(posteriors[GREY:], usable, atlas, registration.to_template)
     priors = _priors([one.blurred(PRIOR_SIGMA_MM) for one in atlas], to_atlas(points))
-    del shares, points
+    del posteriors, points
     labels = _labels(scan, _classify(images, inside, mixture, priors), to_atlas, nuclei)
     warning = _WEAK if mixture.separation < GOOD_SEPARATION else None
     return FittedLabels(labels[scan.valid].numpy(), _sizes(scan, labels, registration), warning)

@@ -97,7 +97,9 @@ def _table(indices: Any, values: Any = True) -> np.ndarray:
     return table
 
 
-def _spread(labels: np.ndarray, seeds: np.ndarray, reach_mm: float = np.inf) -> np.ndarray:
+def _propagate_labels(
+    labels: np.ndarray, seeds: np.ndarray, reach_mm: float = np.inf
+) -> np.ndarray:
     """The seeds keep their labels, and other voxels get that of about the nearest seed."""
     sample = (slice(None, None, TERRITORY_MM),) * 3
     away, nearest = ndimage.distance_transform_edt(~seeds[sample], return_indices=True)
@@ -124,11 +126,11 @@ def load_parcels() -> Parcels:
         for side in (0, 1)
     }
     by_lobe = _table(lobes, np.array([*lobes.values()], np.int16))[aseg]
-    of_white = _spread(by_lobe, by_lobe > 0) * _table((*_CEREBRAL_WHITE, *cortex))[aseg]
+    of_white = _propagate_labels(by_lobe, by_lobe > 0) * _table((*_CEREBRAL_WHITE, *cortex))[aseg]
     of_white[_table(_CALLOSUM_PARTS)[aseg]] = CALLOSUM
     of_white[aseg == BRAINSTEM] = BRAINSTEM
     # The nuclei and the ventricles hold their own territory, so that no parcel reaches into it.
-    of_grey = _spread(grey_labels, ~_table(_UNCLAIMED)[aseg], GREY_REACH_MM)
+    of_grey = _propagate_labels(grey_labels, ~_table(_UNCLAIMED)[aseg], GREY_REACH_MM)
 
     def placed(data: np.ndarray) -> Volume:
         return Volume(torch.from_numpy(data), affine)

@@ -18,15 +18,15 @@ from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
 from bids_qsm.physics.grids.filters import TINY, smooth
 from bids_qsm.physics.grids.geometry import strides_for
 
-FLUID, GREY, WHITE = range(3)
+CSF, GREY, WHITE = range(3)
 WORKING_MM, FITTING_MM = 1.0, 3.0
-ROUNDS, BIAS_SIGMA_MM = 10, 12.0
+EM_ITERATIONS, BIAS_SIGMA_MM = 10, 12.0
 # No tissue is ruled out anywhere, since no atlas has this person's folds.
 LEAST_PRIOR = 0.03
 # Beyond this many SDs from every tissue, a voxel is none of them.
 OUTLIER_SD = 4.0
 # Cortex that borders on fluid lies this share of the way to the fluid's mean, give or take.
-SHORE_SHARE, SHORE_SD = 0.5, 0.3
+CSF_PARTIAL_VOLUME_FRACTION, CSF_PARTIAL_VOLUME_SD = 0.5, 0.3
 # About half a voxel of blur halves the noise, and is still well within the cortex's thickness.
 NOISE_SIGMA_MM = 0.5
 
@@ -52,7 +52,7 @@ def iron_free_images(scan: ScanImages, t1w: Volume | None) -> list[Volume]:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class GaussianMixture:
     """Each tissue's mean as (tissue, image) and its covariance, and each image's bias."""
 
     means: Tensor
@@ -77,15 +77,20 @@ class Mixture:
         outlier = float(scales[GREY]) * math.exp(-0.5 * OUTLIER_SD**2)
         return torch.stack([*rows[: WHITE + 1], torch.full_like(rows[0], outlier)])
 
-    def with_partial_volume(self) -> "Mixture":
+    def with_partial_volume(self) -> "GaussianMixture":
         """For labelling. Grey and white matter meet halfway, and grey matter may hold some fluid.
 
         Left to itself, the broad Gaussian of the fluid takes all the cortex that borders on it.
         """
-        solid, step = self.covariances[GREY:].mean(0), self.means[FLUID] - self.means[GREY]
-        shore = self.means[GREY] + SHORE_SHARE * step, solid + SHORE_SD**2 * step.outer(step)
-        covariances = torch.stack([self.covariances[FLUID], solid, solid, shore[1]])
-        return Mixture(torch.cat([self.means, shore[0][None]]), covariances, self.biases)
+        solid, step = self.covariances[GREY:].mean(0), self.means[CSF] - self.means[GREY]
+        partial_volume = (
+            self.means[GREY] + CSF_PARTIAL_VOLUME_FRACTION * step,
+            solid + CSF_PARTIAL_VOLUME_SD**2 * step.outer(step),
+        )
+        covariances = torch.stack([self.covariances[CSF], solid, solid, partial_volume[1]])
+        return GaussianMixture(
+            torch.cat([self.means, partial_volume[0][None]]), covariances, self.biases
+        )
 
     @property
     def separation(self) -> float:
@@ -95,7 +100,7 @@ class Mixture:
 
 
 def priors_of(grey: Tensor, white: Tensor) -> Tensor:
-    """Each tissue's prior from an atlas's shares, in the order of `Mixture.likelihoods`."""
+    """Each tissue's prior from an atlas's shares, in the order of `GaussianMixture.likelihoods`."""
     shares = torch.stack([(1 - grey - white).clamp_(min=0), grey, white, torch.zeros_like(grey)])
     return shares.add_(LEAST_PRIOR)
 
@@ -113,27 +118,30 @@ def sample_for_fitting(volume: Volume) -> Volume:
     )
 
 
-def fit_mixture(images: list[Volume], usable: Tensor, priors: Tensor) -> Mixture:
+def fit_mixture(images: list[Volume], usable: Tensor, priors: Tensor) -> GaussianMixture:
     """Fit the tissues' Gaussians by expectation and maximisation, to the `usable` voxels.
 
     `priors` are those of the same voxels.
     """
     grid, values = images[0], torch.stack([image.data[usable] for image in images])
-    bias, weights = torch.zeros_like(values), priors[:-1] ** 4
+    bias, responsibilities = torch.zeros_like(values), priors[:-1] ** 4
     floor = torch.diag(1e-3 * values.var(1) + TINY)
 
     def smoothed(own: Tensor) -> Tensor:
         volume = torch.zeros_like(grid.data).masked_scatter_(usable, own)
         return smooth(volume, grid.voxel_mm, BIAS_SIGMA_MM)
 
-    for _ in range(ROUNDS):
-        flat, shares = values - bias, weights / weights.sum(1, keepdim=True).clamp(min=TINY)
+    for _ in range(EM_ITERATIONS):
+        flat = values - bias
+        shares = responsibilities / responsibilities.sum(1, keepdim=True).clamp(min=TINY)
         means = shares @ flat.T
         about = flat - means[:, :, None]
         covariances = (about * shares[:, None]) @ about.mT + floor
-        weights = posteriors(Mixture(means, covariances, []).likelihoods(flat), priors)
-        solid = weights[GREY:]
+        responsibilities = posteriors(
+            GaussianMixture(means, covariances, []).likelihoods(flat), priors
+        )
+        solid = responsibilities[GREY:]
         total = smoothed(solid.sum(0)).clamp_(min=1e-4)
         fields = [smoothed(own) / total for own in values * solid.sum(0) - means[GREY:].T @ solid]
         bias = torch.stack([field[usable] for field in fields])
-    return Mixture(means, covariances, list(map(grid.with_data, fields)))
+    return GaussianMixture(means, covariances, list(map(grid.with_data, fields)))
