@@ -41,7 +41,9 @@ def split_side(label: str) -> tuple[str, str]:
 
 
 def _wholes_of(name: str) -> tuple[str, ...]:
-    return ("pallidum",) if name in PALLIDUM else ("cerebral_cortex",) * (name[:4] == "ctx_")
+    if name in PALLIDUM:
+        return ("pallidum",)
+    return ("cerebral_cortex",) if name[:4] == "ctx_" else ()
 
 
 def regions_of(label_names: dict[int, str], wholes: Wholes | None = None) -> list[Region]:

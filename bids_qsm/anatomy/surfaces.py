@@ -243,7 +243,7 @@ def label_points(structures: Sequence[FittedStructure], template_points: Tensor)
         nearest = torch.zeros(len(near), dtype=torch.long)
         if parts := structure.part_distances_mm:
             nearest = torch.stack([part.sample(template_points[near]) for part in parts]).argmin(0)
-        clear = depth < -CSF_INSET_MM * (structure.shape.name == "csf")
+        clear = depth < (-CSF_INSET_MM if structure.shape.name == "csf" else 0.0)
         labels[near] = torch.tensor(structure.shape.indices, dtype=torch.int16)[nearest] * clear
         deepest[near] = claim
     return labels

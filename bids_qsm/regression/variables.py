@@ -36,7 +36,9 @@ class Variable:
 
 def _named(cells: pd.Series) -> str:
     named = ", ".join(f"{cell!r} for {scan}" for scan, cell in cells[:MAX_NAMED_CELLS].items())
-    return named + f" and {len(cells) - MAX_NAMED_CELLS} more" * (len(cells) > MAX_NAMED_CELLS)
+    if len(cells) > MAX_NAMED_CELLS:
+        named += f" and {len(cells) - MAX_NAMED_CELLS} more"
+    return named
 
 
 def _without(name: str, cells: pd.Series, missing: pd.Series, notes: list[str]) -> pd.Series:

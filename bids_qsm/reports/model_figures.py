@@ -119,7 +119,7 @@ def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
             )
         means, ci_half_width = _predicted(model, rows, outcome)
         panel.errorbar(np.arange(len(levels)) + 0.25, means, ci_half_width, fmt="_", color="black")
-        panel.set_xticks(range(len(levels)), levels, rotation=30 * (len(levels) > 3))
+        panel.set_xticks(range(len(levels)), levels, rotation=30 if len(levels) > 3 else 0)
         panel.set_xlim(-0.5, len(levels) - 0.4)
 
     return _panels(models, draw, name, outcome)
@@ -148,7 +148,7 @@ def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
                 x, by_visit.mean(), ci_half_width, fmt="o-", color=f"C{number}", label=label or None
             )
         panel.set_xticks(
-            range(len(levels)), map(plain_level, levels), rotation=30 * (len(levels) > 3)
+            range(len(levels)), map(plain_level, levels), rotation=30 if len(levels) > 3 else 0
         )
 
     return _panels(models, draw, name, outcome)
@@ -191,7 +191,7 @@ def model_figures(
     rows = effects[
         [key in keys for key in zip(effects["region"], effects["hemisphere"], strict=True)]
     ]
-    some = f", for the {len(shown)} regions with the least p" * (len(shown) < len(fitted))
+    some = f", for the {len(shown)} regions with the least p" if len(shown) < len(fitted) else ""
     with matplotlib.rc_context(STYLE):
         if single := [contrast for contrast in contrasts if len(contrast.weights) == 1]:
             caption = f"Effects with 95% intervals{some}; red where q is below {SIGNIFICANT}"

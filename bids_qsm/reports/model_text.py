@@ -39,7 +39,7 @@ def _codings(design: Design) -> list[str]:
 
 def _sample(design: Design) -> str:
     scans, visits = len(design.visits), len(design.people)
-    averaged = f", averaged to {visits} visits," * (visits < scans)
+    averaged = f", averaged to {visits} visits," if visits < scans else ""
     return f"{scans} scans{averaged} of {design.people.nunique()} people"
 
 

@@ -92,8 +92,8 @@ def test_voxels_hold_the_family_wise_error_with_gaps_and_slopes_that_differ(visi
         )
         maps = noise + 2 * level[people] + slope[people] * time[:, None].astype("f4")
         maps[0, :600] = np.nan
-        last = time * (people % 2) if visits > 1 else rng.normal(size=12)
-        matrix = np.column_stack([1 + 0 * people, people % 2, *[time] * (visits > 1), last])
+        others = [time, time * (people % 2)] if visits > 1 else [rng.normal(size=12)]
+        matrix = np.column_stack([1 + 0 * people, people % 2, *others])
         model = VoxelModel(maps, matrix.astype(float), people, tested)
         least.append([model.test(n, 99, "").p.min() for n in (1, matrix.shape[1] - 1)])
     assert 0.02 < np.mean(np.less_equal(least, 0.05)) < 0.08

@@ -62,7 +62,7 @@ def _names() -> tuple[dict[int, str], dict[str, tuple[str, ...]]]:
     for lobe, parcels in (*LOBES.items(), (None, _INSULA)):
         for number, name in parcels.items():
             names |= {FIRST_CORTEX * n + number: f"{name}_{s}" for n, s in enumerate("LR", 1)}
-            wholes[name] = ("cerebral_cortex", *[f"{lobe}_lobe"] * bool(lobe))
+            wholes[name] = ("cerebral_cortex", f"{lobe}_lobe") if lobe else ("cerebral_cortex",)
     for name, indices in _OTHER_GREY.items():
         names |= {index: f"{name}_{side}" for index, side in zip(indices, "LR", strict=True)}
     names[BRAINSTEM] = "brainstem"

@@ -92,7 +92,8 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     study = fit_study(cohort, frames, phenotypes, settings) if has_model else None
     factors, pooled = _factors(cohort, study, phenotypes), cohort.pooled
     # Results that are not pooled have only the summary, which keeps them apart.
-    described = [r.name for r in pooled] * all(r.pipeline == pooled[0].pipeline for r in pooled)
+    is_one_pipeline = all(r.pipeline == pooled[0].pipeline for r in pooled)
+    described = [r.name for r in pooled] if is_one_pipeline else []
     atlases = {
         atlas: AtlasTables(
             tables[atlas],

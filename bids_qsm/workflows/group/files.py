@@ -72,7 +72,8 @@ class GroupFolder:
     @property
     def path(self) -> Path:
         """The folder that this run's tables and maps go into."""
-        return self.root.joinpath("group", *[f"model-{self.model_name}"] * bool(self.model_name))
+        group = self.root / "group"
+        return group / f"model-{self.model_name}" if self.model_name else group
 
     @property
     def page(self) -> Path:

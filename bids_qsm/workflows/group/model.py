@@ -91,7 +91,7 @@ def _gaps(one: AtlasModel, atlas: str) -> list[str]:
     lacking = {m.region: list(m.values.index[m.values.isna()]) for m in both}
     gaps = [f"{region} ({name_some(scans)})" for region, scans in lacking.items() if scans]
     notes = [f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."]
-    return notes * bool(gaps) + [
+    return (notes if gaps else []) + [
         f"{term} cannot be estimated in {atlas}: {rows['note'].mode()[0]}."
         for term, rows in one.effects.groupby("term", sort=False)
         if rows["p"].isna().all()

@@ -36,12 +36,15 @@ def _sample_sentence(cohort: Cohort) -> str:
     people = {result.outputs.entities["sub"] for result in cohort.summarised}
     reasons = collections.Counter(cohort.left_out.values())
     excluded = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
-    return (
+    text = (
         f"Of {len(cohort.results) + len(cohort.failures)} scans, {len(cohort.summarised)} of"
         f" {len(people)} people were summarised (bids-qsm {__version__}, method {cohort.method})."
-        + f" Scans that could not be processed: {len(cohort.failures)}." * bool(cohort.failures)
-        + f" Scans were excluded for these reasons: {excluded}." * bool(excluded)
     )
+    if cohort.failures:
+        text += f" Scans that could not be processed: {len(cohort.failures)}."
+    if excluded:
+        text += f" Scans were excluded for these reasons: {excluded}."
+    return text
 
 
 class Page:

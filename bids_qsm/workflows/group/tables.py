@@ -85,7 +85,7 @@ def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
         [*IDENTITY, *columns_of([row for _, row in rows]), *PIPELINE, DOUBT, LEFT_OUT]
     )
     is_separated = any(result.separation for result in cohort.results)
-    return joined([*columns, *[SEPARATION] * is_separated], rows, phenotypes)
+    return joined([*columns, SEPARATION] if is_separated else [*columns], rows, phenotypes)
 
 
 def as_frame(table: Table) -> pd.DataFrame:

@@ -129,7 +129,8 @@ def _visit_maps(
             np.stack([_smoothed(result, quantity) for result in visits[number]])
         )
         maps[number] = (whole := runs.nanmean(0).numpy())[searched]
-        examples.extend([np.nan_to_num(whole)] * (number < PEOPLE_FOR_REGIONS))
+        if number < PEOPLE_FOR_REGIONS:
+            examples.append(np.nan_to_num(whole))
 
     for_each(read, range(len(visits)))
     return maps, np.mean(examples, 0)
