@@ -1,4 +1,4 @@
-"""The questions that a design answers, each as sums of its coefficients, with its name in words."""
+"""A design's contrasts: linear combinations of its coefficients, each with its name in words."""
 
 import itertools
 import re
@@ -14,13 +14,13 @@ _TIME_UNITS = {"month": "month", "week": "week", "day": "day", "year|^age$": "ye
 
 @dataclass(frozen=True)
 class Contrast:
-    """One row of the model's table.
+    """A contrast of the coefficients, which is one row of the model's table.
 
     Attributes:
         term: Its name there, such as group[patient].
         words: The same for a figure, such as "patient − control".
         per: What follows the outcome's unit, such as " a year"; empty for a difference of levels.
-        weights: As (sum, coefficient). An overall test has several sums.
+        weights: (row, coefficient). An overall (omnibus) test has several rows, and any other one.
         is_coefficient: Whether it is one of the model's own coefficients.
     """
 
@@ -47,7 +47,7 @@ def plain_level(level: str) -> str:
 
 
 def _changes(design: Design, name: str) -> list[_Part]:
-    """An amount's slope, or every pair of levels; those with the reference level come first."""
+    """A covariate's slope, or every pair of levels; those with the reference level come first."""
     if name in design.centres:
         units = (unit for word, unit in _TIME_UNITS.items() if re.search(word, name.lower()))
         per = next((f" a {unit}" for unit in units), f" per unit of {name}")
@@ -105,7 +105,13 @@ def _simple_effects(
 
 
 def contrasts_of(design: Design) -> list[Contrast]:
-    """Each coefficient, every pair of levels, the overall tests, and each group's own change."""
+    """The contrasts that are tested for a design, term by term.
+
+    Returns:
+        Each coefficient but the intercept, every other pairwise difference of levels, and an
+        omnibus test of each term that has several coefficients. Last come the simple effects: where
+        a factor between people interacts with a variable within them, each group's own change.
+    """
     columns, terms = list(design.matrix().columns), design.formula.terms
     contrasts = [one for term in terms for one in _of_term(design, columns, term)]
     for pair in (term for term in terms if len(term) == 2):

@@ -1,4 +1,4 @@
-"""The design matrix of a formula for a cohort's scans, and whether it can answer anything."""
+"""The design matrix of a formula for a cohort's scans, and whether its terms are estimable."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from bids_qsm.regression.variables import Variable, read_variable
 
 INTERCEPT = "intercept"
 LEAST_RESIDUAL_DF = 2
-# A term's variance grows by this factor when the others explain 95% of it.
+# The variance inflation factor of a term when the others explain 95% of it.
 LARGE_VIF = 20.0
 SITE_COLUMNS = re.compile(r"protocol|(site|scanner|cent(re|er))([ _-]?(id|name))?", re.IGNORECASE)
 CONFOUNDED_SHARE = 0.5
@@ -23,9 +23,15 @@ MANY_LEVELS = 5
 
 @dataclass(frozen=True)
 class Design:
-    """`values` and `people` are by visit. Numbers are taken about their means, the `centres`.
+    """A formula's variables for a cohort. Factors are treatment-coded, and covariates are centred.
 
-    `visits` has each scan's visit, which is named after its first scan.
+    Attributes:
+        formula: The model.
+        values: (visit, variable), complete and not yet coded or centred.
+        people: (visit,), each visit's person.
+        visits: (scan,), each scan's visit, which is named after its first scan.
+        levels: Each factor's, with the reference first.
+        centres: Each covariate's mean over the visits, in its own unit.
     """
 
     formula: Formula
@@ -41,7 +47,14 @@ class Design:
         return {f"{name}[{v}]": (values[name] == v).astype(float) for v in self.levels[name][1:]}
 
     def matrix(self, **fixed: float | str) -> pd.DataFrame:
-        """A column for each coefficient; `fixed` gives every visit that value of a variable."""
+        """The design matrix.
+
+        Args:
+            **fixed: A value of a variable that every visit is to have, as for a marginal mean.
+
+        Returns:
+            (visit, coefficient), with the intercept first and then the terms in their order.
+        """
         values = self.values.assign(**fixed)
         columns = {INTERCEPT: pd.Series(1.0, values.index)}
         for term in self.formula.terms:
@@ -59,12 +72,12 @@ class Design:
         return bool(self.values[name].groupby(self.people).nunique().max() > 1)
 
     def by_visit(self, by_scan: pd.Series) -> pd.Series:
-        """The mean of each visit's runs; NaN where none has a value."""
+        """From (scan,) to (visit,): the mean of each visit's runs; NaN where none has a value."""
         return by_scan.reindex(self.visits.index).groupby(self.visits).mean()[self.people.index]
 
 
 def _r_squared(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray]:
-    """The share of a column's variance that others explain, and their coefficients."""
+    """R² of a column's regression on others, and their coefficients."""
     coefficients = np.linalg.lstsq(others, column)[0]
     return 1 - (column - others @ coefficients).var() / max(column.var(), 1e-30), coefficients
 
@@ -77,7 +90,7 @@ def _require_estimable(design: Design, notes: list[str]) -> None:
         remedy = f"It needs at least {between + LEAST_RESIDUAL_DF}, and far more to show much."
         raise DataError("--model", cause, remedy)
     scaled = matrix / matrix.pow(2).mean().pow(0.5).clip(lower=1e-30)
-    # An interaction that cannot be told apart costs only its own rows.
+    # An interaction that is not estimable costs only its own rows.
     alone = len(design.centres) + sum(len(levels) - 1 for levels in design.levels.values())
     for place, name in list(enumerate(matrix))[1 : 1 + alone]:
         share, weights = _r_squared(scaled[name].to_numpy(), scaled.iloc[:, :place].to_numpy())
@@ -137,9 +150,23 @@ def _visits(values: pd.DataFrame, people: pd.Series, sessions: pd.Series) -> pd.
 def make_design(
     formula: Formula, table: pd.DataFrame, people: pd.Series, sessions: pd.Series, notes: list[str]
 ) -> Design:
-    """`table` has the text of every column. It, `people` and `sessions` are by scan.
+    """Build a design from the complete cases, and check it for collinearity and confounding.
 
-    `notes` gets all that the reader must know.
+    Args:
+        formula: The model.
+        table: (scan, column), the text of every column.
+        people: (scan,), each scan's person.
+        sessions: (scan,), each scan's session. Its runs are one visit, unless they differ in a
+            variable of the model.
+        notes: Gets all that the reader must know.
+
+    Returns:
+        The design, with a row for each visit.
+
+    Raises:
+        DataError: If a column cannot be read or does not vary, main effects are collinear, or there
+            are too few people.
+        UsageError: If a factor lacks the reference level that was asked for.
     """
     variables = [read_variable(name, table[name], formula, notes) for name in formula.columns]
     values, levels, centres = _complete_cases(variables, notes), {}, {}

@@ -1,9 +1,9 @@
-"""One region's linear model, and tests of it that hold however a person's visits hang together.
+"""One region's linear model, and tests of it that hold however a person's visits are correlated.
 
 With one visit each, this is ordinary least squares. With more, the estimates are those of a mixed
-model with a random intercept. But people's slopes differ too, so its own standard errors are not
-used. They come from the scatter between people: the CR2 estimator of Bell and McCaffrey (2002),
-with the small-sample degrees of freedom of Pustejovsky and Tipton (2018).
+model with a random intercept. But people's slopes differ too, so its model-based standard errors
+are not used. They are cluster-robust, with each person as a cluster: the CR2 estimator of Bell and
+McCaffrey (2002), with the small-sample degrees of freedom of Pustejovsky and Tipton (2018).
 """
 
 import functools
@@ -28,7 +28,15 @@ class Untestable(ArithmeticError):  # noqa: N818
 
 @dataclass(frozen=True)
 class Test:
-    """Of one contrast, or with `rank` above 1 of several at once, which have no estimate."""
+    """A Wald test of one contrast, or of several at once.
+
+    Attributes:
+        f: The F statistic, which for one contrast is t².
+        rank: The number of contrasts, and so the numerator's degrees of freedom.
+        df: The denominator's degrees of freedom.
+        estimate: In the outcome's unit; NaN if `rank` is above 1.
+        standard_error: The estimate's, in the same unit; NaN if `rank` is above 1.
+    """
 
     f: float
     rank: int
@@ -56,9 +64,16 @@ def _matrix_power(matrices: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def whitened(columns: np.ndarray, people: np.ndarray, ratio: float) -> np.ndarray:
-    """Rows less the share of each person's mean that a random intercept explains.
+    """Whiten for generalised least squares under a random intercept, by quasi-demeaning.
 
-    `people` are numbers from 0, and `ratio` is the variance between people over that within them.
+    Args:
+        columns: (visit, column).
+        people: (visit,), each visit's person as a number from 0.
+        ratio: The variance between people over that within them.
+
+    Returns:
+        (visit, column): each row less a share of its person's mean, which leaves the errors
+        uncorrelated.
     """
     sizes = np.bincount(people)
     sums = np.zeros((len(sizes), columns.shape[1]), columns.dtype)
@@ -68,9 +83,17 @@ def whitened(columns: np.ndarray, people: np.ndarray, ratio: float) -> np.ndarra
 
 
 def variance_ratio(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> float:
-    """By REML. `values` are (visit, series), and all series share the ratio.
+    """A random intercept's variance over the residual's, by REML (Patterson and Thompson 1971).
 
     statsmodels' MixedLM finds the same, but loops over people: minutes for a large study.
+
+    Args:
+        values: (visit, series). All series share the ratio, and each has its own variance.
+        matrix: (visit, coefficient), the fixed effects' design, of any rank.
+        people: (visit,), each visit's person as a number from 0.
+
+    Returns:
+        The ratio, from 0 to `LARGEST_VARIANCE_RATIO`.
     """
     sizes, rank = np.bincount(people), np.linalg.matrix_rank(matrix)
     basis = np.linalg.svd(matrix, full_matrices=False).U[:, :rank]
@@ -90,7 +113,17 @@ def variance_ratio(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -
 
 
 class Fit:
-    """A fitted model. `values` and `people` have an entry for each visit, and `matrix` a row."""
+    """A linear model by ordinary least squares, or with repeated visits a mixed model by REML.
+
+    Args:
+        values: (visit,), the outcome, without NaN.
+        matrix: (visit, coefficient), the design, of any rank.
+        people: (visit,), a label for each visit's person.
+
+    Attributes:
+        residual_sd: Of the ordinary least-squares residuals, in the outcome's unit. It holds the
+            variance between people too.
+    """
 
     def __init__(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
         self._values, self._people = values, np.unique(people, return_inverse=True)[1]
@@ -118,7 +151,7 @@ class Fit:
     def _cr2_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With g = A Φ⁻¹ X for each person: gᵀ(y - Xβ), gᵀΦg and gᵀX.
 
-        Φ is their visits' covariance, and A makes up for what the fit has taken of their errors.
+        Φ is their visits' covariance, and A is CR2's adjustment for their leverage.
         """
         sizes, order = np.bincount(self._people), np.argsort(self._people, kind="stable")
         starts, residuals = sizes.cumsum() - sizes, self._values - self._x @ self._coefficients
@@ -144,7 +177,7 @@ class Fit:
         return scores, own, shared
 
     def _cluster_robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
-        """The contrasts' covariance, and the freedom of the Wishart distribution nearest to it."""
+        """The contrasts' CR2 covariance, and the df of the Wishart distribution nearest to it."""
         scores, own, shared = self._cr2_terms
         weights, rank = contrasts @ self._bread, len(contrasts)
         unit = _matrix_power(weights @ contrasts.T, -0.5) @ weights
@@ -164,7 +197,22 @@ class Fit:
         return weights @ scores.T @ scores @ weights.T, df
 
     def test(self, contrasts: np.ndarray) -> Test:
-        """Whether these sums of the coefficients, as (sum, coefficient), are all zero."""
+        """Wald test of whether some linear combinations of the coefficients are all zero.
+
+        With one visit each, it is the classical t or F test. With more, the covariance is
+        cluster-robust (CR2; Bell and McCaffrey 2002). One contrast then has Satterthwaite's degrees
+        of freedom, and several the approximate Hotelling T² test of Pustejovsky and Tipton (2018).
+
+        Args:
+            contrasts: (contrast, coefficient), with independent rows.
+
+        Returns:
+            The test, and for one contrast its estimate and standard error.
+
+        Raises:
+            Untestable: If a contrast is not estimable, too few people bear on it, or the values do
+                not vary.
+        """
         scaled, rank = contrasts / self._scales, len(contrasts)
         if np.abs(scaled - scaled @ self._axes.T @ self._axes).max() > 1e-6 * np.abs(scaled).max():
             raise Untestable("no one has the values that would tell it from the other terms")

@@ -16,7 +16,14 @@ LARGEST_INTERACTION = 4
 
 @dataclass(frozen=True)
 class Formula:
-    """Each term is the columns that it multiplies. `factors` have levels even if numeric."""
+    """A model's outcome and terms.
+
+    Attributes:
+        terms: Each is the columns that it multiplies. Main effects come first.
+        factors: The columns that have levels even if they are numeric.
+        reference_levels: By column, those that the user chose.
+        outcome: What stands left of the ~.
+    """
 
     terms: tuple[tuple[str, ...], ...]
     factors: frozenset[str]
@@ -63,7 +70,21 @@ def _outcome(text: str) -> Outcome:
 
 
 def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[str]) -> Formula:
-    """An interaction, by * or by :, brings all its lower terms along."""
+    """Read a formula in a subset of the notation of Wilkinson and Rogers (1973).
+
+    An interaction, by * or by :, brings all its lower terms along. C(name) marks a factor.
+
+    Args:
+        text: Such as "volume_mm3 ~ group * age + C(site)". The outcome may be left out.
+        reference_levels: Choices such as "group=control". Each makes its column a factor.
+        columns: Those that a term may name. Case and the kind of separator need not match.
+
+    Returns:
+        The formula, with each term once and the columns' own spellings.
+
+    Raises:
+        UsageError: If the syntax, the outcome, a column or a choice cannot be used.
+    """
     terms: dict[frozenset[str], tuple[str, ...]] = {}
     factors, levels = set(), {}
     left, _, right = text.rpartition("~")

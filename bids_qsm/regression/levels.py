@@ -26,7 +26,7 @@ def _key(cell: str) -> str:
 
 
 def natural_order(cell: str) -> tuple[bool, bool, list[tuple[int, str]]]:
-    """Controls first, then baselines, and then by the alphabet, with 2 before 10."""
+    """A sort key: controls first, then baselines, and then by the alphabet, with 2 before 10."""
     key = _key(cell)
     parts = [(int(p), "") if p.isdecimal() else (-1, p) for p in re.findall(r"\d+|\D+", key)]
     return key not in CONTROL_LEVELS, not _BASELINE.fullmatch(key), parts
@@ -35,7 +35,20 @@ def natural_order(cell: str) -> tuple[bool, bool, list[tuple[int, str]]]:
 def read_levels(
     name: str, cells: pd.Series, reference: str | None, notes: list[str]
 ) -> tuple[pd.Series, tuple[str, ...]]:
-    """The cells in each level's commonest spelling, and the levels with the reference first."""
+    """Read a column as a factor, and merge the spellings of each level.
+
+    Args:
+        name: The column's, for messages.
+        cells: (scan,), text, and NaN where missing.
+        reference: The reference level; None for the first in `natural_order`.
+        notes: Gets the spellings that were merged, and any doubt about the controls.
+
+    Returns:
+        The cells in each level's commonest spelling, and the levels with the reference first.
+
+    Raises:
+        UsageError: If `reference` is none of the levels.
+    """
     keys = {_key(cell) for cell in cells.dropna()}
     pair = next((pair for pair in _PAIRS if keys <= pair[0] | pair[1]), ())
 

@@ -9,7 +9,14 @@ PPB_PER_PPM = 1000
 
 @dataclass(frozen=True)
 class Outcome:
-    """A column of the region tables. `quantity` is the map that it averages, if it does."""
+    """A column of the region tables, as a model's dependent variable.
+
+    Attributes:
+        column: Its name there.
+        title: Its name in a figure or a sentence.
+        unit: That of the tables.
+        quantity: The map that it averages, if it does.
+    """
 
     column: str
     title: str

@@ -41,7 +41,15 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class RegionModel:
-    """One region and side: its value at each visit, and the fit if any has one."""
+    """The model of one region on one side, or on both.
+
+    Attributes:
+        region: The structure.
+        hemisphere: L, R or both.
+        values: (visit,), the outcome in its unit, and NaN where the visit has none.
+        scans: How many of the design's scans have a value.
+        fit: To the visits that have a value; None if there are none.
+    """
 
     region: str
     hemisphere: str
@@ -51,7 +59,16 @@ class RegionModel:
 
 
 def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
-    """Fit the model to each region and side, from rows of region, hemisphere, scan and outcome."""
+    """Fit one design to each region and side by itself: a mass-univariate analysis.
+
+    Args:
+        long_table: A row for each scan, region and side, with the columns scan, region and
+            hemisphere, and the outcome's.
+        design: A visit's runs are averaged as it says, and scans that it lacks are ignored.
+
+    Returns:
+        A model for each region and side, in the table's order.
+    """
     matrix, models = design.matrix().to_numpy(), []
     for (region, side), rows in long_table.groupby(["region", "hemisphere"], sort=False):
         by_scan = rows.set_index("scan")[design.formula.outcome.column]
@@ -87,7 +104,19 @@ def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
 def effect_table(
     models: list[RegionModel], design: Design, contrasts: list[Contrast]
 ) -> pd.DataFrame:
-    """q is Benjamini and Hochberg's, for each term over all the rows that could be tested."""
+    """Test each contrast in each region, with FDR correction (Benjamini and Hochberg 1995).
+
+    The family of a q is one term, over all the rows that could be tested.
+
+    Args:
+        models: From `fit_regions`.
+        design: The one that they were fitted with.
+        contrasts: Of that design.
+
+    Returns:
+        A row for each model and contrast, with `COLUMNS`. One that is untestable has a note, and
+        NaN for its statistics.
+    """
     outcome, rows = design.formula.outcome, []
     for model in models:
         common: dict[str, Any] = {"region": model.region, "hemisphere": model.hemisphere}

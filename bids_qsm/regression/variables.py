@@ -14,7 +14,7 @@ from bids_qsm.regression.formula import Formula
 from bids_qsm.regression.levels import read_levels
 
 MAX_NAMED_CELLS = 10
-# So few different whole numbers are more often codes than amounts.
+# So few different whole numbers are more often a factor's codes than a covariate.
 FEW_CODES = range(3, 6)
 # Codes for "missing", unless the column's other values come within this many of their own ranges.
 MISSING_CODES = (-9999, -999, -888, -99, -88, -77, -9, 99, 777, 888, 999, 9999, 99999)
@@ -27,7 +27,13 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 @dataclass(frozen=True)
 class Variable:
-    """`values` are by scan, and NaN where missing. A factor has `levels`, the reference first."""
+    """A covariate or a factor.
+
+    Attributes:
+        name: Its column's.
+        values: (scan,), numbers or levels, and NaN where missing.
+        levels: A factor's, with the reference first; empty for a covariate.
+    """
 
     name: str
     values: pd.Series
@@ -48,7 +54,7 @@ def _without(name: str, cells: pd.Series, missing: pd.Series, notes: list[str]) 
 
 
 def _without_unit(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
-    """`44 y` is an amount, but a few values such as 3T and 7T are levels."""
+    """`44 y` is a number, but a few values such as 3T and 7T are levels."""
     matches = {
         scan: m for scan, cell in cells.dropna().items() if (m := _WITH_UNIT.fullmatch(cell))
     }
@@ -104,7 +110,24 @@ def _missing_codes(name: str, numbers: pd.Series) -> pd.Series:
 
 
 def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str]) -> Variable:
-    """`texts` are by scan name. A column that is mostly numbers must be all numbers."""
+    """Read a column as a covariate, or as a factor if it is marked as one or is mostly words.
+
+    A covariate loses its unit, its thousands separators and codes for missing values, such as 999.
+
+    Args:
+        name: The column's.
+        texts: (scan,), the cells as they were typed, by scan name.
+        formula: Says which columns are factors, and their reference levels.
+        notes: Gets what was assumed in reading.
+
+    Returns:
+        The variable, on the index of `texts`.
+
+    Raises:
+        DataError: If a column that is mostly numbers is not all numbers, its units differ, or a
+            separator is ambiguous.
+        UsageError: If a factor lacks the reference level that was asked for.
+    """
     cells = texts.astype(object).where(texts != NOT_AVAILABLE)
     cells = cells.map(lambda text: " ".join(text.split()), na_action="ignore")
     # Beside a plus, a minus is a test's result.

@@ -1,4 +1,4 @@
-"""A design tested voxel by voxel, with the family-wise error held by the largest cluster's mass.
+"""A design tested voxel by voxel, with the family-wise error controlled by cluster mass.
 
 The null distribution comes from the scheme of Freedman and Lane (Winkler et al. 2014): the model is
 fitted without the term, and each person's residuals, all their visits together, change sign at
@@ -30,7 +30,13 @@ _NEIGHBOURS = ndimage.generate_binary_structure(3, 2)
 
 @dataclass(frozen=True)
 class VoxelEffect:
-    """One term's effect, its t, and the corrected p of its cluster, for each voxel."""
+    """One coefficient's voxel-wise test.
+
+    Attributes:
+        effect: (voxel,), the coefficient, in the maps' unit for one unit of its column.
+        t: (voxel,), its t statistic.
+        p: (voxel,), the family-wise error corrected p of the voxel's cluster; 1 outside clusters.
+    """
 
     effect: np.ndarray
     t: np.ndarray
@@ -49,14 +55,17 @@ def _fit(values: Tensor, present: Tensor, matrix: Tensor) -> Tensor:
 
 
 class VoxelModel:
-    """A design and its maps.
+    """A general linear model of every voxel.
+
+    With repeated visits, the maps and the design are whitened for a random intercept. All voxels
+    share one variance ratio, which is estimated from a sample of them.
 
     Args:
-        maps: As (visit, voxel), and NaN where a map lacks the voxel. They are changed in place. A
-            person who lacks a voxel at any visit does not count there.
-        matrix: The design's, of full rank.
-        people: Each visit's person, as a number from 0.
-        tested: The volume in which the voxels lie.
+        maps: (visit, voxel), float32, and NaN where a map lacks the voxel. They are changed in
+            place. A person who lacks a voxel at any visit does not count there.
+        matrix: (visit, coefficient), the design, of full rank.
+        people: (visit,), each visit's person as a number from 0.
+        tested: (x, y, z), true at the voxels of `maps`, which are in C order.
     """
 
     def __init__(
@@ -93,7 +102,21 @@ class VoxelModel:
         return masses
 
     def test(self, column: int, permutations: int, name: str) -> VoxelEffect:
-        """Test one column's coefficient in every voxel. `name` is for the progress bar."""
+        """Cluster-mass permutation test (Bullmore et al. 1999) of one coefficient.
+
+        The null distribution is that of the largest mass, under seeded sign flips of each person's
+        residuals (Freedman and Lane 1983; Winkler et al. 2014). Clusters are of one sign,
+        18-connected, and formed at `CLUSTER_FORMING_P`. Where a person lacks a voxel their
+        residuals are zero, and t keeps the whole design's degrees of freedom.
+
+        Args:
+            column: The coefficient's place in the design matrix.
+            permutations: The number of sign flips, at least 1.
+            name: For the progress bar.
+
+        Returns:
+            Each voxel's effect, t and corrected p, which is at least 1 / (1 + `permutations`).
+        """
         own = self._matrix[:, [column]]
         others = self._matrix[:, torch.arange(self._matrix.shape[1]) != column]
         residuals = torch.addmm(

@@ -80,7 +80,7 @@ def _panels(
 
 
 def _predicted(model: RegionModel, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
-    """The means for these rows of a design, and half their intervals; NaN where there is none."""
+    """The means for these rows of a design, and their CIs' half widths; NaN where untestable."""
     assert model.fit is not None
     found = np.full((2, len(rows)), np.nan)
     for place, row in enumerate(rows):
@@ -219,7 +219,7 @@ def voxel_figure(
     row = SliceRow([(axis, int(peak[axis])) for axis in (2, 1, 0)], t.shape, (COARSE_MM,) * 3)
     row.show(np.where(mean != 0, mean, np.nan), outcome.quantity.window)
     caption = f"{contrast.words}, voxel by voxel: no cluster stands (least p {p.min():.3g})"
-    # Where nothing stands, colour would only draw the eye to noise.
+    # Where no cluster is significant, colour would only draw the eye to noise.
     if found.any():
         opacity = np.square(t / abs(t[peak])).clip(0, 1) * np.where(found, 1, 0.4)
         limit = outcome.shown_scale * float(np.abs(effect[found]).max())

@@ -64,7 +64,7 @@ def model_paragraph(
 def findings_in_words(
     method: str, design: Design, contrasts: list[Contrast], effects: dict[str, pd.DataFrame]
 ) -> Iterator[str]:
-    """The sample, the reference levels, and the effects that stand in each atlas."""
+    """The sample, the reference levels, and what is significant after FDR correction, by atlas."""
     outcome, by_term = design.formula.outcome, {contrast.term: contrast for contrast in contrasts}
     yield f"{method}: {design.formula}; n = {design.people.nunique()} ({_sample(design)})."
     if levels := [f"{name} = {own[0]}" for name, own in design.levels.items()]:
