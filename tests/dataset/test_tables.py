@@ -1,8 +1,10 @@
 import pytest
 
 from bids_qsm import BidsQsmError
+from bids_qsm.dataset.text.identifiers import ScanIndex
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import format_table, read_json, read_table
+from bids_qsm.dataset.text.verdicts import read_rejected
 
 PLAIN = "participant_id\tage\tsite\nsub-01\t34\tZürich\nsub-02\tn/a\t007\n"
 
@@ -57,6 +59,45 @@ def test_a_sessions_own_values_win(tmp_path):
     )
     (tmp_path / "participants.tsv").write_text(PLAIN)
     assert Phenotypes(tmp_path, []).of("01", "b") == {"age": "36", "site": "Zürich"}
+
+
+@pytest.mark.parametrize("has_folders", [True, False])
+def test_a_sessions_table_is_read_in_any_spelling(tmp_path, has_folders):
+    (tmp_path / "sub-01" / ("ses-1" if has_folders else "")).mkdir(parents=True)
+    (tmp_path / "sub-01" / "sub-01_sessions.tsv").write_text("Visit\tAge\nses-01\t36\nses-7\t40\n")
+    (tmp_path / "participants.tsv").write_text(PLAIN)
+    phenotypes = Phenotypes(tmp_path, [])
+    assert phenotypes.of("01", "1") == {"age": "36", "site": "Zürich"}
+    assert ("has no session 7" in " ".join(phenotypes.notes)) == has_folders
+
+
+VISITS = [{"sub": sub, "ses": ses} for sub in ("01", "1", "P2") for ses in ("01", "02")]
+
+
+@pytest.mark.parametrize(
+    ("text", "rejected"),
+    [
+        ("participant_id\nsub-01", ["01 01", "01 02"]),
+        ("Subject,Session\n1,2\np2,ses-1", ["1 02", "P2 01"]),
+        ("scan\tqc\nsub-01_ses-01\tpass\nsub-01_ses-2\tFAIL\nsub-1_ses-01\t", ["01 02"]),
+        ("id;visit;Include;reason\n01;01;no;motion\n01;02;yes;good", ["01 01"]),
+        ("sub,ses,exclude\n01,01,0\n01,02,1", ["01 02"]),
+        ("sub,ses,first,second\n01,01,good,bad\n01,02,good,good", ["01 01"]),
+        ("scan\nsub-01", []),
+    ],
+)
+def test_verdicts_are_read_by_their_content(tmp_path, text, rejected):
+    (tmp_path / "qc.tsv").write_text(text)
+    rows, index = read_rejected(tmp_path / "qc.tsv", notes := []), ScanIndex(VISITS)
+    assert [" ".join(scan.values()) for row in rows for scan in index.scans_of(row)] == rejected
+    assert notes == []
+
+
+@pytest.mark.parametrize("cells", [("qc", "1", "0"), ("rating", "pass", "maybe")])
+def test_a_verdict_that_could_mean_two_things_is_refused(tmp_path, cells):
+    (tmp_path / "qc.tsv").write_text("sub,{}\n01,{}\n02,{}".format(*cells))
+    with pytest.raises(BidsQsmError, match=f"column {cells[0]} is no verdict"):
+        read_rejected(tmp_path / "qc.tsv", [])
 
 
 def test_text_stays_text_in_written_tables():

@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 from bids_qsm.dataset.names import labelled_folders
-from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_table
+from bids_qsm.dataset.text.identifiers import ENTITY_HEADINGS, column_for, matching_label
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, heading, read_table
 from bids_qsm.errors import DataError
 
-SESSION_COLUMNS = ("session_id", "session", "ses", "visit")
 # BIDS forbids `age` in a sessions table if participants.tsv has it. This column stands for it.
 VISIT_AGE = "age_at_visit"
 _SUMMARY = re.compile(
@@ -16,23 +16,15 @@ _SUMMARY = re.compile(
 Values = dict[str, str]
 
 
-def _label(written: str, key: str, labels: list[str]) -> str:
-    """A spreadsheet may have dropped the prefix, and with it the leading zeros."""
-    if written.lower().startswith(f"{key}-"):
-        return written[len(key) + 1 :]
-    if written.isdecimal() and written not in labels:
-        same = [label for label in labels if label.isdecimal() and int(label) == int(written)]
-        return same[0] if len(same) == 1 else written
-    return written
-
-
 def _labelled_rows(
-    path: Path, column: str, key: str, labels: list[str], notes: list[str]
+    path: Path, key: str, labels: list[str], notes: list[str]
 ) -> list[tuple[str, Values]]:
     """Each row with its label, less those that only sum up the others."""
     if not path.exists() and not path.is_symlink():
         return []
-    rows = [row for row in read_table(path, (column,), notes=notes) if row[column] != NOT_AVAILABLE]
+    rows = read_table(path, (), one_of=ENTITY_HEADINGS[key], notes=notes)
+    column = column_for(rows[0] if rows else (), ENTITY_HEADINGS[key]) or ""
+    rows = [row for row in rows if row[column] != NOT_AVAILABLE]
 
     def is_usual(written: str) -> bool:
         return written.lower().startswith(f"{key}-") or written.isdecimal()
@@ -45,7 +37,7 @@ def _labelled_rows(
         if written not in labels and (odd or _SUMMARY.fullmatch(written.rstrip(":"))):
             notes.append(f"{path.name}: the row {written!r} is not a {column}, and is left out.")
         else:
-            kept.append((_label(written, key, labels), row))
+            kept.append((matching_label(written, key, labels), row))
     return kept
 
 
@@ -58,11 +50,6 @@ def _one_each(path: Path, key: str, rows: list[tuple[str, Values]]) -> dict[str,
     return keyed
 
 
-def _session_column(rows: list[Values]) -> str | None:
-    names = {re.sub(r"[\s-]+", "_", name).lower(): name for name in rows[0]}
-    return next((names[name] for name in SESSION_COLUMNS if name in names), None)
-
-
 class Phenotypes:
     """Values stay the text that they were written as. `notes` say what was guessed or left out."""
 
@@ -72,7 +59,7 @@ class Phenotypes:
         self._in_dataset = set(labelled_folders(bids_dir, "sub"))
         labels = sorted({*self._in_dataset, *known_subjects})
         by_subject: dict[str, list[Values]] = {}
-        for label, row in _labelled_rows(path, "participant_id", "sub", labels, self.notes):
+        for label, row in _labelled_rows(path, "sub", labels, self.notes):
             by_subject.setdefault(label, []).append(row)
         self._people: dict[str, Values] = {}
         self._visits: dict[str, dict[str, Values]] = {}
@@ -80,26 +67,45 @@ class Phenotypes:
         # One row each is about the person, even where a column names a session.
         repeated = any(row != rows[0] for rows in by_subject.values() for row in rows)
         for subject, rows in by_subject.items():
-            if repeated and (column := _session_column(rows)):
+            if repeated and (column := column_for(rows[0], ENTITY_HEADINGS["ses"])):
                 self._add_visits(path, subject, rows, column)
             else:
                 self._people |= _one_each(path, "sub", [(subject, row) for row in rows])
+        # A sessions table's columns join those of the same heading, however they are spelt.
+        self._spellings = {heading(name): name for row in self._people.values() for name in row}
         self.subjects = sorted({*labels, *self._people})
 
     def _add_visits(self, path: Path, subject: str, rows: list[Values], column: str) -> None:
         """A session without a row gets only what two rows or more agree on."""
         sessions = self.sessions(subject)
-        labelled = [(_label(row.pop(column), "ses", sessions), row) for row in rows]
+        labelled = [(matching_label(row.pop(column), "ses", sessions), row) for row in rows]
         self._visits[subject] = _one_each(path, f"sub-{subject} ses", labelled)
-        if unknown := sorted(set(self._visits[subject]) - {*sessions, NOT_AVAILABLE}):
-            self.notes += [
-                f"{path.name}: sub-{subject} has no session {', '.join(unknown)} in the dataset."
-            ] * bool(sessions)
+        self._note_unknown_sessions(path, subject, self._visits[subject])
         agreed = len(rows) > 1 or len(sessions) < 2
         self._people[subject] = {
             name: cell if agreed and all(row[name] == cell for row in rows) else NOT_AVAILABLE
             for name, cell in rows[0].items()
         }
+
+    def _note_unknown_sessions(self, path: Path, subject: str, rows: dict[str, Values]) -> None:
+        sessions = self.sessions(subject)
+        if sessions and (unknown := sorted(set(rows) - {*sessions, NOT_AVAILABLE})):
+            self.notes.append(
+                f"{path.name}: sub-{subject} has no session {', '.join(unknown)} in the dataset."
+            )
+
+    def _read_sessions(self, subject: str) -> dict[str, Values]:
+        path = self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+        rows = _one_each(
+            path, "ses", _labelled_rows(path, "ses", self.sessions(subject), self.notes)
+        )
+        self._note_unknown_sessions(path, subject, rows)
+
+        def spelt(name: str) -> str:
+            name = "age" if heading(name) == VISIT_AGE else name
+            return self._spellings.setdefault(heading(name), name)
+
+        return {label: {spelt(n): cell for n, cell in row.items()} for label, row in rows.items()}
 
     def is_unlisted(self, subject: str) -> bool:
         """Whether there is a participants.tsv that lacks this subject."""
@@ -116,18 +122,20 @@ class Phenotypes:
         """The subject's session labels in the raw dataset."""
         return list(labelled_folders(self._root / f"sub-{subject}", "ses"))
 
+    def _visit(self, subject: str, rows: dict[str, Values], session: str) -> Values:
+        """Rows were matched with the person's folders; without any, with the result's own label."""
+        label = session if self.sessions(subject) else matching_label(session, "ses", rows)
+        return rows.get(label, {})
+
     def of(self, subject: str, session: str | None) -> Values:
         """A session's own values, such as age, take the place of the participant's."""
         values = self._people.get(subject, {})
         if session is None:
             return values
-        values = self._visits.get(subject, {}).get(session, values)
+        values = self._visit(subject, self._visits.get(subject, {}), session) or values
         if subject not in self._sessions:
-            path = self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
-            rows = _labelled_rows(path, "session_id", "ses", self.sessions(subject), self.notes)
-            self._sessions[subject] = _one_each(path, "ses", rows)
-        cells = self._sessions[subject].get(session, {}).items()
-        own = {"age" if name == VISIT_AGE else name: cell for name, cell in cells}
+            self._sessions[subject] = self._read_sessions(subject)
+        own = self._visit(subject, self._sessions[subject], session)
         return values | {
             name: cell for name, cell in own.items() if cell != NOT_AVAILABLE or name not in values
         }

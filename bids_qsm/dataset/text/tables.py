@@ -85,7 +85,8 @@ def parse_number(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _column_name(cell: str) -> str:
+def heading(cell: str) -> str:
+    """A column's name in lower case and with underscores, so that its spellings compare equal."""
     return re.sub(r"[\s-]+", "_", cell.strip()).lower()
 
 
@@ -110,10 +111,10 @@ def read_table(
 ) -> list[dict[str, str]]:
     """Rows as text. The header is the first line that names the required columns, in any case.
 
-    It must also name `one_of` those columns, if any are given. All that are asked for get the names
-    that they are asked for by. A guessed encoding is added to `notes`, or else logged.
+    It must also name `one_of` those columns, if any are given. The required and the `optional` ones
+    get the names that they are asked for by. A guessed encoding goes to `notes`, or else the log.
     """
-    text, known = _table_text(path, notes), {*required, *one_of, *optional}
+    text, known = _table_text(path, notes), {*required, *optional}
     for delimiter in "\t;,| ":
         try:
             rows = _rows(text, delimiter)
@@ -122,9 +123,9 @@ def read_table(
         lines = (place for place, (_, row) in enumerate(rows) if not row[0].startswith("#"))
         for position in itertools.islice(lines, 10):
             header = rows[position][1]
-            named = set(map(_column_name, header))
+            named = set(map(heading, header))
             if set(required) <= named and (not one_of or named & set(one_of)):
-                names = [_column_name(c) if _column_name(c) in known else c for c in header]
+                names = [heading(c) if heading(c) in known else c for c in header]
                 return [
                     _record(path, names, line, row)
                     for line, row in rows[position + 1 :]

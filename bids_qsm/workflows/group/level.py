@@ -57,7 +57,7 @@ def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
         settings.notes_on(PARTICIPANT_OPTIONS, "participant"),
     )
     if settings.exclude:
-        notes += leave_out_rejected(cohorts, settings.exclude)
+        notes += leave_out_rejected(cohorts, settings.exclude, phenotypes.subjects)
     if settings.reference:
         apply_reference(cohorts, settings.reference)
     for cohort in cohorts:

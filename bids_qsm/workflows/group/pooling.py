@@ -5,44 +5,34 @@ from pathlib import Path
 from typing import Any
 
 from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.text.identifiers import ScanIndex, column_for
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_table
-from bids_qsm.errors import DataError
+from bids_qsm.dataset.text.verdicts import read_rejected
 from bids_qsm.workflows.group.cohort import Cohort, name_some
 
 REJECTED = "rejected on inspection"
-_VERDICTS = {
-    **dict.fromkeys(("reject", "rejected", "exclude", "excluded", "fail"), True),
-    **dict.fromkeys(("accept", "accepted", "include", "included", "pass", NOT_AVAILABLE), False),
-}
 _APART = "They are summarised apart; run the participant level again"
 
 
-def leave_out_rejected(cohorts: list[Cohort], table: Path) -> list[str]:
-    """Leave out the scans that --exclude rejects. Returns a warning if rows match no scan."""
-    optional = ("session_id", "method", "verdict")
-    rows = read_table(table, (), one_of=("scan", "participant_id"), optional=optional)
-    if unclear := {row.get("verdict", "reject").lower() for row in rows} - set(_VERDICTS):
-        raise DataError(table, f"{min(unclear)!r} is no verdict", "Write accept or reject.")
-    rows = [row for row in rows if _VERDICTS[row.get("verdict", "reject").lower()]]
-    wanted = []
-    for row in rows:
-        cells = {name: cell for name, cell in row.items() if cell != NOT_AVAILABLE}
-        person = "_".join(filter(None, map(cells.get, ("participant_id", "session_id"))))
-        wanted.append((cells.get("scan", person), "scan" not in cells, cells.get("method")))
-    unmatched = dict.fromkeys(wanted)
+def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) -> list[str]:
+    """Leave out the scans that --exclude rejects. Returns notes on what in it was not used."""
+    notes: list[str] = []
+    rows, matched = read_rejected(table, notes), set()
     for cohort in cohorts:
-        names, rejected = [result.name for result in cohort.results], []
-        for name, is_person, method in wanted:
-            own = [n for n in names if n == name or (is_person and n.startswith(f"{name}_"))]
-            if own and method in (None, cohort.method):
-                rejected += own
-                unmatched.pop((name, is_person, method), None)
-        cohort.leave_out(REJECTED, sorted(set(rejected)))
-    listed = name_some([name for name, _, _ in unmatched])
-    return [f"{table.name} rejects scans that are not among these results: {listed}."] * bool(
-        listed
-    )
+        index = ScanIndex((result.outputs.entities for result in cohort.results), subjects)
+        rejected = set()
+        for number, row in enumerate(rows):
+            column = column_for(row.cells, ("method",))
+            if column is None or row.cells[column].lower() == cohort.method.lower():
+                if scans := index.scans_of(row):
+                    matched.add(number)
+                rejected |= set(map(join_entities, scans))
+        cohort.leave_out(REJECTED, sorted(rejected))
+    if unmatched := [row.name for number, row in enumerate(rows) if number not in matched]:
+        notes.append(
+            f"{table.name} rejects scans that are not among these results: {name_some(unmatched)}."
+        )
+    return notes
 
 
 def leave_out_unfit(cohort: Cohort, phenotypes: Phenotypes, *, include_doubtful: bool) -> None:
