@@ -76,7 +76,7 @@ def _invert(arguments: argparse.Namespace) -> None:
 
 
 def _regions(arguments: argparse.Namespace) -> None:
-    from bids_qsm.dataset.scans.other_maps import MapFiles
+    from bids_qsm.dataset.inputs.other_maps import MapFiles
     from bids_qsm.networks.device import use_threads
     from bids_qsm.workflows.tools.regions import tabulate_map
 

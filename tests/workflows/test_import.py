@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bids_qsm.cli.tools import main
-from bids_qsm.dataset.scans.other_maps import find_maps
+from bids_qsm.dataset.inputs.other_maps import find_maps
 from tests.support import only, read_tsv, region_rows, run_app, save, sidecar, validator_errors
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")

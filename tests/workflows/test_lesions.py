@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from bids_qsm.anatomy.lesions import Lesions, lesion_rows
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.labels.anchors import find_anchors
+from bids_qsm.dataset.inputs.anchors import find_anchors
+from bids_qsm.dataset.inputs.visits import visit_warning
 from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, read_lesions
 from bids_qsm.dataset.labels.own_labels import find_labels
-from bids_qsm.dataset.labels.visits import visit_warning
 from tests.support import (
     ball,
     dice,

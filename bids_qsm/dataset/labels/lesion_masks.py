@@ -10,10 +10,10 @@ from skimage.measure import label
 
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import Image
-from bids_qsm.dataset.labels.anchors import is_template_space
+from bids_qsm.dataset.inputs.anchors import is_template_space
+from bids_qsm.dataset.inputs.visits import remoteness, subject_folders, visit_of
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.labels.own_labels import IMAGE_ENDINGS
-from bids_qsm.dataset.labels.visits import remoteness, subject_folders, visit_of
 from bids_qsm.dataset.names import loose_entities, same_label
 from bids_qsm.errors import DataError
 

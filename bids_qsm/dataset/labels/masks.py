@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.dataset.images import Image
-from bids_qsm.dataset.labels.anchors import is_template_space
+from bids_qsm.dataset.inputs.anchors import is_template_space
 from bids_qsm.dataset.names import (
     NIFTI_EXTENSIONS,
     BidsFile,

@@ -12,7 +12,8 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.labels.anchors import is_template_space
+from bids_qsm.dataset.inputs.anchors import is_template_space
+from bids_qsm.dataset.inputs.visits import remoteness, subject_folders, visit_of
 from bids_qsm.dataset.labels.freesurfer import SUBJECT_FILES, freesurfer_names
 from bids_qsm.dataset.labels.label_files import (
     read_label_names,
@@ -20,7 +21,6 @@ from bids_qsm.dataset.labels.label_files import (
     require_named,
     stem_of,
 )
-from bids_qsm.dataset.labels.visits import remoteness, subject_folders, visit_of
 from bids_qsm.dataset.names import list_files, loose_entities, same_label
 from bids_qsm.errors import DataError
 from bids_qsm.settings import DEFAULT_ATLAS

@@ -35,13 +35,13 @@ from bids_qsm.workflows.reconstruction.files import (
 from bids_qsm.workflows.reconstruction.head import head_view, isolate_head
 from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
-from bids_qsm.workflows.reconstruction.separation import add_sources
 from bids_qsm.workflows.running.resources import require_memory
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.alignment import Origin, bring_mask
 from bids_qsm.workflows.scan.files import ScanFiles
 from bids_qsm.workflows.scan.job import Additions, FinishedMaps, Job, checksums
 from bids_qsm.workflows.scan.plan import NO_REFERENCE
+from bids_qsm.workflows.scan.separation import add_sources
 
 # These are added to the record anew by every run.
 LATER_STEPS = ("swi", "registration")

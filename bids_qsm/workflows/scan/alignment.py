@@ -15,7 +15,7 @@ from bids_qsm.anatomy.registration import align_anatomical
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.labels.anchors import (
+from bids_qsm.dataset.inputs.anchors import (
     ANATOMICAL_SUFFIXES,
     contrast_of,
     find_anchors,

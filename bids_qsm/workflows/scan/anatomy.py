@@ -15,7 +15,7 @@ from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.arrays import encode_arrays
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
-from bids_qsm.dataset.labels.anchors import read_anatomical
+from bids_qsm.dataset.inputs.anchors import read_anatomical
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.reports.alignment_figures import t1w_figure, template_figure
 from bids_qsm.spaces import MNI, T1W

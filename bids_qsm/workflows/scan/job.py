@@ -14,9 +14,9 @@ from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Separation, Step
 from bids_qsm.dataset.images import Image
+from bids_qsm.dataset.inputs.visits import visit_warning
 from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, only_mask
 from bids_qsm.dataset.labels.own_labels import LabelFile
-from bids_qsm.dataset.labels.visits import visit_warning
 from bids_qsm.dataset.text.tables import require_file
 from bids_qsm.files import sha256_of
 from bids_qsm.physics.workers import for_each

@@ -12,8 +12,8 @@ from bids_qsm.anatomy.scan_images import VIEW_MARGIN_MM, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.dataset.images import Image, open_image
+from bids_qsm.dataset.inputs.other_maps import MapFiles
 from bids_qsm.dataset.labels.masks import read_mask
-from bids_qsm.dataset.scans.other_maps import MapFiles
 from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.physics.grids.filters import fill_holes
 from bids_qsm.physics.grids.geometry import Box

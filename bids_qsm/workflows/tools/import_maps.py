@@ -20,7 +20,7 @@ from bids_qsm.dataset.derivatives.record import (
     WeightsUsed,
 )
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.scans.other_maps import MapFiles, find_maps
+from bids_qsm.dataset.inputs.other_maps import MapFiles, find_maps
 from bids_qsm.errors import UsageError
 from bids_qsm.method_table import METHODS
 from bids_qsm.networks.device import CPU

@@ -9,11 +9,11 @@ from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS
 from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.derivatives.record import Software, as_content
 from bids_qsm.dataset.images import encode_image, open_image
+from bids_qsm.dataset.inputs.other_maps import MapFiles
 from bids_qsm.dataset.labels.atlases import load_atlases, require_other_grid
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.labels.own_labels import LabelFile, find_labels
 from bids_qsm.dataset.names import loose_entities
-from bids_qsm.dataset.scans.other_maps import MapFiles
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import MissingInputError, OutputError, UsageError
 from bids_qsm.files import sha256_of, write_atomically

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_qsm.dataset.labels.anchors import is_template_space
+from bids_qsm.dataset.inputs.anchors import is_template_space
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS, join_entities, loose_entities, same_label
 from bids_qsm.dataset.scans.discovery import Refusal

@@ -1,0 +1,1 @@
+"""Deciding, before any work, which file serves each scan in each role."""
