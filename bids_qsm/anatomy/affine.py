@@ -23,7 +23,14 @@ LEAST_POINTS = 50
 
 @dataclass(frozen=True)
 class Term:
-    """One image to explain at the chosen points. A design of one column is taken as it is."""
+    """One image's part in the cost of an affine fit.
+
+    Attributes:
+        image: The image to explain.
+        design: (point, column), whose best linear mix it should equal. A design of one column is
+            taken as it is.
+        chosen: (point,), true at the points that count.
+    """
 
     image: Volume
     design: Tensor
@@ -32,7 +39,13 @@ class Term:
 
 @dataclass(frozen=True)
 class AffineFit:
-    """The matrix from the points to the images' world, and each term's explained variance."""
+    """The result of an affine registration.
+
+    Attributes:
+        matrix: (4, 4), from the points' world to the images', in mm.
+        explained: Each term's R², the share of its image's variance that its design explains.
+        in_view: The share of the points that land in the first image's field of view.
+    """
 
     matrix: np.ndarray
     explained: tuple[float, ...]
@@ -40,12 +53,24 @@ class AffineFit:
 
     @property
     def score(self) -> float:
-        """Higher is better; comparable between fits of the same terms."""
+        """About -Σ log(1 - R²), less where little is in view.
+
+        Higher is better, and it is comparable between fits of the same terms.
+        """
         return float(-np.log(1.001 - np.array(self.explained)).sum()) * min(1.0, 8 * self.in_view)
 
 
 def weighted_least_squares(values: Tensor, design: Tensor, weight: Tensor) -> Tensor:
-    """The design's weighted least-squares coefficients for these values."""
+    """Weighted least squares by the normal equations, with a slight ridge against collinearity.
+
+    Args:
+        values: (point,).
+        design: (point, column).
+        weight: (point,), not negative.
+
+    Returns:
+        (column,), the coefficients.
+    """
     weighted = (design * weight[:, None]).T
     normal = (weighted @ design).double()
     normal += (
@@ -61,7 +86,7 @@ def _variance(values: Tensor, shares: Tensor) -> Tensor:
 def _linearise(
     image: Volume, design: Tensor, places: Tensor, matrix: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """A term's curvature and slope in the matrix's 12 entries, and its explained variance."""
+    """A term's Gauss-Newton Hessian and gradient in the matrix's 12 entries, and its R²."""
     values, image_gradient, in_view = image.sample_with_gradient(matrix, places)
     weight = seen = in_view.float()
     if (count := float(seen.sum())) < LEAST_POINTS:
@@ -106,7 +131,20 @@ def fit_affine(
     iterations: int,
     rigid: bool = False,
 ) -> AffineFit:
-    """Refine a starting 4 × 4 matrix by Gauss-Newton steps, so that the terms' misfit falls."""
+    """Affine or rigid registration by damped Gauss-Newton steps, with Cauchy weights for outliers.
+
+    A Gaussian prior holds the matrix near a rotation times one scale, and gently near upright.
+
+    Args:
+        points: (point, 3), in mm, where the terms' designs are known.
+        terms: The images to explain, all in one world.
+        start: (4, 4), a first matrix from the points' world to the images'.
+        iterations: The most steps, at least 1. It stops early once a step is about 0.02 mm.
+        rigid: Whether to allow only a rotation and a shift.
+
+    Returns:
+        The matrix, with each term's R² from before the last step.
+    """
     matrix = start.copy()
     # Damping of about 10 mm a step, at the brain's edge for the linear part.
     damping = np.diag(np.tile([60.0**2, 60.0**2, 60.0**2, 1.0], 3)) / 10**2

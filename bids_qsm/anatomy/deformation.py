@@ -1,6 +1,6 @@
-"""The map from template space to a head: an affine fit, then a smooth deformation.
+"""The transform from template space to a head: an affine fit, then a smooth deformation.
 
-Each image I of the head, taken through the map, should equal a target T that is mixed from the
+Each image I of the head, taken through it, should equal a target T that is mixed from the
 template's tissues. With r = I - T, and G a Gaussian window, each step moves along axis a by
 
     uₐ = -G(w r ∂ₐT) / (G(w (∂ₐT)²) + damping),
@@ -24,7 +24,7 @@ from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.physics.grids.geometry import interpolate_decimated
 from bids_qsm.physics.workers import for_each
 
-# Blur of the images, reach of a step, the number of steps, and every how many voxels are used.
+# The SDs in mm of the images' blur and of a step's window, the number of steps, and the stride.
 LEVELS = ((4.0, 12.0, 4, 2), (2.5, 8.0, 5, 2), (1.2, 5.0, 6, 1))
 FIELD_SMOOTHING_MM = 2.5
 STEP_DAMPING_PER_MM2 = 0.02
@@ -38,7 +38,12 @@ BASE_CENTRE_MM, BASE_RADII_MM = (0.0, -10.0, -28.0), (55.0, 62.0, 42.0)
 
 @dataclass(frozen=True)
 class Deformation:
-    """head = matrix · (template + displacement), the displacement given along each axis."""
+    """A nonlinear transform: head = matrix · (template + displacement).
+
+    Attributes:
+        matrix: (4, 4), from template space to the head's world, in mm.
+        displacement_mm: Three images in template space, for x, y and z.
+    """
 
     matrix: np.ndarray
     displacement_mm: tuple[Volume, ...]
@@ -47,11 +52,11 @@ class Deformation:
         return sample_together(self.displacement_mm, points).movedim(0, -1)
 
     def to_head(self, template_points: Tensor) -> Tensor:
-        """World positions in the head."""
+        """Take positions in template space, as (..., 3) in mm, to the head's world."""
         return transform_points(self.matrix, template_points + self._displacement(template_points))
 
     def to_template(self, head_points: Tensor) -> Tensor:
-        """The way back, by fixed-point iteration."""
+        """The inverse of `to_head` by fixed-point iteration, for positions as (..., 3) in mm."""
         points = transform_points(np.linalg.inv(self.matrix), head_points)
         back = torch.zeros_like(points)
         for _ in range(INVERSE_ITERATIONS):
@@ -66,7 +71,20 @@ def lucas_kanade_step_mm(
     voxel_mm: tuple[float, ...],
     window_sigma_mm: float,
 ) -> Tensor:
-    """One step of the formula above, as (axis, x, y, z)."""
+    """One update of a displacement field by local least squares (Lucas and Kanade 1981).
+
+    It is the module's formula, which solves each axis by itself. Outliers get Cauchy weights.
+
+    Args:
+        residuals: (x, y, z) for each image: the moved image less its target.
+        targets: (x, y, z) for each image, in its residual's unit.
+        weights: (x, y, z) for each image, 1 where it counts and 0 elsewhere.
+        voxel_mm: A voxel's three sides.
+        window_sigma_mm: The SD of the Gaussian window.
+
+    Returns:
+        (axis, x, y, z), in mm along the grid's axes, and within ±`MAX_STEP_MM`.
+    """
     robust_weights = []
     for residual, weight in zip(residuals, weights, strict=True):
         squared = residual**2
@@ -126,9 +144,17 @@ def _refine(
 
 
 def fit_deformation(matrix: np.ndarray, mask: Volume, images: Sequence[Volume]) -> Deformation:
-    """Deform the template until its outline meets the mask and its tissues explain the images.
+    """Coarse-to-fine nonlinear registration, with the demons' Gaussian smoothing (Thirion 1998).
 
-    The images lie on the mask's grid and device. The result is on the CPU.
+    The template is deformed until its outline meets the mask and its tissues explain the images.
+
+    Args:
+        matrix: (4, 4), the affine fit from template space to the head's world.
+        mask: The brain as 0 and 1.
+        images: Of any contrast, on the mask's grid and device.
+
+    Returns:
+        The matrix with its displacement field, on the CPU.
     """
     grid = load_priors().height_mm
     displacement_mm = mask.data.new_zeros(3, *grid.data.shape)

@@ -1,4 +1,4 @@
-"""Placing the template on a head: the search for an affine fit, and whether to believe it."""
+"""Affine registration of the template to a head: the search, and whether to believe its fit."""
 
 import functools
 import itertools
@@ -60,7 +60,16 @@ def _starts(mask: Volume) -> list[np.ndarray]:
 
 
 def band_pass(image: Volume, mask: Tensor, sigma_mm: float) -> Volume:
-    """The image inside the mask at this scale, less its slow variation."""
+    """A difference of Gaussians within a mask: the image at one scale, less its slow variation.
+
+    Args:
+        image: In any unit.
+        mask: (x, y, z) on its grid. Only these voxels are averaged.
+        sigma_mm: The narrow Gaussian's SD. The wide one's is `HIGH_PASS_SIGMA_MM`.
+
+    Returns:
+        On the same grid and in the same unit. It is not zero outside the mask.
+    """
     return image.with_data(
         image.blurred(sigma_mm, mask).data - image.blurred(HIGH_PASS_SIGMA_MM, mask).data
     )
@@ -68,7 +77,15 @@ def band_pass(image: Volume, mask: Tensor, sigma_mm: float) -> Volume:
 
 @functools.cache
 def tissue_design(sigma_mm: float, step: int) -> Tensor:
-    """(channel, x, y, z) at every n-th prior voxel: any contrast's `band_pass` is near some mix."""
+    """The template's band-passed tissues. Any contrast's `band_pass` is near some mix of them.
+
+    Args:
+        sigma_mm: As in `band_pass`.
+        step: Every how many voxels of the priors' grid are kept.
+
+    Returns:
+        (channel, x, y, z): a constant, and then each of `Priors.tissues`.
+    """
     priors = load_priors()
     inside, voxel_mm = (priors.height_mm.data < 0).float(), priors.height_mm.voxel_mm
     fine, slow = (
@@ -107,7 +124,20 @@ def _terms(
 def place_template(
     mask: Volume, images: Sequence[Volume], *, start: AffineFit | None = None
 ) -> AffineFit:
-    """Fit the outline to the mask and the tissues to the images, all on one coarse grid."""
+    """Multi-start, coarse-to-fine affine registration of the template to a head.
+
+    The template's outline is fitted to the mask, and its tissues to the images. The search starts
+    from several pitches, and for a slab from several heights.
+
+    Args:
+        mask: The brain as 0 and 1, on a coarse grid.
+        images: Of any contrast, on the mask's grid.
+        start: An earlier fit to refine, in place of the search.
+
+    Returns:
+        The best fit from template space to the head. Its `explained` has the outline first, and
+        then the images. A mask too small to search gives a fit with nothing in view.
+    """
     if start is None and _span_mm(mask) < LEAST_SPAN_MM:
         return AffineFit(np.eye(4), (0.0,) * (1 + len(images)), in_view=0.0)
 
@@ -122,7 +152,7 @@ def place_template(
 
 
 def implausibility(fit: AffineFit) -> str | None:
-    """Why this fit cannot be that of a human brain's outline, if it cannot."""
+    """Why a fit of `place_template` cannot be that of a human brain's outline; None if it can."""
     scales = np.linalg.svd(fit.matrix[:3, :3], compute_uv=False)
     if fit.in_view < 0.1:
         return "too little of a brain is in view"
@@ -135,7 +165,15 @@ def implausibility(fit: AffineFit) -> str | None:
 
 
 def height_above_template_mm(fit: AffineFit, grid: Volume) -> Tensor:
-    """Each voxel's signed distance above the placed template's surface."""
+    """Each voxel's signed distance to the placed template's surface.
+
+    Args:
+        fit: From `place_template`.
+        grid: Gives the voxels, in the head's world.
+
+    Returns:
+        (x, y, z), in the template's mm, and negative inside.
+    """
     return (
         load_priors()
         .height_mm.to(grid.data.device)

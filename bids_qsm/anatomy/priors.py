@@ -22,16 +22,27 @@ _IRON_GROUPS = (
 
 
 def signed_distance_mm(mask: np.ndarray, voxel_mm: float) -> Tensor:
-    """Distance to the mask's surface, negative inside."""
+    """The signed Euclidean distance transform of a mask.
+
+    Args:
+        mask: (x, y, z), boolean.
+        voxel_mm: The side of its voxels, which must be cubes.
+
+    Returns:
+        (x, y, z), the distance to the mask's surface in mm, negative inside.
+    """
     outside, inside = (ndimage.distance_transform_edt(m) for m in (~mask, mask))
     return torch.from_numpy(np.where(mask, 0.5 - inside, outside - 0.5) * voxel_mm).float()
 
 
 @dataclass(frozen=True)
 class Priors:
-    """The template on a coarse grid.
+    """The template's outline and tissue priors, on one grid at `WORKING_MM`.
 
-    `height_mm` is the signed distance above the brain's surface, and `tissues` are fractions.
+    Attributes:
+        height_mm: The signed distance to the brain's surface, negative inside.
+        tissues: Fractions from 0 to 1 of grey matter, white matter, the lateral ventricles, and
+            then each of `_IRON_GROUPS`.
     """
 
     height_mm: Volume

@@ -1,4 +1,4 @@
-"""Bringing a T1-weighted image of the same person onto the gradient-echo scan."""
+"""Coregistration of a T1-weighted image of the same person to the gradient-echo scan."""
 
 import nibabel as nib
 import numpy as np
@@ -46,12 +46,25 @@ def _channels(scan: CoarseScan, placement: AffineFit) -> list[Volume]:
 
 
 def bias_corrected(t1w: Volume) -> Volume:
-    """The T1w divided by its smooth bias field, so that tissue is about 1."""
+    """The T1w divided by its smooth bias field, on its own grid, so that tissue is about 1."""
     return relative_brightness(t1w, tissue_level(t1w))
 
 
 def coregister(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarray | None:
-    """The rigid matrix from the T1w's world to the scan's; None if the two will not fit."""
+    """Multi-start rigid registration of an anatomical image to the gradient-echo scan.
+
+    No contrast is assumed: the image is compared with its best linear mix of the scan's own images
+    and the template's tissues.
+
+    Args:
+        t1w: A T1w or another contrast, in its own world and with its bias field.
+        scan: On the same device.
+        placement: The template's affine fit to that scan.
+
+    Returns:
+        (4, 4), from the T1w's world to the scan's, in mm. None if R² is below `MIN_EXPLAINED`, or
+        more than a tenth of the scan's brain lies outside the image.
+    """
     if not (t1w.data > t1w.data.mean()).any():
         return None
     coarse = relative_brightness(t1w.coarse(WORKING_MM), tissue_level(t1w))

@@ -18,7 +18,15 @@ POINTS_PER_ROW, LEAST_POINTS_FOR_ROWS = 8, 8000
 
 
 def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
-    """Apply a 4 x 4 affine to points whose last axis is x, y, z."""
+    """Apply an affine transform to points.
+
+    Args:
+        matrix: (4, 4), whose last row is ignored.
+        points: (..., 3), floating point.
+
+    Returns:
+        (..., 3), on the points' device.
+    """
     columns, rows = points.new_tensor(matrix[:3].T.tolist()), points.reshape(-1, 3)
     if (count := len(rows)) < LEAST_POINTS_FOR_ROWS:
         return torch.addmm(columns[3], rows, columns[:3]).view(points.shape)
@@ -32,7 +40,16 @@ def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
 def grid_points(
     shape: tuple[int, ...], affine: np.ndarray, device: torch.device | None = None
 ) -> Tensor:
-    """World position of every voxel, as (x, y, z, 3)."""
+    """The world position of every voxel's centre.
+
+    Args:
+        shape: The grid's three sizes.
+        affine: (4, 4), from voxel indices to mm.
+        device: The result's.
+
+    Returns:
+        (x, y, z, 3), in mm.
+    """
     columns = torch.tensor(affine[:3].T.tolist(), dtype=torch.float32, device=device)
     steps = [
         along_axis(torch.arange(n, device=device), axis)[..., None] * columns[axis]
@@ -49,7 +66,12 @@ def _interpolation(size: int, places: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Volume:
-    """A 3D tensor with its voxel-to-world affine in mm."""
+    """An image and its place in the world.
+
+    Attributes:
+        data: (x, y, z), of any type.
+        affine: (4, 4), from voxel indices to mm.
+    """
 
     data: Tensor
     affine: np.ndarray
@@ -60,7 +82,7 @@ class Volume:
         return tuple(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
 
     def with_data(self, data: Tensor) -> "Volume":
-        """Other values on the same grid."""
+        """Other (x, y, z) values on the same grid."""
         return Volume(data, self.affine)
 
     def to(self, device: torch.device) -> "Volume":
@@ -68,11 +90,11 @@ class Volume:
         return self.with_data(self.data.to(device))
 
     def moved(self, matrix: np.ndarray) -> "Volume":
-        """The same voxels in another world."""
+        """The same voxels, not resampled, in the world that a (4, 4) matrix leads to."""
         return Volume(self.data, matrix @ self.affine)
 
     def points(self) -> Tensor:
-        """World position of every voxel."""
+        """The world position of every voxel, as (x, y, z, 3) in mm."""
         return grid_points(tuple(self.data.shape), self.affine, self.data.device)
 
     @functools.cached_property
@@ -86,13 +108,31 @@ class Volume:
         return transform_points(self._to_unit, points)
 
     def sample(self, points: Tensor, *, mode: str = "bilinear", outside: str = "border") -> Tensor:
-        """Values at world positions; past the faces the nearest value, or with "zeros" none."""
+        """Interpolate the image at world positions.
+
+        Args:
+            points: (..., 3), in mm.
+            mode: "bilinear", which in 3D is trilinear, or "nearest".
+            outside: Past the faces, "border" gives the nearest value and "zeros" gives 0.
+
+        Returns:
+            (...), float32 whatever the image's type.
+        """
         return sample_together([self], points, mode=mode, outside=outside)[0]
 
     def sample_with_gradient(
         self, matrix: np.ndarray, places: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """At matrix · places, both with four rows: values, the gradient's rows, and `contains`."""
+        """Trilinear interpolation and its spatial gradient, at the positions matrix · places.
+
+        Args:
+            matrix: (4, 4), from the places' world to this image's.
+            places: (4, point), in mm and homogeneous: the last row is 1.
+
+        Returns:
+            The values as (point,), their gradient per mm of this image's world as (3, point), and
+            which points lie in the field of view as (point,).
+        """
         unit = places.new_tensor((self._to_unit @ matrix)[:3].tolist()) @ places
         grid = torch.stack(unit.unbind(), 1).view(1, 1, 1, -1, 3).requires_grad_()
         with torch.enable_grad():
@@ -104,7 +144,15 @@ class Volume:
         return values.detach().flatten(), gradient, unit.abs_().amax(0) <= 1
 
     def refined_to(self, fine: "Volume") -> Tensor:
-        """As `sample` at every voxel of a grid that this one was made from by `coarse`."""
+        """Upsample by separable linear interpolation, as `sample` would at every voxel.
+
+        Args:
+            fine: Gives the grid, whose axes must be parallel to this one's, as where this one was
+                made from it by `coarse`. Its values are not read.
+
+        Returns:
+            (x, y, z) on that grid.
+        """
         relative = np.linalg.inv(self.affine) @ fine.affine
         matrices = [
             _interpolation(size, torch.arange(n, device=self.data.device) * row[axis] + row[3])
@@ -115,19 +163,26 @@ class Volume:
         return apply_along_axes(self.data.float(), matrices)
 
     def contains(self, points: Tensor) -> Tensor:
-        """Which positions lie in the field of view."""
+        """For each world position, as (..., 3) in mm, whether it lies in the field of view."""
         x, y, z = self._normalised(points).abs().unbind(-1)
         return x.maximum(y).maximum(z) <= 1
 
     def window(self, window: tuple[slice, ...]) -> "Volume":
-        """A crop, or with steps a subsample."""
+        """A crop by three slices, or with steps a subsample. Voxels keep their world positions."""
         starts, steps = zip(*[(part.start or 0, part.step or 1) for part in window], strict=True)
         return Volume(
             self.data[window], self.affine @ nib.affines.from_matvec(np.diag(steps), starts)
         )
 
     def coarse(self, target_mm: float) -> "Volume":
-        """Block means of about this size."""
+        """Downsample by block averaging.
+
+        Args:
+            target_mm: A block is the whole number of voxels nearest to this size, and at least one.
+
+        Returns:
+            The blocks' means as float32, each placed at a whole block's centre.
+        """
         strides = [
             min(s, n)
             for s, n in zip(strides_for(self.voxel_mm, target_mm), self.data.shape, strict=True)
@@ -141,7 +196,15 @@ class Volume:
         )
 
     def blurred(self, sigma_mm: float, weight: Tensor | None = None) -> "Volume":
-        """Gaussian smoothing that does not darken towards the faces."""
+        """Gaussian smoothing by normalised convolution, which does not darken towards the faces.
+
+        Args:
+            sigma_mm: The Gaussian's SD.
+            weight: (x, y, z), a mask or how much each voxel counts; None for all alike.
+
+        Returns:
+            The weighted local mean, on the same grid.
+        """
         weight = torch.ones_like(self.data) if weight is None else weight
         return self.with_data(smooth_weighted(self.data.float(), weight, self.voxel_mm, sigma_mm))
 
@@ -149,9 +212,16 @@ class Volume:
 def sample_together(
     images: Sequence[Volume], points: Tensor, *, mode: str = "bilinear", outside: str = "border"
 ) -> Tensor:
-    """Sample several images on one grid at the same world positions, of shape (..., 3) in mm.
+    """Interpolate several images at the same positions, quicker than `Volume.sample` on each.
 
-    The result is (image, ...). It is quicker than `Volume.sample` on each.
+    Args:
+        images: All on one grid.
+        points: (..., 3), in mm.
+        mode: As in `Volume.sample`.
+        outside: As in `Volume.sample`.
+
+    Returns:
+        (image, ...), float32.
     """
     stacked = torch.stack([image.data for image in images]) if images[1:] else images[0].data[None]
     grid = images[0]._normalised(points).view(-1, 3)
