@@ -36,15 +36,29 @@ os.register_at_fork(after_in_child=_pool.cache_clear)
 def for_each(
     job: Callable[[Item], Result], items: Iterable[Item], *, on: torch.device | None = None
 ) -> list[Result]:
-    """The job's result for every item, without gradients. A GPU that it runs `on` needs no help."""
+    """Map a job over items without gradients, on a pool of threads that have one core each.
+
+    Args:
+        job: Called once for each item, perhaps on several threads at once.
+        items: The jobs' arguments.
+        on: The device that the jobs use. A GPU needs no pool, so there they run in turn.
+
+    Returns:
+        The results, in the items' order.
+    """
     count = torch.get_num_threads() if on is None or on.type == "cpu" else 1
     with torch.no_grad():
         return list((map if count == 1 else _pool(count).map)(job, items))
 
 
 def by_planes(volume: torch.Tensor) -> bool:
-    """Whether to work on this a plane at a time, which stays in a CPU's cache.
+    """Whether to work on a tensor a plane at a time, which stays in a CPU's cache.
 
-    Gradients would not reach the workers. Nor does autocast, so a job casts for itself.
+    Args:
+        volume: Any tensor; only its device counts.
+
+    Returns:
+        True on a CPU with gradients off, since they would not reach the workers. Nor does
+        autocast, so a job casts for itself.
     """
     return volume.is_cpu and not torch.is_grad_enabled()

@@ -23,7 +23,16 @@ def _resample(volume: Tensor, matrix: np.ndarray, shape: tuple[int, ...]) -> Ten
 
 
 class AxialGrid:
-    """The 1 mm axial grid that holds a volume. Data that are on such a grid pass untouched."""
+    """The 1 mm axial grid that holds a volume. Data that are on such a grid pass untouched.
+
+    Args:
+        shape: The native volume's (x, y, z) size.
+        grid: Its voxel size and direction of B0.
+
+    Attributes:
+        shape: The size of the axial grid, which has the same centre.
+        is_native: Whether the native grid is 1 mm and axial already.
+    """
 
     def __init__(self, shape: tuple[int, ...], grid: Grid) -> None:
         self._native_shape = shape
@@ -35,7 +44,7 @@ class AxialGrid:
         self.shape = tuple(np.ceil(np.abs(self._from_native) @ shape - 1e-3).astype(int).tolist())
 
     def from_native(self, volume: Tensor) -> Tensor:
-        """Trilinear resampling; never give it wrapped phase."""
+        """Trilinear resampling of an (x, y, z) volume to `shape`; never give it wrapped phase."""
         return (
             volume
             if self.is_native
@@ -43,11 +52,19 @@ class AxialGrid:
         )
 
     def to_native(self, volume: Tensor) -> Tensor:
-        """Resample an (x, y, z) volume from the axial grid back to the scan's."""
+        """Trilinear resampling of an (x, y, z) volume from the axial grid back to the scan's."""
         return (
             volume if self.is_native else _resample(volume, self._from_native, self._native_shape)
         )
 
     def result_to_native(self, volume: Tensor, mask: Tensor) -> Tensor:
-        """The way back for a masked map, without its edge fading into the zeros outside."""
+        """Resample a masked map back, normalised by its mask so that its edge does not fade.
+
+        Args:
+            volume: (x, y, z) on the axial grid, in any unit.
+            mask: (x, y, z) on the axial grid, where `volume` is valid.
+
+        Returns:
+            (x, y, z) on the scan's grid.
+        """
         return self.to_native(volume * mask) / self.to_native(mask.float()).clamp(min=0.05)

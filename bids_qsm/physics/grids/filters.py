@@ -1,4 +1,4 @@
-"""Smoothing and morphology, sized in millimetres."""
+"""Gaussian smoothing, binary morphology and masked statistics, sized in millimetres."""
 
 import functools
 import itertools
@@ -22,7 +22,15 @@ SIGMA_PER_STRIDE = 1.5
 
 
 def apply_along_axes(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """A separable linear map, given as one (input, output) matrix an axis."""
+    """Apply a separable linear map to a volume.
+
+    Args:
+        volume: (x, y, z).
+        matrices: One (input, output) matrix for each axis.
+
+    Returns:
+        A volume of the three output sizes.
+    """
     for matrix in matrices:
         # Contracting the first axis moves it last, so three rounds restore the order.
         volume = torch.tensordot(volume, matrix, dims=([0], [0]))
@@ -56,7 +64,16 @@ def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, radius: int) -
 
 
 def resample(volume: Tensor, matrices: Sequence[Tensor], strides: Sequence[float]) -> Tensor:
-    """One (output, input) matrix an axis. An output reads the inputs that it covers, ± 1."""
+    """Separable resampling by banded matrices, of which only the band need be multiplied.
+
+    Args:
+        volume: (x, y, z).
+        matrices: One (output, input) matrix an axis. An output reads the inputs it covers, ± 1.
+        strides: Input voxels for each output voxel, along each axis; below 1 to upsample.
+
+    Returns:
+        A volume of the three output sizes.
+    """
     for matrix, stride in zip(matrices[::-1], strides[::-1], strict=True):
         volume = _map_last_axis(volume, matrix, stride, radius=1)
     return volume
@@ -76,7 +93,18 @@ def _half_blur(size: int, sigma_voxels: float, device: torch.device) -> Tensor:
 
 
 def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor:
-    """Gaussian blur with zeros past the faces."""
+    """Separable Gaussian blur, with zeros past the faces.
+
+    A wide blur is computed through a subsampled grid, as two narrower ones.
+
+    Args:
+        volume: (x, y, z), real or complex.
+        voxel_mm: The voxel's three sides.
+        sigma_mm: The Gaussian's SD.
+
+    Returns:
+        (x, y, z), in the volume's unit.
+    """
     if volume.is_complex():
         return torch.complex(*(smooth(p, voxel_mm, sigma_mm) for p in (volume.real, volume.imag)))
     if sigma_mm >= 2 * SIGMA_PER_STRIDE * max(voxel_mm):
@@ -92,20 +120,48 @@ def smooth(volume: Tensor, voxel_mm: Sequence[float], sigma_mm: float) -> Tensor
 def smooth_weighted(
     volume: Tensor, weight: Tensor, voxel_mm: Sequence[float], sigma_mm: float
 ) -> Tensor:
-    """Gaussian-weighted local mean of the voxels that carry weight."""
+    """Normalised convolution with a Gaussian: the local mean of the voxels that carry weight.
+
+    Args:
+        volume: (x, y, z).
+        weight: (x, y, z), a mask or weights that are not negative.
+        voxel_mm: The voxel's three sides.
+        sigma_mm: The Gaussian's SD.
+
+    Returns:
+        (x, y, z) in the volume's unit, and zero where no weight is within the kernel's radius.
+    """
     total = smooth(weight.float(), voxel_mm, sigma_mm)
     return smooth(volume * weight, voxel_mm, sigma_mm).div_(total.clamp_(min=TINY))
 
 
 def extended(volume: Tensor, mask: Tensor) -> Tensor:
-    """A volume whose values within `mask` are carried a few voxels beyond it."""
+    """Extrapolate a volume a few voxels beyond a mask, by normalised convolution.
+
+    Args:
+        volume: (x, y, z).
+        mask: (x, y, z), where it is known.
+
+    Returns:
+        (x, y, z), unchanged within `mask`.
+    """
     return torch.where(mask, volume, smooth_weighted(volume, mask, (1, 1, 1), 1.0))
 
 
 def ball_kernel(
     shape: Sequence[int], voxel_mm: Sequence[float], radius_mm: float, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Spectrum of the mean over a ball (at least one voxel's reach), and the ball's voxel count."""
+    """The spherical mean value (SMV) kernel.
+
+    Args:
+        shape: The volume's (x, y, z) size.
+        voxel_mm: The voxel's three sides.
+        radius_mm: The ball's radius, which is raised to one voxel along any coarser axis.
+        device: Where to make it.
+
+    Returns:
+        The kernel as a real half spectrum, and the ball's voxel count as a scalar.
+    """
     squared = torch.zeros((), device=device)
     for axis, (size, mm) in enumerate(zip(shape, voxel_mm, strict=True)):
         steps = torch.fft.fftfreq(size, 1 / size, device=device)
@@ -130,9 +186,17 @@ def _overlap(shift: int) -> slice:
 
 
 def dilate(mask: Tensor, voxel_mm: Sequence[float], radius_mm: float) -> Tensor:
-    """Grow a mask by a ball of at least one voxel's reach.
+    """Binary dilation by a ball.
 
     Shifted copies join the result from the tallest column down, and it grows a voxel in between.
+
+    Args:
+        mask: (x, y, z).
+        voxel_mm: The voxel's three sides.
+        radius_mm: The ball's radius, which is raised to one voxel along any coarser axis.
+
+    Returns:
+        (x, y, z) mask.
     """
     source = mask.bool().contiguous().view(torch.uint8)
     grown = torch.zeros_like(source)
@@ -146,12 +210,21 @@ def dilate(mask: Tensor, voxel_mm: Sequence[float], radius_mm: float) -> Tensor:
 
 
 def erode(mask: Tensor, voxel_mm: Sequence[float], radius_mm: float) -> Tensor:
-    """Shrink a mask by a ball. The volume's faces are no edge: a slab keeps its thickness."""
+    """Binary erosion by a ball. The volume's faces are no edge: a slab keeps its thickness.
+
+    Args:
+        mask: (x, y, z), boolean.
+        voxel_mm: The voxel's three sides.
+        radius_mm: The ball's radius, which is raised to one voxel along any coarser axis.
+
+    Returns:
+        (x, y, z) mask.
+    """
     return ~dilate(~mask, voxel_mm, radius_mm)
 
 
 def interior(mask: Tensor) -> Tensor:
-    """The voxels whose six neighbours are all in the mask."""
+    """The voxels of an (x, y, z) mask whose six neighbours are in it: none on the faces."""
     padded = functional.pad(mask, [1] * 6)
     inner = mask.clone()
     for axis in range(3):
@@ -162,7 +235,7 @@ def interior(mask: Tensor) -> Tensor:
 
 
 def largest_component(mask: Tensor) -> Tensor:
-    """The largest face-connected part; empty for an empty mask."""
+    """The largest 6-connected component of an (x, y, z) mask, if it has any. Runs on the CPU."""
     labels, count = ndimage.label(mask.cpu().numpy())
     if count < 2:
         return mask
@@ -171,13 +244,13 @@ def largest_component(mask: Tensor) -> Tensor:
 
 
 def fill_holes(mask: Tensor) -> Tensor:
-    """Add whatever the mask encloses."""
+    """An (x, y, z) mask with whatever it encloses added, found on the CPU."""
     labels, _ = ndimage.label(np.pad(~mask.cpu().numpy(), 1, constant_values=True))
     return torch.from_numpy(labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]).to(mask.device)
 
 
 def masked_mean(volume: Tensor, mask: Tensor) -> Tensor:
-    """Mean over a mask, left on the device."""
+    """The mean of a volume over a mask of its shape, as a scalar; 0 for an empty mask."""
     return (volume * mask).sum() / mask.sum().clamp(min=TINY)
 
 
@@ -189,17 +262,34 @@ def _even_sample(volume: Tensor, mask: Tensor) -> Tensor:
 
 
 def masked_median(volume: Tensor, mask: Tensor) -> Tensor:
-    """Median over an even sample of a mask, left on the device."""
+    """The median over a mask, from an even sample of about 100,000 of the volume's voxels.
+
+    Args:
+        volume: (x, y, z).
+        mask: (x, y, z), boolean.
+
+    Returns:
+        A scalar, left on the device; 0 if the sample misses the mask.
+    """
     return _even_sample(volume, mask).nanmedian().nan_to_num()
 
 
 def centred(volume: Tensor, mask: Tensor) -> Tensor:
-    """About its mean in the mask, which no field can tell, and zero outside."""
+    """An (x, y, z) volume less its mean in the mask, which no field can tell, and zero outside."""
     return (volume - masked_mean(volume, mask)) * mask
 
 
 def masked_quantile(volume: Tensor, mask: Tensor, share: float) -> Tensor:
-    """The value that this share of an even sample lies below, left on the device."""
+    """A quantile over a mask, from the sample of `masked_median` and without interpolation.
+
+    Args:
+        volume: (x, y, z).
+        mask: (x, y, z), boolean.
+        share: The share of the sample that lies below the result, from 0 to 1.
+
+    Returns:
+        A scalar, left on the device; 0 if the sample misses the mask.
+    """
     values = _even_sample(volume, mask).flatten().sort().values
     place = (share * (values.isfinite().sum() - 1)).long().clamp(min=0)
     return values.gather(0, place[None])[0].nan_to_num()

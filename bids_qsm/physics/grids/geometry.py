@@ -24,14 +24,23 @@ HEAD_MM, SPECIMEN_MM, SPECIMEN_VOXEL_MM, LARGEST_VOXEL_MM = 170.0, 90.0, 0.9, 2.
 
 @dataclass(frozen=True)
 class Grid:
-    """Voxel size, and the main field's unit vector in voxel axes."""
+    """What the dipole kernel needs to know of a voxel grid.
+
+    Attributes:
+        voxel_mm: The voxel's three sides.
+        b0_direction: The main field's unit vector, in voxel axes.
+    """
 
     voxel_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
     b0_direction: tuple[float, ...] = (0.0, 0.0, 1.0)
 
     @classmethod
     def from_affine(cls, affine: np.ndarray) -> "Grid":
-        """B0 lies along the scanner's z axis, the third row of the affine's rotation."""
+        """The grid of an image, with B0 along the scanner's z axis: the rotation's third row.
+
+        Args:
+            affine: (4, 4), from voxel indices to the scanner's coordinates in mm.
+        """
         voxel_mm = np.linalg.norm(affine[:3, :3], axis=0)
         direction = affine[2, :3] / voxel_mm
         return cls(
@@ -46,22 +55,31 @@ class Grid:
 
     @property
     def tilt_deg(self) -> float:
-        """Angle between B0 and the third axis."""
+        """The angle between B0 and the third axis, from 0 to 90°."""
         return math.degrees(math.acos(min(1.0, abs(self.b0_direction[2]))))
 
 
 def strides_for(voxel_mm: tuple[float, ...], target_mm: float) -> tuple[int, ...]:
-    """Whole steps along each axis that come nearest to `target_mm`."""
+    """The whole number of voxels along each axis, at least 1, that comes nearest `target_mm`."""
     return tuple(max(1, round(target_mm / mm)) for mm in voxel_mm)
 
 
 def decimate(volume: Tensor, strides: tuple[int, ...]) -> Tensor:
-    """Every n-th voxel of the last three axes."""
+    """A view of (..., x, y, z) at every n-th voxel from the first, with no anti-alias filter."""
     return volume[..., :: strides[0], :: strides[1], :: strides[2]]
 
 
 def interpolate_decimated(coarse: Tensor, strides: tuple[int, ...], shape: torch.Size) -> Tensor:
-    """Undo `decimate` for a smooth volume."""
+    """Undo `decimate` for a smooth volume, by trilinear interpolation.
+
+    Args:
+        coarse: (x, y, z) on the decimated grid.
+        strides: Those that it was decimated by.
+        shape: The full grid's size.
+
+    Returns:
+        A volume of `shape`. Past the last coarse voxel, that voxel's value is held.
+    """
     for axis, (stride, size) in enumerate(zip(strides, shape, strict=True)):
         if stride > 1:
             index = torch.arange(size, device=coarse.device)
@@ -73,12 +91,12 @@ def interpolate_decimated(coarse: Tensor, strides: tuple[int, ...], shape: torch
 
 
 def along_axis(values: Tensor, axis: int) -> Tensor:
-    """Shape a vector so that it broadcasts along one axis of a volume."""
+    """Reshape an (n,) vector so that it broadcasts along one axis of a volume, as (1, n, 1)."""
     return values.reshape([-1 if index == axis else 1 for index in range(3)])
 
 
 def extents(mask: Tensor) -> list[tuple[int, int]]:
-    """First and one-past-last occupied index on each axis."""
+    """The bounding box of an (x, y, z) mask that is not empty: (start, stop) on each axis."""
     # The largest of bytes is found many times quicker than `any`.
     voxels = mask.bool().view(torch.uint8)
     mip = voxels.amax(0)
@@ -87,7 +105,15 @@ def extents(mask: Tensor) -> list[tuple[int, int]]:
 
 
 def slab_thickness_mm(mask: Tensor, voxel_mm: tuple[float, ...]) -> float | None:
-    """The least thickness among the axes where the mask touches both faces, if any."""
+    """The thickness of a slab: a field of view that cuts the object off at both ends of an axis.
+
+    Args:
+        mask: (x, y, z), not empty.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        The least length among the axes where the mask touches both faces; None if there is none.
+    """
     spans = zip(extents(mask), mask.shape, voxel_mm, strict=True)
     return min((size * mm for span, size, mm in spans if span == (0, size)), default=None)
 
@@ -96,6 +122,13 @@ def scale_to_head(mask: Tensor, voxel_mm: tuple[float, ...]) -> float:
     """How much to enlarge a small specimen, so that lengths chosen for a head suit it.
 
     Fields do not depend on scale. An axis on which the object leaves the view tells nothing.
+
+    Args:
+        mask: (x, y, z), the object.
+        voxel_mm: The voxel's three true sides.
+
+    Returns:
+        A factor for the voxel size, of at least 1. It is 1 for anything but a specimen.
     """
     spans = zip(extents(mask), mask.shape, voxel_mm, strict=True)
     lengths_mm = [(high - low) * mm for (low, high), n, mm in spans if (low, high) != (0, n)]
@@ -110,7 +143,13 @@ def _anchored(index: int) -> int:
 
 @dataclass(frozen=True)
 class Box:
-    """A crop to the mask with room around it; it may reach past the volume's faces."""
+    """A crop to the mask with room around it; it may reach past the volume's faces.
+
+    Attributes:
+        start: The first voxel's index in the full grid, which may be negative.
+        shape: The box's size in voxels.
+        full_shape: The full grid's.
+    """
 
     start: tuple[int, ...]
     shape: tuple[int, ...]
@@ -118,7 +157,12 @@ class Box:
 
     @classmethod
     def around(cls, mask: Tensor, voxel_mm: tuple[float, ...]) -> "Box":
-        """The smallest box with a margin whose sides are multiples of `SIZE_MULTIPLE`."""
+        """The smallest box with a margin whose sides are multiples of `SIZE_MULTIPLE`.
+
+        Args:
+            mask: (x, y, z), not empty. An axis on which it touches both faces gets a wider margin.
+            voxel_mm: The voxel's three sides.
+        """
         start, shape = [], []
         for (low, high), size, mm in zip(extents(mask), mask.shape, voxel_mm, strict=True):
             margin_mm = OPEN_FACE_MARGIN_MM if (low, high) == (0, size) else MARGIN_MM
@@ -131,7 +175,13 @@ class Box:
 
     @classmethod
     def within(cls, mask: Tensor, voxel_mm: tuple[float, ...], margin_mm: float) -> "Box":
-        """The mask's extent with a margin, cut off at the volume's faces."""
+        """The mask's bounding box with a margin, cut off at the volume's faces.
+
+        Args:
+            mask: (x, y, z), not empty.
+            voxel_mm: The voxel's three sides.
+            margin_mm: Added on each side. The start is rounded down to `ANCHOR_VOXELS`.
+        """
         spans = [
             (
                 _anchored(max(low - round(margin_mm / mm), 0)),

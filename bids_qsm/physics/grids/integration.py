@@ -1,6 +1,6 @@
-"""Steps between neighbouring voxels, and the volume that comes nearest to having them.
+"""Finite differences, and weighted least-squares integration of a gradient field.
 
-Steps along an axis have one entry fewer on that axis than the volume.
+Steps are forward differences. Along an axis they have one entry fewer than the volume.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,17 @@ def ends(volume: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) -> Tensor:
-    """Add to each voxel the step that leaves it less the one that reaches it, in place."""
+    """Add one axis's term of the divergence: the step that leaves a voxel less the one into it.
+
+    Args:
+        total: (x, y, z), changed in place.
+        steps: The same, with one entry fewer along `axis`.
+        axis: 0, 1 or 2.
+        scale: A factor for the steps, such as 1 / mm² for a Laplacian.
+
+    Returns:
+        `total`.
+    """
     start, end = ends(total, axis)
     start.add_(steps, alpha=scale)
     end.sub_(steps, alpha=scale)
@@ -37,7 +47,15 @@ def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) 
 
 
 def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
-    """Sum an (x, y, z) volume over blocks of one or two voxels along each axis."""
+    """Sum pooling, over blocks of one or two voxels along each axis.
+
+    Args:
+        volume: (x, y, z).
+        factors: 1 or 2 for each axis.
+
+    Returns:
+        A volume of each size over its factor, rounded up: an odd last voxel is its own block.
+    """
     for axis, factor in enumerate(factors):
         if factor > 1:
             even, odd = (volume[(slice(None),) * axis + (slice(n, None, 2),)] for n in (0, 1))
@@ -47,14 +65,23 @@ def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
 
 
 def from_blocks(blocks: Tensor, factors: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """Interpolate a volume from such blocks to the voxels of `shape`."""
+    """Trilinear interpolation from the blocks of `block_sums` to their voxels.
+
+    Args:
+        blocks: (x, y, z), a value at each block's centre.
+        factors: 1 or 2 for each axis.
+        shape: The fine grid's size.
+
+    Returns:
+        A volume of `shape`.
+    """
     sides = zip(shape, factors, strict=True)
     matrices = [interpolation_matrix(size, factor, blocks.device) for size, factor in sides]
     return resample(blocks, [(m / m.sum(0)).T for m in matrices], [1 / n for n in factors])
 
 
 class _Level:
-    """The weighted Laplacian on one grid, and through `coarser` on blocks of its voxels."""
+    """One multigrid level of the weighted Laplacian, and through `coarser` the rest."""
 
     def __init__(self, weights: Sequence[Tensor], voxel_mm: Sequence[float]) -> None:
         self.weights, self.coarser = weights, None
@@ -103,7 +130,19 @@ def integrate(
     *,
     iterations: int = ITERATIONS,
 ) -> Tensor:
-    """The volume x, up to a constant, with the least Σ weight · (step of x - step)² / mm²."""
+    """Integrate a gradient field by weighted least squares (as Ghiglia and Romero 1994).
+
+    The weighted Poisson equation is solved by multigrid-preconditioned conjugate gradients.
+
+    Args:
+        steps: For each axis, (x, y, z) with one entry fewer along it, in any unit.
+        weights: Of the same shapes, and not negative.
+        voxel_mm: The voxel's three sides.
+        iterations: Of conjugate gradients.
+
+    Returns:
+        The volume u, up to a constant, with the least Σ weight · (step of u - step)² / mm².
+    """
     finest = _Level([w / mm**2 for w, mm in zip(weights, voxel_mm, strict=True)], voxel_mm)
     source = torch.zeros_like(finest.jacobi)
     for axis, (step, weight) in enumerate(zip(steps, finest.weights, strict=True)):
@@ -112,7 +151,17 @@ def integrate(
 
 
 def integrate_phase(phase_rad: Tensor, mask: Tensor) -> Tensor:
-    """A smooth phase without its wraps, from its steps and with no path. Its mean is within ±π."""
+    """Weighted least-squares unwrapping of a smooth phase (Ghiglia and Romero 1994).
+
+    It follows no path. The solution is made congruent, so that only whole turns are added.
+
+    Args:
+        phase_rad: (x, y, z), wrapped.
+        mask: (x, y, z), one connected part.
+
+    Returns:
+        (x, y, z) in radians, zero outside `mask`. Its mean in the mask is within ±π.
+    """
     steps = [wrap(phase_rad.diff(dim=axis)) for axis in range(3)]
     # A step near half a turn may as well have gone the other way.
     weights = [

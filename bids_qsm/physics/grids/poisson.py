@@ -14,7 +14,15 @@ COARSEST_SWEEPS = 12
 
 
 def laplacian(volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
-    """Seven-point Laplacian per mm², with zeros past the faces."""
+    """The seven-point finite-difference Laplacian, with zeros past the faces.
+
+    Args:
+        volume: (x, y, z).
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        (x, y, z), in the volume's unit per mm².
+    """
     result = volume * (-2 * sum(mm**-2 for mm in voxel_mm))
     for axis, mm in enumerate(voxel_mm):
         length = volume.shape[axis] - 1
@@ -29,7 +37,17 @@ def conjugate_gradients(
     iterations: int,
     preconditioner: Callable[[Tensor], Tensor] = torch.clone,
 ) -> Tensor:
-    """Solve operator(x) = target. The count is fixed, so a GPU never waits for the host."""
+    """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), starting from zero.
+
+    Args:
+        operator: A symmetric, definite linear map, which keeps its argument's shape.
+        target: The right-hand side, of any shape.
+        iterations: The count is fixed, so that a GPU never waits for the host.
+        preconditioner: An approximate inverse of `operator`. It must return a new tensor.
+
+    Returns:
+        The x of `target`'s shape that approximately solves operator(x) = target.
+    """
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return torch.dot(a.flatten(), b.flatten())
@@ -49,12 +67,24 @@ def conjugate_gradients(
 
 
 def coarsening(voxel_mm: Sequence[float]) -> list[int]:
-    """Thick slices are left whole until the other axes catch up: smoothing needs cubes."""
+    """Multigrid semi-coarsening: the factor, 1 or 2, by which to coarsen each axis.
+
+    Thick slices are left whole until the other axes catch up, since the smoother needs cubes.
+    """
     return [2 if mm < 1.5 * min(voxel_mm) else 1 for mm in voxel_mm]
 
 
 def interpolation_matrix(size: int, factor: int, device: torch.device) -> Tensor:
-    """Linear interpolation from cells `factor` times as wide, as (coarse, fine)."""
+    """Linear interpolation along one axis, from cell-centred values on a coarser grid.
+
+    Args:
+        size: The number of fine voxels.
+        factor: How many of them a coarse cell spans.
+        device: Where to make it.
+
+    Returns:
+        (coarse, fine). It takes the cells past both ends as zero.
+    """
     centres = (torch.arange(-(-size // factor), device=device) + 0.5) * factor - 0.5
     return (1 - (centres[:, None] - torch.arange(size, device=device)).abs() / factor).clamp(min=0)
 
@@ -98,7 +128,14 @@ class _Level:
 
 
 class PoissonSolver:
-    """Solves ∇²x = source inside a mask, with x = 0 outside it."""
+    """Solves Poisson's equation ∇²u = source in a mask, with the Dirichlet boundary u = 0.
+
+    Conjugate gradients are preconditioned by one multigrid V-cycle with damped Jacobi smoothing.
+
+    Args:
+        mask: (x, y, z), the unknown voxels.
+        voxel_mm: The voxel's three sides.
+    """
 
     def __init__(self, mask: Tensor, voxel_mm: Sequence[float]) -> None:
         self.voxel_mm = voxel_mm
@@ -106,6 +143,14 @@ class PoissonSolver:
         self._finest = _Level(self.inside, voxel_mm)
 
     def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
-        """The solution; `source` counts only inside the boundary."""
+        """Solve for one right-hand side.
+
+        Args:
+            source: (x, y, z), in any unit per mm². It counts only inside the mask.
+            iterations: Of conjugate gradients.
+
+        Returns:
+            (x, y, z) in that unit, zero outside the mask.
+        """
         finest = self._finest
         return conjugate_gradients(finest.apply, source * self.inside, iterations, finest.v_cycle)

@@ -1,4 +1,4 @@
-"""Images that the scanner interpolated by filling k-space with zeros, and their acquired grid."""
+"""Zero-filling interpolation by the scanner: detecting it, and resampling to the acquired grid."""
 
 import numpy as np
 import torch
@@ -31,7 +31,15 @@ def _acquired_size(power: Tensor) -> int:
 
 
 def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
-    """The matrix on which one (x, y, z) echo was acquired: its own shape, if k-space is full."""
+    """Detect zero filling, from a sharp and lasting drop in each axis's power spectrum.
+
+    Args:
+        magnitude: (x, y, z), of one echo.
+        phase_rad: (x, y, z), of the same echo.
+
+    Returns:
+        The matrix on which it was acquired. An axis whose k-space is full keeps its size.
+    """
     sizes = []
     for axis in range(3):
         lines = tuple(
@@ -45,7 +53,7 @@ def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
 
 
 def _fourier_interpolation(source: int, target: int) -> Tensor:
-    """(source, target). It keeps the smaller grid's waves, and the first voxel's place."""
+    """(source, target). It keeps the smaller grid's frequencies, and the first voxel's place."""
     harmonics = np.arange(min(source, target) // 2 + 1)
     weights = np.where(harmonics == 0, 1.0, 2.0)
     if source < target and source % 2 == 0:
@@ -57,7 +65,15 @@ def _fourier_interpolation(source: int, target: int) -> Tensor:
 
 
 def resampled(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A real volume on another grid of the same field of view, by its spectrum."""
+    """Fourier (sinc) interpolation to another grid of the same field of view.
+
+    Args:
+        volume: (x, y, z), real and on the CPU.
+        shape: The new size. A smaller one crops k-space, and a larger one fills it with zeros.
+
+    Returns:
+        A volume of `shape`, whose first voxel lies where the old one did.
+    """
     pairs = zip(volume.shape, shape, strict=True)
     return apply_along_axes(
         volume, [torch.eye(n) if n == m else _fourier_interpolation(n, m) for n, m in pairs]
@@ -65,7 +81,15 @@ def resampled(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def nearest(volume: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The same by the nearest voxel, for masks and labels."""
+    """Nearest-neighbour resampling to the grid of `resampled`, for masks and labels.
+
+    Args:
+        volume: (x, y, z), of any type and on the CPU.
+        shape: The new size.
+
+    Returns:
+        A volume of `shape`.
+    """
     for axis, (size, wanted) in reversed([*enumerate(zip(volume.shape, shape, strict=True))]):
         places = (torch.arange(wanted) * (size / wanted) + 0.499).long().clamp_(max=size - 1)
         volume = volume.index_select(axis, places)
