@@ -1,6 +1,6 @@
-"""The main field's direction, read from the field itself.
+"""The direction of B0, estimated from the magic-angle cone in the field's power spectrum.
 
-No source gives a field at the magic angle, so the field's spectrum is weak on a cone about that
+The dipole kernel is zero at the magic angle, so the field's spectrum is weak on a cone about that
 direction. The power in each direction is compared with what every candidate's cone would leave.
 """
 
@@ -27,14 +27,27 @@ CANDIDATES = 3000
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Unit vectors in voxel axes, and the mean log power of the waves that run along each."""
+    """A field's angular power spectrum, binned by the direction of k. It is on the CPU.
+
+    Attributes:
+        directions: (bin, 3), unit vectors in voxel axes.
+        log_power: (bin,), the mean log power, each sample's less the mean of its shell of |k|.
+        counts: (bin,), the number of k-space samples.
+    """
 
     directions: Tensor
     log_power: Tensor
     counts: Tensor
 
     def agreement(self, b0_directions: Tensor) -> Tensor:
-        """For each candidate, how well its cone correlates with the power: 1 at best."""
+        """Pearson correlation of the log power with log(D² + `FLOOR`), weighted by `counts`.
+
+        Args:
+            b0_directions: (candidate, 3), unit vectors in voxel axes. Each has its dipole kernel D.
+
+        Returns:
+            (candidate,), 1 at best.
+        """
         model = (1 / 3 - (b0_directions @ self.directions.T) ** 2).square_().add_(FLOOR).log_()
         weights = self.counts / self.counts.sum()
         model, power = (one - (one @ weights)[..., None] for one in (model, self.log_power))
@@ -42,12 +55,12 @@ class Spectrum:
         return (model * power) @ weights / variances.clamp(min=TINY).sqrt()
 
     def agreement_with(self, b0_direction: tuple[float, ...]) -> float:
-        """How well the spectrum agrees with the cone around one direction of the main field."""
+        """The `agreement` of one direction of B0, given as a unit vector in voxel axes."""
         return float(self.agreement(torch.tensor([b0_direction]).float())[0])
 
     @functools.cached_property
     def best(self) -> tuple[float, ...]:
-        """The direction that agrees best, to a fraction of a degree."""
+        """The unit vector that agrees best, to a fraction of a degree, by a two-level search."""
         candidates = _fibonacci_cap(CANDIDATES, 0.0)
         rough = candidates[self.agreement(candidates).argmax()]
         # A reflection takes the small cap about the third axis to that direction.
@@ -58,25 +71,25 @@ class Spectrum:
 
 
 def _fibonacci_cap(count: int, least_height: float) -> Tensor:
-    """Even points on the sphere's cap about the third axis."""
+    """A Fibonacci lattice: even points on the sphere's cap about the third axis."""
     heights, azimuths = torch.linspace(1, least_height, count), 2.39996 * torch.arange(count)
     radii = (1 - heights**2).sqrt()
     return torch.stack([radii * azimuths.cos(), radii * azimuths.sin(), heights], 1)
 
 
 def angle_deg(one: tuple[float, ...], other: tuple[float, ...]) -> float:
-    """Between two axes, whose signs do not matter."""
+    """The angle between two unit vectors, from 0 to 90°: their signs do not matter."""
     return math.degrees(math.acos(min(1.0, abs(float(np.dot(one, other))))))
 
 
 def _taper(mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
-    """A window that falls smoothly to zero at a mask's edge, and so spreads no power."""
+    """A window that falls smoothly to zero at a mask's edge, against spectral leakage."""
     coverage = smooth(mask.float(), voxel_mm, TAPER_SIGMA_MM)
     return (2.5 * coverage / coverage.max().clamp(min=TINY) - 1.5).clamp_(min=0).square_()
 
 
 def _band_samples(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
-    """In the band that is used: each wave's direction, its shell, and its power. On the CPU."""
+    """In the band that is used: each k-space sample's direction, shell and power. On the CPU."""
     kx, ky, kz = frequencies_per_mm(volume.shape, grid.voxel_mm, volume.device)
     per_mm = (kx**2 + ky**2 + kz**2).sqrt_()
     low, high = (
@@ -92,7 +105,18 @@ def _band_samples(volume: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def directional_spectrum(laplacian: Tensor, weight: Tensor, grid: Grid) -> Spectrum | None:
-    """Of a field's Laplacian, which has no background. None if too little tissue is in view."""
+    """The angular power spectrum of a field's Laplacian, which has no background field.
+
+    It is a periodogram of the tapered Laplacian, whitened over shells of |k|.
+
+    Args:
+        laplacian: (x, y, z), of the total field, in any unit.
+        weight: (x, y, z), from 0 to 1, and zero where the Laplacian is not valid.
+        grid: Gives the voxel size. Its direction of B0 is not used.
+
+    Returns:
+        The spectrum; None if too little tissue is in view.
+    """
     window = _taper(weight > 0, grid.voxel_mm).mul_(weight)
     directions, shells, power = _band_samples(laplacian * window, grid)
     if len(power) * float(window.square().mean()) < LEAST_WAVES or not power.any():

@@ -1,11 +1,11 @@
-"""R2* from the echoes' magnitude, less what the field's gradient and the noise add to it.
+"""R2* by a monoexponential fit, corrected for macroscopic field gradients and the noise floor.
 
     m(t) = √( (S₀ F(t) e^(-R2* t))² + σ² ),    ln F = Σ cₐ ln sinc(θₐ(t) / 2)
 
 θₐ is the phase's step across a voxel along axis a. An excited slice loses signal as the sinc says,
 with c = 1 (Fernández-Seara and Wehrli 2000). A Fourier-encoded axis loses none, until at a step of
 π its echo leaves k-space. A scanner's filters put it in between, so c is fitted to each scan, from
-how the decay bends where the gradient is steep; and echoes near that step are left out.
+the log decay's curvature where the gradient is steep; and echoes near that step are left out.
 """
 
 import torch
@@ -29,7 +29,15 @@ LEAST_SATURATED_SHARE, JUST_BELOW = 0.001, 0.97
 
 
 def saturation_level(echoes: Echoes, mask: Tensor) -> float | None:
-    """The value at which the magnitude was cut off, if it was."""
+    """Detect clipping of the magnitude, from a pile of voxels at the first echo's maximum.
+
+    Args:
+        echoes: Only the first magnitude is read.
+        mask: (x, y, z), the brain.
+
+    Returns:
+        The value at which the magnitude was clipped, in its own units; None if it was not.
+    """
     first = echoes.magnitude[0] * mask
     at_top = int((first == (top := first.max())).count_nonzero())
     near = int((first > JUST_BELOW * top).count_nonzero()) - at_top
@@ -54,7 +62,16 @@ def _steps_rad_per_s(echoes: Echoes, mask: Tensor, voxels: Tensor) -> Tensor:
 
 
 def line_fit(values: Tensor, weights: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Each voxel's intercept and slope. `values` and `weights` are (..., echo, voxel)."""
+    """Weighted least-squares fit of a straight line over the echoes, in each voxel.
+
+    Args:
+        values: (..., echo, voxel).
+        weights: (..., echo, voxel), not negative, on any scale.
+        times: (echo, 1).
+
+    Returns:
+        The intercept, and the slope for each unit of `times`. Both are (..., 1, voxel).
+    """
     weights = weights / weights.sum(-2, keepdim=True).clamp_(min=TINY**2)
     mean_time = (weights * times).sum(-2, keepdim=True)
     lever = weights * (times - mean_time)
@@ -77,7 +94,7 @@ def _log_sinc(steps_rad: Tensor) -> Tensor:
 def _sinc_exponents(
     magnitude: Tensor, steps: Tensor, is_deep: Tensor, times_s: Tensor, ceiling: float | None
 ) -> Tensor:
-    """c, from what no straight line explains of the log magnitude."""
+    """c, by regressing the log magnitude on the log sincs, each less its straight line in time."""
     steep = (steps.amax(0) * times_s[-1] > CALIBRATION_STEPS_RAD[0]) & is_deep
     if len(times_s) < 3 or steep.sum() < LEAST_CALIBRATION_VOXELS:
         return steps.new_zeros(3)
@@ -100,7 +117,7 @@ def _sinc_exponents(
 def _decay_per_s(
     magnitude: Tensor, log_loss: Tensor, usable: Tensor, times_s: Tensor, noise: Tensor
 ) -> Tensor:
-    """A fit of the logarithm starts it, and Gauss-Newton steps on the magnitude end it."""
+    """A log-linear fit starts it, and Gauss-Newton steps on the magnitude end it."""
     scale = magnitude.amax(0).clamp_(min=TINY)
     magnitude, floor = (magnitude / scale).clamp_(min=1e-3), (noise / scale).square_()
     intercept, slope = line_fit(magnitude.log() - log_loss, usable * magnitude**2, times_s)
@@ -117,7 +134,19 @@ def _decay_per_s(
 
 
 def fit_r2star(echoes: Echoes, mask: Tensor) -> Tensor:
-    """R2* in 1/s, as (x, y, z) and zero outside the mask. Saturated samples are left out."""
+    """Fit R2* in each voxel by nonlinear least squares, with the module's signal model.
+
+    The sinc correction follows Fernández-Seara and Wehrli 2000, and the noise floor is Rician.
+    Saturated samples are left out.
+
+    Args:
+        echoes: Two or more. The first two's phase gives the field's gradient.
+        mask: (x, y, z), the voxels to fit.
+
+    Returns:
+        (x, y, z) in 1/s, zero outside `mask`. It lies from 0 to `FASTEST_DECAY` over the first
+        echo spacing.
+    """
     voxels = mask.flatten().nonzero()[:, 0]
     magnitude = torch.stack([echo.take(voxels) for echo in echoes.magnitude]).float()
     steps = _steps_rad_per_s(echoes, mask, voxels)

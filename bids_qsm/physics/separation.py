@@ -1,8 +1,9 @@
-"""Paramagnetic and diamagnetic sources apart: χ is their difference, and R2′ follows their sum.
+"""Susceptibility source separation (χ-separation): χ is a difference, and R2′ follows the sum.
 
     χ = p - d,    R2* = R2 + r (p + d)    (Shin et al. 2021)
 
-Where R2 is not measured, it is modelled too, as R2 = R₀ + a p + b d.
+p and d are the paramagnetic and the diamagnetic source, and r is the relaxivity. Where R2 is not
+measured, it is modelled too, as R2 = R₀ + a p + b d.
 """
 
 import math
@@ -17,18 +18,24 @@ from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 # R₀, a and b at 3 T. With the sources that adults have, they give T2 of about 90 ms in the cortex,
 # 75 ms in white matter and 55 ms in the pallidum. R2 grows about as the root of the field.
 BASELINE_R2_PER_S, IRON_R2_PER_S_PPM, MYELIN_R2_PER_S_PPM = 7.0, 68.0, 137.0
-# Fluid decays more slowly than any tissue, and the ventricles lie this deep.
+# CSF decays more slowly than any tissue, and the ventricles lie this deep.
 CSF_R2_FRACTION, VENTRICLE_DEPTH_MM = 0.8, 15.0
-# The median of less fluid than this is further from the truth than the brain's own.
+# The median of less CSF than this is further from the truth than the brain's own.
 LEAST_CSF_ML = 0.1
-# An edge is a step of this many typical ones: in χ, and in R2* once that is blurred.
+# The conductance's edge scales, in robust SDs of a step: in χ, and in R2* once that is blurred.
 CHI_EDGE, R2STAR_EDGE, GUIDE_SIGMA_MM = 1.1, 0.7, 0.8
 DIFFUSION_ITERATIONS, DIFFUSION_TIME_STEP = 12, 1 / 7
 
 
 @dataclass(frozen=True)
 class R2Model:
-    """R₀ in 1/s, and a and b in 1/s a ppm."""
+    """The linear model R2 = R₀ + a p + b d, for scans without a measured R2.
+
+    Attributes:
+        plain: R₀, the rate without any source, in 1/s.
+        iron: a, in 1/s for each ppm of paramagnetic source.
+        myelin: b, in 1/s for each ppm of diamagnetic source.
+    """
 
     plain: float
     iron: float
@@ -36,14 +43,22 @@ class R2Model:
 
     @classmethod
     def at(cls, field_strength_t: float) -> "R2Model":
-        """The model at a field strength in tesla, scaled from its values at 3 T."""
+        """The model at a field strength in tesla, scaled from 3 T by the root of the field."""
         at_3t = BASELINE_R2_PER_S, IRON_R2_PER_S_PPM, MYELIN_R2_PER_S_PPM
         return cls(*(round(math.sqrt(field_strength_t / 3) * rate, 2) for rate in at_3t))
 
 
 @dataclass(frozen=True)
 class Sources:
-    """Both are positive. Their difference is χ less `zero_ppm`, which is that of the `fluid`."""
+    """The separated sources. Neither is negative, and their difference is χ less `zero_ppm`.
+
+    Attributes:
+        paramagnetic_ppm: (x, y, z), zero where the maps are not valid.
+        diamagnetic_ppm: (x, y, z), likewise.
+        zero_ppm: The reference: the median χ of the ventricles' CSF, or else of all valid voxels.
+        fluid: (x, y, z), the mask of CSF, found by its low R2*.
+        has_ventricles: Whether there was enough deep CSF to serve as the reference.
+    """
 
     paramagnetic_ppm: Tensor
     diamagnetic_ppm: Tensor
@@ -58,7 +73,17 @@ def _robust_step_sd(volume: Tensor, valid: Tensor) -> float:
 
 
 class AnisotropicDiffusion:
-    """Diffusion that stops at the edges of χ, which is much cleaner than R2*, and at R2*'s own."""
+    """Edge-guided anisotropic diffusion (after Perona and Malik 1990), to denoise R2* and R2′.
+
+    The conductance falls at the edges of χ, which is much cleaner than R2*, and at R2*'s own. It
+    is computed once from these guides, so the filter is linear.
+
+    Args:
+        chi_ppm: (x, y, z), the first guide.
+        r2star_per_s: (x, y, z), the second guide, which is blurred first.
+        valid: (x, y, z) mask. Nothing diffuses across its edge.
+        voxel_mm: The voxel's three sides.
+    """
 
     def __init__(
         self, chi_ppm: Tensor, r2star_per_s: Tensor, valid: Tensor, voxel_mm: tuple[float, ...]
@@ -79,7 +104,14 @@ class AnisotropicDiffusion:
             )
 
     def __call__(self, volume: Tensor) -> Tensor:
-        """What the first round took from small structures is smoothed too, and given back."""
+        """Denoise with twicing: what diffusion took from small structures is diffused and added.
+
+        Args:
+            volume: (x, y, z), in any unit.
+
+        Returns:
+            (x, y, z) in that unit, unchanged outside `valid`.
+        """
         smoothed = self._diffused(volume)
         return smoothed.add_(self._diffused(volume - smoothed))
 
@@ -104,7 +136,23 @@ def separate(
     relaxivity_per_s_ppm: float,
     model: R2Model,
 ) -> Sources:
-    """The model stands in wherever `r2_per_s` is NaN or absent."""
+    """χ-separation (Shin et al. 2021), solved in closed form in each voxel after denoising R2*.
+
+    χ is referenced to the ventricles' CSF first. Where a source would be negative it is set to
+    zero, and the other one takes all of χ.
+
+    Args:
+        chi_ppm: (x, y, z), with any reference.
+        r2star_per_s: (x, y, z).
+        r2_per_s: (x, y, z), or None. `model` stands in wherever it is NaN or absent.
+        valid: (x, y, z) mask of where χ and R2* hold.
+        voxel_mm: The voxel's three sides.
+        relaxivity_per_s_ppm: r, the R2′ that a ppm of either source adds.
+        model: R2 at the scan's field strength. Its R₀ also sets the threshold for CSF.
+
+    Returns:
+        Both sources in ppm, with their reference.
+    """
     denoised = AnisotropicDiffusion(chi_ppm, r2star_per_s, valid, voxel_mm)
     rates, relaxivity = denoised(r2star_per_s), relaxivity_per_s_ppm
     fluid = valid & (rates < CSF_R2_FRACTION * model.plain)
