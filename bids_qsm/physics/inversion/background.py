@@ -1,4 +1,4 @@
-"""Removing the field of sources outside the mask, which is harmonic inside it."""
+"""Background field removal. The field of sources outside the mask is harmonic inside it."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,11 +17,15 @@ VSHARP_THRESHOLD = 0.05
 
 
 class BoundaryValueFilter:
-    """LBV (Zhou et al. 2014): keep a field's Laplacian, and take it as zero outside the mask.
+    """Laplacian boundary value (LBV) background removal (Zhou et al. 2014).
 
-    The field must be known one voxel past the mask.
+    It keeps a field's Laplacian, and takes the local field as zero outside the mask. The field
+    must be known one voxel past the mask.
 
-    A `high_pass` takes more out of the Laplacian, as a single echo needs.
+    Args:
+        mask: (x, y, z), where the local field is solved for.
+        voxel_mm: The voxel's three sides.
+        high_pass: A filter that takes more out of the Laplacian, as a single echo needs.
     """
 
     def __init__(
@@ -34,19 +38,35 @@ class BoundaryValueFilter:
         self._voxel_mm, self._high_pass = voxel_mm, high_pass
 
     def source(self, field_ppm: Tensor) -> Tensor:
-        """The part of a field's Laplacian that is kept."""
+        """The Laplacian of an (x, y, z) field in ppm per mm², after any high-pass filter."""
         return self.kept(laplacian(field_ppm, self._voxel_mm))
 
     def kept(self, source: Tensor) -> Tensor:
-        """The part of a Laplacian, in ppm per mm², that any high-pass filter lets through."""
+        """What any high-pass filter lets through of an (x, y, z) Laplacian, in ppm per mm²."""
         return self._high_pass(source) if self._high_pass else source
 
     def __call__(self, field_ppm: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
-        """The field less its harmonic part."""
+        """Remove a field's harmonic part.
+
+        Args:
+            field_ppm: (x, y, z), the unwrapped total field.
+            iterations: Of conjugate gradients.
+
+        Returns:
+            The local field, (x, y, z) in ppm, zero outside the mask.
+        """
         return self.solve(self.source(field_ppm), iterations=iterations)
 
     def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
-        """The field that has this Laplacian in the mask, and is zero outside."""
+        """Solve Poisson's equation with a zero boundary. No high-pass filter is applied here.
+
+        Args:
+            source: (x, y, z), a Laplacian in ppm per mm².
+            iterations: Of conjugate gradients.
+
+        Returns:
+            The field that has it in the mask, (x, y, z) in ppm, and zero outside.
+        """
         return self._solver.solve(source, iterations=iterations)
 
 
@@ -55,7 +75,18 @@ def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, count: Tensor, shape: torc
 
 
 def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """RESHARP (Sun and Wilman 2014): min ‖M(δ-ρ)*(x - field)‖² + λ‖x‖². Also returns M."""
+    """RESHARP background removal (Sun and Wilman 2014), by preconditioned conjugate gradients.
+
+    It minimises ‖M(δ-ρ)*(x - field)‖² + λ‖x‖², where ρ is the spherical mean value kernel.
+
+    Args:
+        field_ppm: (x, y, z), the unwrapped total field.
+        mask: (x, y, z), where it is valid.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        The local field, (x, y, z) in ppm and zero outside M; and M, the mask eroded by the kernel.
+    """
     smv_kernel, count = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
     valid = _ball_fits(to_kspace(mask.float()), smv_kernel, count, mask.shape)
     difference = 1 - smv_kernel
@@ -74,7 +105,19 @@ def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple
 
 
 def vsharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """V-SHARP (Wu et al. 2012): the largest ball that fits, then deconvolution by the largest."""
+    """V-SHARP background removal (Wu et al. 2012): spherical mean value filters of varying radius.
+
+    Each voxel takes the largest ball that fits in the mask. A truncated deconvolution by the
+    largest of all follows.
+
+    Args:
+        field_ppm: (x, y, z), the unwrapped total field.
+        mask: (x, y, z), where it is valid.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        The local field, (x, y, z) in ppm; and the mask where any ball fits, outside which it is 0.
+    """
     spectrum, mask_spectrum = to_kspace(field_ppm), to_kspace(mask.float())
     filtered, valid = torch.zeros_like(field_ppm), torch.zeros_like(mask)
     for radius_mm in VSHARP_RADII_MM[::-1]:

@@ -23,7 +23,16 @@ TV_FIELD_PENALTY = 0.1
 
 
 def invert_tkd(field_ppm: Tensor, grid: Grid, *, threshold: float = TKD_THRESHOLD) -> Tensor:
-    """Truncated k-space division (Shmueli et al. 2009), rescaled for the loss at the cone."""
+    """Truncated k-space division (TKD; Shmueli et al. 2009), rescaled for the loss at the cone.
+
+    Args:
+        field_ppm: (x, y, z), the local field, zero outside its mask.
+        grid: Its voxel size and direction of B0.
+        threshold: The least |D| that is divided by.
+
+    Returns:
+        χ, (x, y, z) in ppm. It is not masked, and its mean over the volume is zero.
+    """
     kernel = dipole_kernel(field_ppm.shape, grid, field_ppm.device)
     inverse = kernel.sign() / kernel.abs().clamp(min=threshold)
     # The mean response over directions, for which cos θ is uniform whatever the voxel shape.
@@ -33,7 +42,18 @@ def invert_tkd(field_ppm: Tensor, grid: Grid, *, threshold: float = TKD_THRESHOL
 
 
 def tv_weight_for(field_ppm: Tensor, weight: Tensor, grid: Grid) -> Tensor:
-    """α = σ² / b, for noise of variance σ² and gradients of χ of typical size b."""
+    """Choose the total variation's regularisation weight from the scan's noise.
+
+    α = σ² / b, for noise of variance σ² and gradients of χ of typical size b.
+
+    Args:
+        field_ppm: (x, y, z), the local field.
+        weight: (x, y, z), the data weight from 0 to 1, zero outside the mask.
+        grid: The voxel size and direction of B0.
+
+    Returns:
+        α for `invert_tv`, a scalar in ppm·mm.
+    """
     model = FieldModel(weight > 0, grid)
     noise = measure_noise(field_ppm, weight, model.kernel, grid)
     typical = typical_ppm(model.quick_map(field_ppm, weight), model.mask)
@@ -48,10 +68,20 @@ def invert_tv(
     tv_weight: Tensor | float,
     iterations: int = TV_ITERATIONS,
 ) -> Tensor:
-    """min ½‖W(Dχ - field)‖² + α‖∇χ‖₁ by ADMM (Bilgic et al. 2014; Milovic et al. 2018).
+    """Total variation (TV) dipole inversion by ADMM (Bilgic et al. 2014; Milovic et al. 2018).
 
-    The slowest waves swing about the solution for dozens of iterations, so the result is the mean
-    of the last two thirds.
+    It minimises ½‖W(Dχ - field)‖² + α‖∇χ‖₁, with anisotropic TV. The lowest frequencies swing
+    about the solution for dozens of iterations, so the result is the mean of the last two thirds.
+
+    Args:
+        field_ppm: (x, y, z), the local field.
+        weight: W, (x, y, z), from 0 to 1 and zero outside the mask.
+        grid: The voxel size and direction of B0.
+        tv_weight: α, in ppm·mm.
+        iterations: Of ADMM.
+
+    Returns:
+        χ, (x, y, z) in ppm. It is not masked, and its mean over the volume is zero.
     """
     shape, voxel_mm = field_ppm.shape, grid.voxel_mm
     kernel = dipole_kernel(shape, grid, field_ppm.device)

@@ -22,7 +22,16 @@ LEAST_TAPER = 0.3
 
 
 class CoilPhaseFilter:
-    """A high-pass inside one mask. `kernel` is the dipole's."""
+    """A high-pass filter for a single echo's Laplacian, inside one mask.
+
+    It subtracts an iterated, normalised Gaussian blur, and then shorter waves near the magic-angle
+    cone.
+
+    Args:
+        mask: (x, y, z), where the Laplacian is valid.
+        grid: Gives the voxel size.
+        kernel: The dipole kernel, as a half spectrum.
+    """
 
     def __init__(self, mask: Tensor, grid: Grid, kernel: Tensor) -> None:
         voxel_mm = self._voxel_mm = grid.voxel_mm
@@ -49,6 +58,6 @@ class CoilPhaseFilter:
         return functional.interpolate(low[None, None], laplacian.shape, mode="trilinear")[0, 0]
 
     def __call__(self, laplacian: Tensor) -> Tensor:
-        """The Laplacian less what is taken for the coil's."""
+        """An (x, y, z) Laplacian less what is taken for the coil's, both in ppm per mm²."""
         kept = laplacian - self._low_pass(laplacian)
         return kept - apply_kernel(kept * self._taper, self._cone) / self._cone_total

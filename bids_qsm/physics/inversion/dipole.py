@@ -1,4 +1,4 @@
-"""The field of a susceptibility distribution."""
+"""The forward model: the field of a susceptibility distribution, by dipole convolution."""
 
 import itertools
 import math
@@ -14,7 +14,16 @@ from bids_qsm.physics.grids.geometry import Grid, along_axis
 
 
 def dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device | None = None) -> Tensor:
-    """D(k) = 1/3 - (k·b)²/k² on the half spectrum, and 0 at k = 0 (Salomir et al. 2003)."""
+    """The dipole kernel in k-space, D(k) = 1/3 - (k·b)²/k² (Salomir et al. 2003).
+
+    Args:
+        shape: The volume's (x, y, z) size.
+        grid: Its voxel size, and b, the direction of B0.
+        device: Where to make it.
+
+    Returns:
+        A real half spectrum without unit, which is 0 at k = 0.
+    """
     squared = along = at_nyquist = torch.zeros((), device=device)
     frequencies = frequencies_per_mm(shape, grid.voxel_mm, device)
     for axis, (k, b, size) in enumerate(zip(frequencies, grid.b0_direction, shape, strict=True)):
@@ -29,9 +38,18 @@ def dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device | None 
 
 
 def point_dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device) -> Tensor:
-    """The same for a source as small as a voxel, summed in space over dipoles that fill the voxel.
+    """The dipole kernel sampled in image space, (3 cos²θ - 1) / 4πr³, for voxel-sized sources.
 
     `dipole_kernel` ends at the grid's highest frequency, so by it such a source's field would ring.
+    This one is summed over point dipoles that fill the voxel.
+
+    Args:
+        shape: The volume's (x, y, z) size.
+        grid: Its voxel size and direction of B0.
+        device: Where to make it.
+
+    Returns:
+        A real half spectrum without unit.
     """
     places_mm, shifts_mm = [], []
     for axis, (size, mm) in enumerate(zip(shape, grid.voxel_mm, strict=True)):
@@ -44,13 +62,22 @@ def point_dipole_kernel(shape: Sequence[int], grid: Grid, device: torch.device) 
         squared = (x**2 + y**2 + z**2).clamp_(min=1e-6)
         along = x * grid.b0_direction[0] + y * grid.b0_direction[1] + z * grid.b0_direction[2]
         field += along.square_().mul_(3).sub_(squared).mul_(squared.rsqrt().pow_(5))
-    # The sphere of Lorentz: a voxel does not shift its own field.
+    # The Lorentz sphere correction: a voxel does not shift its own field.
     field[0, 0, 0] = 0
     return to_kspace(field).real * (math.prod(grid.voxel_mm) / len(dipoles) / (4 * math.pi))
 
 
 def dipole_field(chi_ppm: Tensor, grid: Grid, *, padding: float = 0.5) -> Tensor:
-    """Field in ppm. Each axis is lengthened by the fraction `padding` against wrap-around."""
+    """The forward field of a susceptibility map, by zero-padded convolution with `dipole_kernel`.
+
+    Args:
+        chi_ppm: (x, y, z).
+        grid: Its voxel size and direction of B0.
+        padding: The fraction by which each axis is lengthened, against wrap-around.
+
+    Returns:
+        (x, y, z), in ppm of the main field.
+    """
     extra = [scipy.fft.next_fast_len(round(n * (1 + padding)), True) - n for n in chi_ppm.shape]
     padded = functional.pad(chi_ppm, [n for e in extra[::-1] for n in (0, e)])
     field = apply_kernel(padded, dipole_kernel(padded.shape, grid, padded.device))
