@@ -1,4 +1,4 @@
-"""What ties a map to a measured local field, in one mask."""
+"""Data consistency: what ties a map to a measured local field, in one mask."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -19,10 +19,16 @@ CONE_REGULARISATION = 0.008
 
 @dataclass(frozen=True)
 class Estimate:
-    """A susceptibility map and its standing with the data; the first five volumes are in ppm.
+    """A network's input: a susceptibility map and its standing with the data. All are (x, y, z).
 
-    `update` is a safe inversion of the `residual` field, and `near_cone` what trusting the data
-    nearer the cone would add. `conditions` are a few numbers that describe the whole scan.
+    Attributes:
+        chi: The map so far, in ppm.
+        update: A well-regularised dipole inversion of the weighted `residual`, in ppm.
+        near_cone: What a weaker regularisation would add to that, near the cone, in ppm.
+        residual: The part of the local field that `chi` does not explain, in ppm.
+        field: The field of `chi` plus `residual`, in ppm.
+        weight: The data weight from 0 to 1, zero outside the mask.
+        conditions: No volume, but a vector of a few numbers that describe the whole scan; or None.
     """
 
     chi: Tensor
@@ -44,9 +50,16 @@ class Estimate:
         inverses: tuple[Tensor, Tensor],
         conditions: Tensor | None = None,
     ) -> "Estimate":
-        """`modelled` is the field of `chi`, unless that is empty and `residual` masked already.
+        """Invert a residual with two linear filters, and gather the results.
 
-        `inverses` are a safe filter and a bolder one.
+        Args:
+            chi: (x, y, z) in ppm.
+            modelled: Its field in ppm; None if `chi` is empty and `residual` masked already.
+            residual: (x, y, z) in ppm.
+            weight: (x, y, z), from 0 to 1.
+            mask: (x, y, z).
+            inverses: A well-regularised inverse filter and a weakly regularised one, half spectra.
+            conditions: Passed on as they are.
         """
         spectrum, (damped, weak) = to_kspace(residual * weight), inverses
         update, near_cone = (
@@ -57,7 +70,12 @@ class Estimate:
 
 
 class Steps(Protocol):
-    """The physics before, between and after a network's passes over one local field."""
+    """The physics before, between and after a network's passes over one local field.
+
+    Attributes:
+        mask: (x, y, z), where the map is solved for.
+        unit_ppm: A scalar, the typical size of χ, by which a network's input is normalised.
+    """
 
     mask: Tensor
     unit_ppm: Tensor
@@ -66,22 +84,39 @@ class Steps(Protocol):
         """The first pass's input; from one echo, given its `echo_laplacian` and weight."""
 
     def after(self, chi_ppm: Tensor) -> Estimate:
-        """The next pass's input, from the map that the last one proposed."""
+        """The next pass's input, from the (x, y, z) map that the last one proposed."""
 
     def finish(self, chi_ppm: Tensor) -> Tensor:
-        """The map, from the last pass's output."""
+        """The map, (x, y, z) in ppm, from the last pass's output."""
 
 
 def typical_ppm(linear_chi_ppm: Tensor, mask: Tensor) -> Tensor:
-    """The data's own unit. Networks work in it, so that results scale with the field."""
+    """A robust scale of χ. Networks work in this unit, so that results scale with the field.
+
+    Args:
+        linear_chi_ppm: (x, y, z), from a linear inversion.
+        mask: (x, y, z).
+
+    Returns:
+        Three times the median of |χ| in the mask, as a positive scalar in ppm.
+    """
     return (3 * masked_median(linear_chi_ppm.abs(), mask)).clamp(min=1e-6)
 
 
 class FieldModel:
-    """The dipole kernel and the background removal of one mask.
+    """The forward model of one mask: its dipole kernel and its LBV background removal.
 
     Background removal cannot tell the tissue's own harmonic field from the background's, so
     that part of its local field is no evidence either way.
+
+    Args:
+        mask: (x, y, z), where the local field is solved for.
+        grid: The voxel size and direction of B0.
+        high_pass: Whether to remove the coil's phase too, as a single echo needs.
+
+    Attributes:
+        kernel: D, as a half spectrum.
+        remove_background: The LBV filter.
     """
 
     def __init__(self, mask: Tensor, grid: Grid, *, high_pass: bool = False) -> None:
@@ -91,15 +126,37 @@ class FieldModel:
         self.remove_background = BoundaryValueFilter(mask, grid.voxel_mm, coil_filter)
 
     def adopt(self, local_ppm: Tensor) -> Tensor:
-        """Bring a local field from elsewhere, known only inside the mask, to this model's terms."""
+        """Bring a local field from elsewhere to this model's terms: extrapolate it, then run LBV.
+
+        Args:
+            local_ppm: (x, y, z), known only inside the mask.
+
+        Returns:
+            (x, y, z) in ppm, zero outside the mask.
+        """
         beyond = smooth_weighted(local_ppm, self.mask, (1, 1, 1), 0.6)
         return self.remove_background(torch.where(self.mask, local_ppm, beyond))
 
     def quick_inverse(self, weaker: Tensor | None = None) -> Tensor:
-        """D / (D² + λ), with a fixed λ or with `weaker` where that is less."""
+        """The Tikhonov-regularised inverse of the dipole kernel, D / (D² + λ).
+
+        Args:
+            weaker: A λ for each frequency, used where it is below `CONE_REGULARISATION`.
+
+        Returns:
+            A real half spectrum.
+        """
         damping = CONE_REGULARISATION if weaker is None else weaker.clamp(max=CONE_REGULARISATION)
         return self.kernel / (self.kernel**2 + damping)
 
     def quick_map(self, local_ppm: Tensor, weight: Tensor) -> Tensor:
-        """A linear estimate of χ, with no prior."""
+        """Closed-form Tikhonov dipole inversion: a linear estimate of χ, with no learned prior.
+
+        Args:
+            local_ppm: (x, y, z), the local field.
+            weight: (x, y, z), from 0 to 1. It multiplies the field.
+
+        Returns:
+            χ, (x, y, z) in ppm, zero outside the mask.
+        """
         return apply_kernel(local_ppm * self.mask * weight, self.quick_inverse()).mul_(self.mask)

@@ -1,4 +1,4 @@
-"""The step that follows each pass of a network, and lets the data rule away from the cone.
+"""The data-consistency step after each pass of a network: the data rule away from the cone.
 
 For a proposal z, the map nearest to it that also explains the field f minimises
 ‖Dχ - f‖² + λ‖χ - z‖² (the data consistency of MoDL, Aggarwal et al. 2019), and so
@@ -32,8 +32,8 @@ from bids_qsm.physics.inversion.noise_level import NoiseLevel, measure_noise
 LEAST_REGULARISATION = 0.008
 # Below 1, since a proposal's errors are systematic and noise is not.
 NOISE_SHARE = 0.7
-# Shares of λ: for the Wiener estimate that a network starts from, and for a bolder inversion
-# that it is only shown.
+# Shares of λ: for the Wiener estimate that a network starts from, and for a weakly regularised
+# inversion that it is only shown.
 WIENER_SHARE, WEAK_SHARE = 0.5, 0.08
 # What background removal gets wrong varies more slowly than this, so the step leaves such waves.
 LONGEST_WAVE_MM = 60.0
@@ -51,7 +51,16 @@ CONDITIONS = 6
 
 
 def regularisation(noise: NoiseLevel, shape: torch.Size, grid: Grid) -> Tensor:
-    """λ on the half spectrum."""
+    """The Tikhonov weight λ(k): a share of the ratio of noise to signal, plus a floor.
+
+    Args:
+        noise: The scan's ratio.
+        shape: The volume's (x, y, z) size.
+        grid: Gives the voxel size.
+
+    Returns:
+        A real half spectrum without unit.
+    """
     return noise.spectrum(shape, grid).mul_(NOISE_SHARE).add_(LEAST_REGULARISATION)
 
 
@@ -60,17 +69,38 @@ def _inverse(kernel: Tensor, damping: Tensor) -> Tensor:
 
 
 def step_filter(kernel: Tensor, damping: Tensor, shape: torch.Size, grid: Grid) -> Tensor:
-    """D / (D² + λ), fading out for the longest waves."""
+    """The step's filter D / (D² + λ), with a high-pass that fades it out for the longest waves.
+
+    Args:
+        kernel: D, as a half spectrum.
+        damping: λ, as a half spectrum.
+        shape: The volume's (x, y, z) size.
+        grid: Gives the voxel size.
+
+    Returns:
+        A real half spectrum, which takes a residual field to a change of χ.
+    """
     kx, ky, kz = frequencies_per_mm(shape, grid.voxel_mm, kernel.device)
     fourth = ((kx**2 + ky**2 + kz**2) * LONGEST_WAVE_MM**2).square_()
     return _inverse(kernel, damping).mul_(fourth / (1 + fourth))
 
 
 class DataStep:
-    """The steps for one local field. `strength` scales λ.
+    """The `Steps` for one local field, with the data consistency of MoDL (Aggarwal et al. 2019).
 
     Our own background removal leaves the field's harmonic part open, so only its Laplacian is
-    compared. A field that is `complete` was given as the tissue's own, and is compared as it is.
+    compared.
+
+    Args:
+        model: The mask's dipole kernel and background removal.
+        local_ppm: (x, y, z), the measured local field.
+        weight: (x, y, z), the data weight from 0 to 1.
+        complete: The field was given as the tissue's own, and is compared as it is.
+        strength: A factor for the step's λ.
+
+    Attributes:
+        noise: The field's ratio of noise to signal.
+        unit_ppm: A scalar, the typical size of χ in the Wiener estimate.
     """
 
     def __init__(
@@ -103,7 +133,7 @@ class DataStep:
 
     @property
     def trust(self) -> Tensor:
-        """How much each voxel's data count in a step."""
+        """How much each voxel's data count in a step: (x, y, z), from 0 to 1."""
         return self._weight * self._edge
 
     def _solve(self, source: Tensor, iterations: int) -> Tensor:
@@ -122,7 +152,14 @@ class DataStep:
         return torch.cat([(levels + 0.1).log(), levels.new_tensor(facts)])
 
     def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
-        """The Wiener estimate; of one echo, given its `echo_laplacian` and weight."""
+        """The first pass's input, from a Wiener deconvolution of the field.
+
+        Args:
+            echo: One echo's `echo_laplacian` and weight, both (x, y, z), to invert its own field.
+
+        Returns:
+            An estimate whose `chi` is zero and whose `update` is the Wiener estimate.
+        """
         field, weight = self._measured, self._weight
         empty = field.new_zeros(()).expand(field.shape)
         if echo is not None:
@@ -140,12 +177,26 @@ class DataStep:
         return chi, modelled, self._solve(source, STEP_ITERATIONS)
 
     def after(self, chi_ppm: Tensor) -> Estimate:
-        """A proposal and its step, for the next pass."""
+        """The next pass's input.
+
+        Args:
+            chi_ppm: (x, y, z), the last pass's proposal.
+
+        Returns:
+            An estimate whose `chi` is the proposal less its mean, and whose `update` is its step.
+        """
         inverses, conditions = (self._step, self._weak), self._conditions(first=False)
         return Estimate.of(*self._compare(chi_ppm), self._weight, self.mask, inverses, conditions)
 
     def step(self, chi_ppm: Tensor) -> Tensor:
-        """A proposal with its step taken."""
+        """Take one data-consistency step.
+
+        Args:
+            chi_ppm: (x, y, z), the proposal z.
+
+        Returns:
+            z + F(f - Dz), with z less its mean: (x, y, z) in ppm, zero outside the mask.
+        """
         chi, _, residual = self._compare(chi_ppm)
         return self._update(residual).add_(chi)
 
@@ -160,7 +211,14 @@ class DataStep:
         return share.mul_(self.trust).mul_(chi_ppm.clamp(-limit, limit))
 
     def finish(self, chi_ppm: Tensor) -> Tensor:
-        """The last proposal with its strong sources refitted, and its step taken."""
+        """Refit the strong sources' gain (after Deledalle et al. 2017), and take the last step.
+
+        Args:
+            chi_ppm: (x, y, z), the last pass's proposal.
+
+        Returns:
+            The map, (x, y, z) in ppm, zero outside the mask.
+        """
         chi, _, residual = self._compare(chi_ppm)
         update, strong = self._update(residual), self._strong_sources(chi)
         seen = apply_kernel(strong, self._step * self._model.kernel).mul_(self.mask)

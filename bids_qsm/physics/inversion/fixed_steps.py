@@ -14,7 +14,16 @@ RESIDUAL_ITERATIONS, ECHO_ITERATIONS = 3, 2
 
 
 class FixedSteps:
-    """Shows a network two inversions of the residual, whatever the noise, and enforces neither."""
+    """The `Steps` without data consistency.
+
+    A network is shown two Tikhonov inversions of the residual, whose weights are fixed whatever
+    the noise, and neither is enforced.
+
+    Args:
+        model: The mask's dipole kernel and background removal.
+        local_ppm: (x, y, z), the measured local field.
+        weight: (x, y, z), the data weight from 0 to 1.
+    """
 
     def __init__(self, model: FieldModel, local_ppm: Tensor, weight: Tensor) -> None:
         self.mask, self._model, self._local, self._weight = model.mask, model, local_ppm, weight
@@ -25,7 +34,14 @@ class FixedSteps:
         self.unit_ppm = typical_ppm(model.quick_map(local_ppm, weight), self.mask)
 
     def first(self, echo: tuple[Tensor, Tensor] | None = None) -> Estimate:
-        """The closed-form inversion; of one echo, given its `echo_laplacian` and weight."""
+        """The first pass's input, from a closed-form inversion of the field.
+
+        Args:
+            echo: One echo's `echo_laplacian` and weight, both (x, y, z), to invert its own field.
+
+        Returns:
+            An estimate whose `chi` is zero and whose `update` is the inversion.
+        """
         field, weight, empty = self._local, self._weight, torch.zeros_like(self._local)
         if echo is not None:
             field = field + self._model.remove_background.solve(echo[0], iterations=ECHO_ITERATIONS)
@@ -33,7 +49,14 @@ class FixedSteps:
         return Estimate.of(empty, empty, field * self.mask, weight, self.mask, self._inverses)
 
     def after(self, chi_ppm: Tensor) -> Estimate:
-        """The residual of a map, and the closed-form inversion of that residual."""
+        """The next pass's input.
+
+        Args:
+            chi_ppm: (x, y, z), the last pass's proposal.
+
+        Returns:
+            The proposal less its mean, its residual, and the closed-form inversions of that.
+        """
         chi = centred(chi_ppm, self.mask)
         modelled, background = apply_kernel(chi, self._model.kernel), self._model.remove_background
         source = self._source - background.source(modelled)
@@ -41,5 +64,5 @@ class FixedSteps:
         return Estimate.of(chi, modelled, residual, self._weight, self.mask, self._inverses)
 
     def finish(self, chi_ppm: Tensor) -> Tensor:
-        """The network has the last word."""
+        """The last proposal, (x, y, z) in ppm, only masked: the network has the last word."""
         return chi_ppm * self.mask

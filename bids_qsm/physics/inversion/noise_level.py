@@ -1,4 +1,4 @@
-"""How noisy a local field is, read from the field itself.
+"""A local field's ratio of noise to signal, estimated from its own power spectrum.
 
 A field's power spectrum is D²·S + N, where S is the power of χ, and N that of everything else:
 thermal noise, flow, and the shifts of white matter. On the magic-angle cone D is zero, so the power
@@ -20,7 +20,7 @@ MIDDLE_BAND, FINE_BAND = (0.16, 0.36), (0.6, 1.0)
 # A brain's own shifts have up to four times the power on the cone that they have far from it, where
 # the ratio is used. So this share of it counts, in the middle band and in the fine one.
 OFF_CONE_SHARES = (0.3, 0.65)
-# The mask's edge would spread the tissue's field onto the cone, so the field is faded towards it.
+# The mask's edge would leak the tissue's power onto the cone, so the field is tapered towards it.
 TAPER_SIGMA_MM = 5.0
 # White noise gains on a brain's χ by about this power of frequency.
 SPECTRAL_POWER = 4
@@ -36,13 +36,26 @@ def _squared_frequency(shape: torch.Size, grid: Grid, device: torch.device) -> T
 
 @dataclass(frozen=True)
 class NoiseLevel:
-    """N / S in the middle band, where a brain's own shifts rule, and in the fine one."""
+    """N / S, the ratio of noise power to χ's, in two bands of frequency.
+
+    Attributes:
+        middle: A scalar, for `MIDDLE_BAND`, where a brain's own shifts rule.
+        fine: A scalar, for `FINE_BAND`.
+    """
 
     middle: Tensor
     fine: Tensor
 
     def spectrum(self, shape: torch.Size, grid: Grid) -> Tensor:
-        """N / S on the half spectrum: a constant plus a power of frequency, through both values."""
+        """N / S at every frequency: a constant plus a power of |k|, through both values.
+
+        Args:
+            shape: The volume's (x, y, z) size.
+            grid: Gives the voxel size.
+
+        Returns:
+            A real half spectrum, which is not negative and never falls with |k|.
+        """
         at_middle, at_fine = ((sum(b) / 2) ** SPECTRAL_POWER for b in (MIDDLE_BAND, FINE_BAND))
         rise = (self.fine - self.middle).clamp(min=0) / (at_fine - at_middle)
         powers = _squared_frequency(shape, grid, self.middle.device) ** (SPECTRAL_POWER // 2)
@@ -50,7 +63,19 @@ class NoiseLevel:
 
 
 def measure_noise(field_ppm: Tensor, weight: Tensor, kernel: Tensor, grid: Grid) -> NoiseLevel:
-    """`weight` is zero outside the mask. A bleed or a few large veins set neither power."""
+    """Estimate N / S from the field's power on the magic-angle cone and far from it.
+
+    Both powers are robust, so that a bleed or a few large veins set neither.
+
+    Args:
+        field_ppm: (x, y, z), the local field.
+        weight: (x, y, z), the data weight from 0 to 1, zero outside the mask.
+        kernel: The dipole kernel, as a half spectrum.
+        grid: Gives the voxel size.
+
+    Returns:
+        The ratio in both bands, left on the device.
+    """
     coverage = smooth((weight > 0).float(), grid.voxel_mm, TAPER_SIGMA_MM)
     taper = (2.5 * coverage / coverage.max() - 1.5).clamp_(min=0).square_()
     spectrum, core = to_kspace(field_ppm * taper * weight), taper > 0.6

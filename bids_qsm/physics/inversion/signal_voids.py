@@ -25,7 +25,7 @@ FIT_RADIUS_MM = 10.0
 ROUNDS, ITERATIONS = 3, 12
 # What the source's model cannot explain: the tissue's field, and this share of its own.
 TISSUE_PPM_PER_MM, MODEL_ERROR = 0.006, 0.15
-# The size of χ that is expected in a voxel without any signal, and in one as bright as the tissue.
+# The prior's SD of χ in a voxel without any signal, and in one as bright as the tissue.
 VOID_PRIOR_SD_PPM, TISSUE_PRIOR_SD_PPM = 2.0, 0.02
 # Over this length, values of both signs in one source cancel, but not a vein and a calcification.
 NET_SIGMA_MM = 2.0
@@ -35,10 +35,11 @@ DENSE_SIGMA_MM, VENOUS_PPM = 1.0, (-0.3, 0.6)
 
 @dataclass(frozen=True)
 class VoidSource:
-    """Two maps of the same source, in ppm.
+    """Two maps of the same source, both (x, y, z) and zero outside its void.
 
-    The field of `fitted_ppm` is the source's. It has values of both signs, which place the
-    source more finely than a voxel; `chi_ppm` spreads the same moment over the void.
+    Attributes:
+        fitted_ppm: Its field is the source's. Values of both signs place it within a voxel.
+        chi_ppm: The same moment, spread over the void.
     """
 
     fitted_ppm: Tensor
@@ -90,10 +91,19 @@ def _refit(rest: StepField, trust: Tensor, known: Tensor, prior: Tensor, kernel:
 
 
 def fit_void(echoes: Echoes, mask: Tensor, void: Tensor) -> VoidSource | None:
-    """The source in one `void`; None if it is no denser than a vein.
+    """Fit χ in one signal void to the field's gradient around it, with a Gaussian prior.
 
-    The echoes and both masks are cut to a box that reaches past `FIT_RADIUS_MM`. Each round
-    fits the steps anew, since the wraps beside the source go only as its estimate improves.
+    This is weighted least squares by conjugate gradients, and the prior is wider in darker voxels.
+    Each round fits the steps anew, since the wraps beside the source go only as its estimate
+    improves.
+
+    Args:
+        echoes: Cut to a box that reaches past `FIT_RADIUS_MM` around the void.
+        mask: (x, y, z) in that box, where the phase is reliable.
+        void: (x, y, z) mask in that box, the source's support.
+
+    Returns:
+        The source; None if it is no denser than a vein.
     """
     voxel_mm = echoes.grid.voxel_mm
     kernel = point_dipole_kernel(mask.shape, echoes.grid, mask.device)

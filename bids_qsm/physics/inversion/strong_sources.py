@@ -58,7 +58,19 @@ CLOT_RADIUS_MM = 4.0
 
 
 def strong_bodies(chi_ppm: Tensor, inside: Tensor, voxel_mm: Sequence[float]) -> Tensor:
-    """The voxels of a map's large, strong sources of either sign, whose cores lie `inside`."""
+    """Segment a map's large, strong sources of either sign, by two thresholds.
+
+    A core lies beyond ±`STRONG_PPM` in the blurred map. Its body is what passes a lower threshold
+    near it, with holes filled.
+
+    Args:
+        chi_ppm: (x, y, z).
+        inside: (x, y, z) mask. Only χ within it counts towards the cores.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        (x, y, z) mask; empty if the bodies are as large as `LARGEST_SHARE` of `inside`.
+    """
     found, blurred_ppm = torch.zeros_like(inside), smooth(chi_ppm * inside, voxel_mm, BODY_SIGMA_MM)
     for sign in (1, -1):
         if (cores := sign * blurred_ppm > STRONG_PPM).any():
@@ -87,7 +99,7 @@ class _Data:
 
 
 def _sparse_inversion(data: _Data) -> Tensor:
-    """The sparse sources, the known ones among them, that best explain the data."""
+    """The sparse sources, with the known ones, by iterated soft thresholding with momentum."""
     model, weight, is_first = data.model, data.weight, data.known_ppm is None
     background, voxel_mm, inverse = (
         model.remove_background,
@@ -123,9 +135,12 @@ def _sparse_inversion(data: _Data) -> Tensor:
 
 @dataclass(frozen=True)
 class StrongSources:
-    """Their susceptibility, which may reach past the mask, and its field, in ppm.
+    """A scan's strong sources, all in one. Each volume is (x, y, z).
 
-    The phase is `spoilt` in and beside them.
+    Attributes:
+        chi_ppm: Their susceptibility, which may reach past the mask.
+        field_ppm: Their dipole field.
+        spoilt: The mask of where the phase is corrupted, in and beside them.
     """
 
     chi_ppm: Tensor
@@ -133,9 +148,15 @@ class StrongSources:
     spoilt: Tensor
 
     def removed_from(self, echoes: Echoes) -> Echoes:
-        """The echoes without the sources' field, and without signal where they are spoilt.
+        """Demodulate the sources' field from the phase, and zero the magnitude where it is spoilt.
 
         What is left of the phase there is mostly the model's error, and would streak.
+
+        Args:
+            echoes: On the sources' grid.
+
+        Returns:
+            The echoes of the rest of the brain.
         """
         magnitude = echoes.magnitude * ~self.spoilt
         return replace(echoes.less_field(self.field_ppm), magnitude=magnitude)
@@ -167,7 +188,7 @@ def _screen(data: _Data) -> tuple[Tensor, Tensor]:
 
 
 def _voids(echoes: Echoes, total: TotalField, chi_ppm: Tensor, bodies: Tensor) -> list[Tensor]:
-    """The voxels of each patch of poor phase around a silent core that the quick look shows."""
+    """The voxels of each patch of poor phase around a silent core that the screening shows."""
     poor, voxel_mm = (total.weight < POOR_WEIGHT) & total.mask, echoes.grid.voxel_mm
     first = echoes.magnitude[0]
     silent = first < SILENT_SHARE * masked_median(first, total.mask)
@@ -222,7 +243,18 @@ def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSo
 
 
 def find_strong_sources(echoes: Echoes, total: TotalField) -> StrongSources | None:
-    """Those in signal voids, and then the large ones. `total` was fitted to these echoes."""
+    """Find and fit the sources in signal voids, and then the large ones that have signal.
+
+    A sparse dipole inversion (iterated soft thresholding; Beck and Teboulle 2009) screens a coarse
+    grid for both. `fit_void` fits the first kind, and that inversion on the full grid the second.
+
+    Args:
+        echoes: Of a unipolar readout.
+        total: The field that was fitted to these echoes.
+
+    Returns:
+        The sources on the echoes' grid; None if there are none.
+    """
     model = FieldModel(interior(total.mask), echoes.grid, high_pass=len(echoes) == 1)
     chi_ppm, bodies = _screen(_Data(model, total.laplacian(), total.weight))
     dense = _in_voids(echoes, total.mask, _voids(echoes, total, chi_ppm, bodies))
