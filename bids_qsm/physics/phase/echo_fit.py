@@ -25,7 +25,13 @@ SLIGHT_SHARE = 1 / 3
 
 @dataclass(frozen=True)
 class FieldFit:
-    """The total field, its standard error and the root-mean-square misfit of the echoes."""
+    """A multi-echo fit of the field. Each volume is (x, y, z), and zero outside the mask.
+
+    Attributes:
+        field_ppm: The total field.
+        noise_ppm: Its standard error.
+        residual_rad: The echoes' root-mean-square misfit, weighted by squared magnitude.
+    """
 
     field_ppm: Tensor
     noise_ppm: Tensor
@@ -33,7 +39,15 @@ class FieldFit:
 
 
 def image_noise(echoes: Echoes, mask: Tensor) -> Tensor:
-    """Noise SD in magnitude units, from the roughness of the first echo."""
+    """Estimate the thermal noise robustly, from the median absolute Laplacian of the first echo.
+
+    Args:
+        echoes: Only the first magnitude is read.
+        mask: (x, y, z). Its interior is sampled.
+
+    Returns:
+        The noise's SD, a positive scalar in the magnitude's units.
+    """
     roughness = laplacian(echoes.magnitude[0], (1, 1, 1)).abs_() / math.sqrt(42)
     return (MEDIAN_TO_SD * masked_median(roughness, interior(mask))).clamp(min=TINY)
 
@@ -60,11 +74,20 @@ def _first_field_ppm(echoes: Echoes, mask: Tensor) -> Tensor:
 
 
 def fit_field(echoes: Echoes, mask: Tensor, noise: Tensor) -> FieldFit:
-    """Least squares through the origin, weighted by squared magnitude, of offset-free phase.
+    """Fit the total field by least squares through the origin, weighted by squared magnitude.
 
         f = Σ mₑ² gₑ φₑ / Σ mₑ² gₑ²,   with gₑ = γ B₀ tₑ
 
-    Each echo is unwrapped in time, towards the fit of the echoes before it. `noise` is the images'.
+    One spatial unwrapping starts it. Each echo is then unwrapped in time, towards the fit of the
+    echoes before it.
+
+    Args:
+        echoes: Free of the phase offset at TE = 0.
+        mask: (x, y, z), where the phase is reliable.
+        noise: The images' noise SD, a scalar in the magnitude's units.
+
+    Returns:
+        The field in ppm, with its standard error and the misfit.
     """
     field = _first_field_ppm(echoes, mask)
     moment, precision = torch.zeros_like(field), torch.zeros_like(field)
@@ -89,7 +112,15 @@ def fit_field(echoes: Echoes, mask: Tensor, noise: Tensor) -> FieldFit:
 
 
 def data_weight(noise: Tensor, mask: Tensor) -> Tensor:
-    """1 for ordinary voxels, falling with the noise for poor ones."""
+    """The weight of a data-fidelity term: the inverse of the noise, capped for ordinary voxels.
+
+    Args:
+        noise: (x, y, z), each voxel's noise SD in any unit.
+        mask: (x, y, z).
+
+    Returns:
+        (x, y, z): 1 up to `NOISE_TOLERANCE` times the median noise, then less; 0 outside `mask`.
+    """
     tolerated = NOISE_TOLERANCE * masked_median(noise, mask)
     return (tolerated / noise.clamp(min=TINY)).clamp_(max=1) * mask
 
@@ -97,7 +128,13 @@ def data_weight(noise: Tensor, mask: Tensor) -> Tensor:
 def count_slight_echoes(echoes: Echoes) -> int:
     """How many of the first echoes have, together, little weight in `combine_echo_maps`.
 
-    Two always remain. A brain's usual decay stands for the magnitude, so a GPU need not be asked.
+    A brain's usual decay stands for the magnitude, so a GPU need not be asked.
+
+    Args:
+        echoes: Only their times and the field strength are read.
+
+    Returns:
+        The most whose weights add up to less than `SLIGHT_SHARE` of all. Two always remain.
     """
     r2star_per_s = R2STAR_PER_S_PER_T * echoes.field_strength_t
     weights = (time_s**2 * math.exp(-r2star_per_s * time_s) for time_s in echoes.times_s)
@@ -106,7 +143,17 @@ def count_slight_echoes(echoes: Echoes) -> int:
 
 
 def combine_echo_maps(maps: Iterator[Tensor], echoes: Echoes) -> Tensor:
-    """x = (EᵀME)⁻¹EᵀMY, Eq. 4 of Gao et al. 2022: the mean weighted by magnitude times TE²."""
+    """Combine echo-wise maps by magnitude-weighted least squares (Gao et al. 2022, Eq. 4).
+
+    x = (EᵀME)⁻¹EᵀMY, which is the maps' mean weighted by magnitude times TE².
+
+    Args:
+        maps: Yields one (..., x, y, z) map for each echo, in order. Only one is held at a time.
+        echoes: Give the magnitudes and the echo times.
+
+    Returns:
+        (..., x, y, z), in the maps' unit.
+    """
     total, weights = None, torch.zeros_like(echoes.magnitude[0], dtype=torch.float32)
     for magnitude, time_s in zip(echoes.magnitude, echoes.times_s, strict=True):
         volume = next(maps)

@@ -14,7 +14,15 @@ from bids_qsm.physics.grids.geometry import Box, Grid, decimate
 
 @dataclass(frozen=True)
 class Echoes:
-    """Images of shape (echo, x, y, z), by rising echo time. Phase grows with the field."""
+    """The images of a multi-echo gradient-echo scan, by rising echo time.
+
+    Attributes:
+        magnitude: (echo, x, y, z), all on one arbitrary scale.
+        phase_rad: (echo, x, y, z), wrapped. It grows with the field.
+        times_s: Each echo's time.
+        field_strength_t: The main field, B0.
+        grid: The voxel size and direction of B0.
+    """
 
     magnitude: Tensor
     phase_rad: Tensor
@@ -27,7 +35,7 @@ class Echoes:
 
     @property
     def rad_per_ppm(self) -> list[float]:
-        """Phase that one ppm of field gives at each echo."""
+        """The phase that one ppm of field gives at each echo: γ B₀ TE, in radians."""
         return [2 * math.pi * GAMMA_MHZ_PER_T * self.field_strength_t * t for t in self.times_s]
 
     def cropped(self, box: Box) -> "Echoes":
@@ -48,14 +56,21 @@ class Echoes:
         )
 
     def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
-        """Take one (x, y, z) volume, in radians, out of each echo's phase, and wrap it again."""
+        """Subtract a phase from each echo, and wrap the result.
+
+        Args:
+            removed_rad: One tensor for each echo, which is or broadcasts to (x, y, z).
+
+        Returns:
+            The echoes with the new phase, in single precision.
+        """
         phase_rad = torch.empty_like(self.phase_rad, dtype=torch.float32)
         for result, phase, removed in zip(phase_rad, self.phase_rad, removed_rad, strict=True):
             result.copy_(wrap(phase - removed))
         return replace(self, phase_rad=phase_rad)
 
     def less_field(self, field_ppm: Tensor) -> "Echoes":
-        """The echoes as they would be without this (x, y, z) field, in ppm."""
+        """Demodulate an (x, y, z) field, in ppm: the echoes as they would be without it."""
         return self.less_phase(gain * field_ppm for gain in self.rad_per_ppm)
 
     def negated(self) -> "Echoes":
@@ -67,7 +82,7 @@ class Echoes:
         return replace(self, magnitude=self.magnitude.half(), phase_rad=self.phase_rad.half())
 
     def without(self, echo: int) -> "Echoes":
-        """All echoes but one."""
+        """All echoes but the one of this index."""
         return self._only([index for index in range(len(self)) if index != echo])
 
     def from_echo(self, first: int) -> "Echoes":
@@ -88,5 +103,5 @@ class Echoes:
 
 
 def wrap(phase_rad: Tensor) -> Tensor:
-    """Bring phase into [-π, π]."""
+    """Wrap a phase of any shape into [-π, π], as a new tensor."""
     return (phase_rad / (2 * math.pi)).round_().mul_(-2 * math.pi).add_(phase_rad)

@@ -51,9 +51,18 @@ def _coil_offset(coarse: CoarseEchoes, echoes: Echoes, mask: Tensor) -> Tensor:
 
 
 def remove_offsets(echoes: Echoes, mask: Tensor) -> Echoes:
-    """Echoes whose phase is zero at TE = 0.
+    """Remove the coil's phase offset, extrapolated from two echoes (after Eckstein et al. 2018).
 
-    One echo cannot tell offset from field and is returned as it is.
+    Their phase difference is unwrapped by the best path on a coarse grid, on the CPU. The offset is
+    smoothed, but for the detail that stands out of the noise.
+
+    Args:
+        echoes: Of a unipolar readout.
+        mask: (x, y, z), where the phase is reliable.
+
+    Returns:
+        Echoes whose phase is zero at TE = 0. One echo cannot tell offset from field, and is
+        returned as it is.
     """
     if len(echoes) == 1:
         return echoes

@@ -1,4 +1,4 @@
-"""The part of a coil's phase offset that is not smooth: patches, poles and slices of their own.
+"""The part of a coil's phase offset that is not smooth: patches, singularities and slice offsets.
 
 Two echoes measure the offset in every voxel, but noisily. So its detail is kept only where that
 stands out of the noise, as in a locally adaptive Wiener filter (Lee 1980).
@@ -42,9 +42,17 @@ class _LocalMeans:
 
 
 def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
-    """The inverse variance, in rad⁻², of the offset that the first two echoes give in each voxel.
+    """The precision of the offset that the first two echoes give in each voxel.
 
-    It is zero in the mask's outermost voxels, which share their signal with bone.
+    It follows from the local variance of their phase difference, with a term for dephasing.
+
+    Args:
+        echoes: Two or more.
+        mask: (x, y, z), where the phase is reliable.
+
+    Returns:
+        The inverse variance, (x, y, z) in rad⁻². It is zero outside the mask and in its outermost
+        voxels, which share their signal with bone.
     """
     inside, (first_s, second_s, *_) = interior(mask), echoes.times_s
     means = _LocalMeans(inside, echoes.grid.voxel_mm)
@@ -64,10 +72,15 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
 
 
 def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float]) -> Tensor:
-    """What is no noise in `residual_rad`, the measured offset less a smooth one.
+    """Denoise an offset's detail by locally adaptive Wiener-like shrinkage (after Lee 1980).
 
-    Both are (x, y, z), of voxels or of the steps between them. `precision` is the residual's
-    inverse variance in rad⁻², and zero outside the mask.
+    Args:
+        residual_rad: The measured offset less a smooth one; (x, y, z), of voxels or of steps.
+        precision: Its inverse variance in rad⁻², of the same shape and zero outside the mask.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        The shrunk residual in radians: zero where its local power is no more than the noise's.
     """
     means = _LocalMeans(precision > 0, voxel_mm)
     power = means.on_blocks(residual_rad.square().mul_(precision))

@@ -1,4 +1,4 @@
-"""The total field's steps between neighbouring voxels, straight from the wrapped phase.
+"""The total field's gradient, as steps between neighbouring voxels, from the wrapped phase.
 
 Background removal needs only the field's Laplacian, which is the divergence of those steps. So, as
 in the LoT layer of Gao et al. 2022, nothing is unwrapped in space. For each pair of neighbours,
@@ -46,7 +46,12 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class StepField(TotalField):
-    """The field's and the offset's steps, as (axis, x, y, z), at the voxel that they leave."""
+    """The total field as its forward differences, each stored at the voxel that it leaves.
+
+    Attributes:
+        steps_ppm: (axis, x, y, z), the field's steps.
+        offset_steps_rad: (axis, x, y, z), those of the coil's offset, in half precision.
+    """
 
     steps_ppm: Tensor
     offset_steps_rad: Tensor
@@ -58,15 +63,15 @@ class StepField(TotalField):
         return total
 
     def steps_along(self, axis: int) -> Tensor:
-        """The field's steps along one axis, in ppm."""
+        """A view of the field's steps in ppm: (x, y, z), with one entry fewer along `axis`."""
         return _along(self.steps_ppm, axis)
 
     def laplacian(self) -> Tensor:
-        """The field's Laplacian in ppm per mm², as the divergence of its steps."""
+        """The field's Laplacian, (x, y, z) in ppm per mm², as the divergence of its steps."""
         return self._divergence(map(self.steps_along, range(3)))
 
     def echo_laplacian(self, echo: int) -> Tensor:
-        """The divergence of what the fit leaves of one echo's steps."""
+        """The divergence of one echo's weighted residual steps, (x, y, z) in ppm per mm²."""
         gain, weight = self.echoes.rad_per_ppm[echo], self.signal_weight(echo)
         phase_rad = self.echoes.phase_rad[echo].float()
 
@@ -142,7 +147,7 @@ def _offset_steps_rad(
 def _fit_steps(
     echoes: Echoes, offset_rad: Tensor, axis: int, floor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Least squares, echo by echo: the steps, where any echo had signal, and the weighted misfit.
+    """Recursive least squares over the echoes: the steps, where any had signal, and the misfit.
 
     Each echo's step is wrapped towards the fit of the echoes before it.
     """
@@ -220,7 +225,18 @@ def _fit_all_steps(
 
 
 def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
-    """From the echoes of a unipolar readout. All of it stays on their device."""
+    """Fit the field's gradient to wrapped phase differences, by weighted least squares over echoes.
+
+    As in the LoT layer (Gao et al. 2022), nothing is unwrapped in space. The coil's offset is taken
+    out of the steps first, and poor steps are inpainted from those around them at the end.
+
+    Args:
+        echoes: Of a unipolar readout. All of the work stays on their device.
+        reliable: (x, y, z), the mask of reliable phase.
+
+    Returns:
+        The field's steps in ppm, with each voxel's data weight.
+    """
     noise, level = image_noise(echoes, reliable), masked_median(echoes.magnitude[0], reliable)
     snr, noise = level / noise, noise.maximum(level / HIGHEST_SNR)
     floor = torch.minimum(NOISE_FLOOR_SDS * noise, LARGEST_FLOOR_SHARE * level)

@@ -14,11 +14,14 @@ from bids_qsm.physics.phase.echoes import Echoes
 
 @dataclass(frozen=True)
 class TotalField(abc.ABC):
-    """The field of tissue and background together, inside the `mask` of reliable phase.
+    """The field of tissue and background together.
 
-    `weight` is 1 for ordinary voxels and less for poor ones. The `echoes` are in half precision:
-    they now serve only as weights and as a network's input. `snr` is the first echo's, and
-    `residual_rad` the median misfit of the echoes.
+    Attributes:
+        echoes: In half precision: they now serve only as weights and as a network's input.
+        mask: (x, y, z), where the phase is reliable and the field holds.
+        weight: (x, y, z), the data weight: 1 for ordinary voxels and less for poor ones.
+        snr: A scalar, the first echo's median magnitude over the noise's SD.
+        residual_rad: A scalar, the median misfit of the echoes.
     """
 
     echoes: Echoes
@@ -33,19 +36,19 @@ class TotalField(abc.ABC):
 
     @abc.abstractmethod
     def echo_laplacian(self, echo: int) -> Tensor:
-        """The Laplacian of how far one echo's own field lies from the fit of all."""
+        """The Laplacian of one echo's deviation from the fit of all, (x, y, z) in ppm per mm²."""
 
     @abc.abstractmethod
     def negated(self) -> Self:
         """The same field, had the phase been stored with the other sign."""
 
     def signal_weight(self, echo: int) -> Tensor:
-        """The weight that one echo's magnitude alone gives."""
+        """The data weight that one echo's magnitude alone gives: (x, y, z), from 0 to 1."""
         noise = self.echoes.magnitude[echo].float().add(1e-6).reciprocal_()
         return data_weight(noise, self.mask)
 
     def echo_weight(self, echo: int) -> Tensor:
-        """The weight of one echo's own field."""
+        """The weight of one echo's own field, (x, y, z): `signal_weight`, capped at `weight`."""
         return self.signal_weight(echo).clamp_(max=self.weight)
 
     def to(self, device: torch.device) -> Self:

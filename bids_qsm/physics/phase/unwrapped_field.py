@@ -18,16 +18,20 @@ from bids_qsm.physics.phase.total_field import TotalField
 
 @dataclass(frozen=True)
 class UnwrappedField(TotalField):
-    """The field itself. Its `echoes` are free of the coil's offset."""
+    """The total field itself. Its `echoes` are free of the coil's offset.
+
+    Attributes:
+        field_ppm: (x, y, z), zero outside `mask`.
+    """
 
     field_ppm: Tensor
 
     def laplacian(self) -> Tensor:
-        """The Laplacian of `field_ppm`, in ppm per mm²."""
+        """The Laplacian of `field_ppm`, (x, y, z) in ppm per mm²."""
         return laplacian(self.field_ppm, self.echoes.grid.voxel_mm)
 
     def echo_deviation(self, echo: int) -> Tensor:
-        """How far one echo's own field lies from the fit, in ppm."""
+        """One echo's own field less the fit, times its `signal_weight`: (x, y, z) in ppm."""
         if len(self.echoes) == 1:
             return torch.zeros_like(self.weight)
         gain = self.echoes.rad_per_ppm[echo]
@@ -35,7 +39,7 @@ class UnwrappedField(TotalField):
         return deviation_rad.mul_(self.signal_weight(echo)).div_(gain)
 
     def echo_laplacian(self, echo: int) -> Tensor:
-        """The Laplacian of `echo_deviation`, in ppm per mm²."""
+        """The Laplacian of `echo_deviation`, (x, y, z) in ppm per mm²."""
         return laplacian(self.echo_deviation(echo), self.echoes.grid.voxel_mm)
 
     def negated(self) -> Self:
@@ -43,7 +47,10 @@ class UnwrappedField(TotalField):
         return replace(self, echoes=self.echoes.negated(), field_ppm=-self.field_ppm)
 
     def around_poles(self) -> Self:
-        """For one echo whose poles are out of the mask. Several leave no step to remove."""
+        """The field without branch cuts, for one echo whose singularities are out of the mask.
+
+        Several echoes leave no cut to remove, and their field is returned as it is.
+        """
         if len(self.echoes) > 1:
             return self
         turn_ppm, voxel_mm = 2 * math.pi / self.echoes.rad_per_ppm[0], self.echoes.grid.voxel_mm
@@ -53,7 +60,18 @@ class UnwrappedField(TotalField):
 
 
 def fit_unwrapped_field(echoes: Echoes, reliable: Tensor) -> UnwrappedField:
-    """From the echoes of a unipolar readout. The path search runs on the CPU."""
+    """Fit the total field by offset removal, phase unwrapping and weighted least squares.
+
+    Unwrapping is by the best path in space (Abdul-Rahman et al. 2007), on the CPU, and then in
+    time from echo to echo.
+
+    Args:
+        echoes: Of a unipolar readout.
+        reliable: (x, y, z), the mask of reliable phase.
+
+    Returns:
+        The field in ppm, with each voxel's data weight.
+    """
     echoes = remove_offsets(echoes, reliable)
     noise = image_noise(echoes, reliable)
     fit = fit_field(echoes, reliable, noise)

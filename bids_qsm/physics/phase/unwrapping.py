@@ -20,9 +20,16 @@ LARGE_BOX_VOXELS = 1_000_000
 
 
 def unwrap_best_path(phase_rad: Tensor, mask: Tensor) -> Tensor:
-    """Join voxels in order of reliability (Abdul-Rahman et al. 2007). Runs on the CPU.
+    """Best-path phase unwrapping (Abdul-Rahman et al. 2007), by scikit-image on the CPU.
 
-    The result's median lies within ±π, as that of a shimmed field does.
+    Voxels are joined in order of their reliability.
+
+    Args:
+        phase_rad: (x, y, z), wrapped.
+        mask: (x, y, z), one connected component.
+
+    Returns:
+        (x, y, z) in radians, zero outside `mask`. Its median is within ±π, as a shimmed field's is.
     """
     box = tuple(slice(*span) for span in extents(mask))
     # The library ranks voxels on the array's faces at random, so none of the mask lies there.
@@ -40,12 +47,31 @@ def unwrap_best_path(phase_rad: Tensor, mask: Tensor) -> Tensor:
 
 
 def unwrap_towards(phase_rad: Tensor, expected_rad: Tensor) -> Tensor:
-    """Add the whole turns that bring each voxel nearest to what is expected."""
+    """Unwrap against a prediction, as temporal unwrapping does.
+
+    Args:
+        phase_rad: Wrapped, of any shape.
+        expected_rad: The prediction, of the same shape.
+
+    Returns:
+        The phase plus the whole turns that bring each voxel within ±π of the prediction.
+    """
     return wrap(phase_rad - expected_rad).add_(expected_rad)
 
 
 def unwrap_in_space(phase_rad: Tensor, mask: Tensor, voxel_mm: tuple[float, ...]) -> Tensor:
-    """By the best path; in a very large mask through voxels of 1 mm, which the rest follow."""
+    """Spatial unwrapping by `unwrap_best_path`, with a bound on its memory.
+
+    A very large mask of fine voxels is unwrapped at about 1 mm, and the other voxels follow that.
+
+    Args:
+        phase_rad: (x, y, z), wrapped.
+        mask: (x, y, z), one connected component.
+        voxel_mm: The voxel's three sides.
+
+    Returns:
+        (x, y, z) in radians, zero outside `mask`.
+    """
     strides = strides_for(voxel_mm, 1.0)
     if max(strides) == 1 or int(mask.sum()) <= LARGEST_PATH_VOXELS:
         return unwrap_best_path(phase_rad, mask)
