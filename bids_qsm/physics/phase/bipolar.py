@@ -2,9 +2,9 @@
 
     φₑ = φ₀ + ω tₑ + pₑ θ,   pₑ = 0 or 1
 
-θ is smooth, and mostly a ramp along the readout. The bend of three echoes cancels φ₀ and ω, and
-leaves a known multiple of θ. Which echoes have p = 1 follows from their times, since echoes may
-have been left out, and the data must then confirm it.
+θ is smooth, and mostly a ramp along the readout. The second difference of three echoes' phase,
+their bend, cancels φ₀ and ω, and leaves a known multiple of θ. Which echoes have p = 1 follows from
+their times, since echoes may have been left out, and the data must then confirm it.
 """
 
 import itertools
@@ -27,13 +27,18 @@ TIMING_TOLERANCE = 0.15
 
 @dataclass(frozen=True)
 class BipolarOffset:
-    """θ on the coarse grid, and p for each echo."""
+    """The phase offset between odd and even echoes.
+
+    Attributes:
+        offset_rad: θ, (x, y, z) on the coarse grid.
+        polarities: p for each echo, 0 or 1.
+    """
 
     offset_rad: Tensor
     polarities: tuple[int, ...]
 
     def removed_from(self, coarse: CoarseEchoes) -> CoarseEchoes:
-        """The echoes as a unipolar readout would have given them."""
+        """The coarse echoes, and their frequency, as a unipolar readout would have given them."""
         p, times_s = self.polarities, coarse.times_s
         added = torch.stack([polarity * self.offset_rad for polarity in p])
         rad_per_s = coarse.rad_per_s - (added[1] - added[0]) / (times_s[1] - times_s[0])
@@ -75,7 +80,16 @@ def _candidates(coarse: CoarseEchoes) -> Iterator[tuple[BipolarOffset, list[int]
 
 
 def find_bipolar_offset(coarse: CoarseEchoes) -> BipolarOffset | None:
-    """None for a unipolar readout. With two echoes θ passes for a field, and is harmless."""
+    """Estimate θ as a quadratic polynomial in space, from the second difference of three echoes.
+
+    The candidate that most raises the phase's linearity in echo time is taken.
+
+    Args:
+        coarse: The echoes. With two, θ passes for a field, and is harmless.
+
+    Returns:
+        The offset; None for a unipolar readout, or for fewer than three echoes.
+    """
     if not coarse.triples:
         return None
     before, least_gain = _coherences(coarse), THRESHOLD_RAD**2 / 2
@@ -90,7 +104,15 @@ def find_bipolar_offset(coarse: CoarseEchoes) -> BipolarOffset | None:
 
 
 def unipolar(echoes: Echoes, mask: Tensor) -> Echoes | None:
-    """The echoes as a unipolar readout would have given them; None if theirs was one."""
+    """Bipolar readout correction (after Li et al. 2015): remove the odd-even phase offset.
+
+    Args:
+        echoes: Three or more are needed to find it.
+        mask: (x, y, z), where the phase is reliable.
+
+    Returns:
+        The echoes as a unipolar readout would have given them; None if no offset was found.
+    """
     if len(echoes) < 3:
         return None
     coarse = CoarseEchoes.of(echoes, mask, COARSE_MM)

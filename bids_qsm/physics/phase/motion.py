@@ -1,4 +1,4 @@
-"""Whether all of a scan's data show the head in one pose."""
+"""Head motion: its ringing in the air, and misregistration between magnitude and phase."""
 
 import torch
 from torch import Tensor
@@ -43,11 +43,17 @@ def _excess_power(air: Tensor, whole: Tensor, slow_lines: int) -> float:
 
 
 def ringing_percent(echoes: Echoes) -> float | None:
-    """The ripples in the air that motion leaves, as RMS against the head. None without air.
+    """Measure motion artefact, from narrow peaks in the power spectrum of the air around the head.
 
     Where the head moves, the lines of k-space before and after do not fit each other, and waves of
     just that line's frequency leave the head. A scanner's own ghosts are copies of the head, whose
     power falls steadily with frequency, and noise has the same power at all.
+
+    Args:
+        echoes: With the air in view. Only the first echo is read.
+
+    Returns:
+        The ripples' RMS as a percentage of the image's, on the worst axis; None without enough air.
     """
     window, head = _air(echoes)
     shape, strides = echoes.magnitude.shape[1:], strides_for(echoes.grid.voxel_mm, COARSE_MM)
@@ -81,7 +87,8 @@ def _rigid_displacement_mm(
 ) -> float:
     """The RMS over `where` of the small rigid motion that best takes one image to the other.
 
-    One may also be brighter than the other, and its bright parts wider.
+    It is one linearised least-squares step of registration. One image may also be brighter than
+    the other, and its bright parts wider.
     """
     mean = (one + other) / 2
     slopes = torch.stack([g[where] for g in torch.gradient(mean, spacing=list(voxel_mm))], 1)
@@ -104,9 +111,18 @@ def _rigid_displacement_mm(
 
 
 def mismatch_mm(echoes: Echoes, brain: Tensor) -> float | None:
-    """How far the magnitude's head lies from the phase's. None if the background was blanked.
+    """Measure the misregistration of magnitude and phase, as when they come from different runs.
 
-    Phase is smooth just where its own magnitude has signal, and noise in bone and air.
+    Phase is smooth just where its own magnitude has signal, and noise in bone and air. So its local
+    coherence is rigidly registered to the coherence that the magnitude predicts.
+
+    Args:
+        echoes: Only the first echo is read.
+        brain: (x, y, z) mask.
+
+    Returns:
+        The RMS displacement over brain and skull, in mm. None if the background was blanked, or
+        the coarse grid is one voxel thick.
     """
     strides = strides_for(echoes.grid.voxel_mm, COARSE_MM / 1.5)
     voxel_mm, brain = echoes.grid.scaled(strides).voxel_mm, decimate(brain, strides)

@@ -1,4 +1,4 @@
-"""Correcting what can be corrected in a scan's echoes, before any field is fitted to them."""
+"""Phase corrections before any field is fitted: slice-wise offsets, and an outlying echo."""
 
 from dataclasses import dataclass, replace
 
@@ -29,9 +29,14 @@ ANATOMY_JITTER_PPM = 0.001
 
 @dataclass(frozen=True)
 class Mending:
-    """The echoes to use, and what was found. `stray_echo` counts among those that were given.
+    """The corrected echoes, and what was found.
 
-    `slice_field_ppm` is how far the field jumped from slice to slice, if the slices were levelled.
+    Attributes:
+        echoes: The echoes to use.
+        slice_offsets: Whether slice-wise phase offsets were removed.
+        slice_field_ppm: If so, the SD of the field's jumps from slice to slice.
+        stray_echo: The index, among the given echoes, of an outlier that was left out; or None.
+        echoes_disagree: Whether the phase is not linear in echo time, with no one echo to blame.
     """
 
     echoes: Echoes
@@ -65,7 +70,15 @@ def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> Mending:
 
 
 def mend_echoes(echoes: Echoes, brain: Tensor) -> Mending:
-    """Remove the slices' own offsets, and leave out one echo that does not fit the others."""
+    """Remove slice-wise phase offsets, and leave out one echo that does not fit the others.
+
+    Args:
+        echoes: The first correction needs two or more, and the second four.
+        brain: (x, y, z) mask.
+
+    Returns:
+        The echoes, unchanged if nothing was found, and the findings.
+    """
     if len(echoes) == 1:
         return Mending(echoes)
     corrected = _remove_slice_offsets(echoes, brain)

@@ -1,4 +1,4 @@
-"""Where in the brain the phase can be trusted."""
+"""The mask of reliable phase: where in the brain the phase can be trusted."""
 
 import math
 
@@ -89,17 +89,33 @@ def _hollow(
 
 
 def without_phase(echoes: Echoes, brain: Tensor) -> Tensor:
-    """Where other software has set the phase of every echo to zero, outside its own mask."""
+    """Find where other software has set the phase of every echo to zero, outside its own mask.
+
+    Args:
+        echoes: With their phase as it was read.
+        brain: (x, y, z) mask.
+
+    Returns:
+        (x, y, z) mask, without scattered zeros. Empty if it would cover half of the brain or more.
+    """
     blank = (echoes.phase_rad == 0).all(0)
     blank &= dilate(interior(blank), (1, 1, 1), 2.0)
     return blank if blank[brain].float().mean() < LARGEST_BLANK_SHARE else torch.zeros_like(blank)
 
 
 def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
-    """The brain less its rim and the parts of its surface that are dark or dephased.
+    """Refine a brain mask by thresholds on the relative magnitude and on the phase's gradient.
 
-    Enclosed parts stay in, however poor their phase, so that a bleed is never cut out. Only
-    hollow spaces and the brain mask's own holes do not.
+    The brain loses its rim, and the parts of its surface that are dark or dephased. Enclosed parts
+    stay in, however poor their phase, so that a bleed is never cut out. Only hollow spaces and the
+    brain mask's own holes do not.
+
+    Args:
+        echoes: The first magnitude and the first two phases are read.
+        brain: (x, y, z) mask.
+
+    Returns:
+        (x, y, z) mask, one connected component within `brain`.
     """
     voxel_mm = echoes.grid.voxel_mm
     first = echoes.magnitude[0]

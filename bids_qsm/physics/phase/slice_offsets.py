@@ -29,20 +29,46 @@ def _mean_steps(steps_rad: Tensor, magnitude: Tensor, mask: Tensor, axis: int) -
 
 
 def echo_steps(echoes: Echoes, mask: Tensor, axis: int, echo: int) -> Tensor:
-    """One echo's mean step from each slice to the next, as complex numbers whose size is weight."""
+    """One echo's phase difference from each slice to the next, as a weighted circular mean.
+
+    Args:
+        echoes: The scan.
+        mask: (x, y, z), the voxels to average over.
+        axis: The axis across the slices.
+        echo: The echo's index.
+
+    Returns:
+        Complex (slices - 1,). The angle is the step in radians, and the modulus its weight.
+    """
     steps_rad = _in_slices(echoes.phase_rad[echo], axis).diff(dim=0)
     return _mean_steps(steps_rad, echoes.magnitude[echo], mask, axis)
 
 
 def offset_steps(echoes: Echoes, mask: Tensor, axis: int) -> Tensor:
-    """The same at TE = 0, from the first two echoes."""
+    """The `echo_steps` at TE = 0, extrapolated from the first two echoes.
+
+    Args:
+        echoes: Two or more.
+        mask: (x, y, z), the voxels to average over.
+        axis: The axis across the slices.
+
+    Returns:
+        Complex (slices - 1,). The angle is the step in radians, and the modulus its weight.
+    """
     first, second = (_in_slices(phase, axis).diff(dim=0) for phase in echoes.phase_rad[:2])
     lever = echoes.times_s[0] / (echoes.times_s[1] - echoes.times_s[0])
     return _mean_steps(first - lever * wrap(second - first), echoes.magnitude[1], mask, axis)
 
 
 def jitter_rad(steps: Tensor) -> float:
-    """The SD of the slices' own offsets. What changes smoothly across slices does not count."""
+    """Estimate the SD of independent slice offsets, from their third differences.
+
+    Args:
+        steps: Complex (slices - 1,), from `echo_steps` or `offset_steps`.
+
+    Returns:
+        The SD in radians. What changes smoothly across slices does not count.
+    """
     curvature = wrap(steps.angle().diff())
     weight = steps.abs().unfold(0, 3, 1).amin(1) ** 2
     mean_square = (weight * (curvature.diff() / 2) ** 2).sum() / weight.sum().clamp(min=TINY)
@@ -50,17 +76,33 @@ def jitter_rad(steps: Tensor) -> float:
 
 
 def field_jitter_ppm(echoes: Echoes, mask: Tensor, axis: int) -> float:
-    """The same for the last echo, as a field. Breathing causes it, if it grows with echo time."""
+    """The last echo's `jitter_rad` as a field. Breathing causes it, if it grows with echo time.
+
+    Args:
+        echoes: The scan.
+        mask: (x, y, z), the voxels to average over.
+        axis: The axis across the slices.
+
+    Returns:
+        The SD in ppm.
+    """
     return jitter_rad(echo_steps(echoes, mask, axis, -1)) / echoes.rad_per_ppm[-1]
 
 
 def least_jitter_ppm(echoes: Echoes) -> float:
-    """Below this, `field_jitter_ppm` may be a 3D scan's ringing."""
+    """The detection limit of `field_jitter_ppm`: below this it may be a 3D scan's ringing."""
     return max(JITTER_PPM, JITTER_RAD / echoes.rad_per_ppm[-1])
 
 
 def fast_offsets_rad(steps: Tensor) -> Tensor:
-    """Each slice's own phase, from `echo_steps`, less all that changes smoothly across slices."""
+    """Each slice's own phase, by summing the steps with a high-pass filter across the slices.
+
+    Args:
+        steps: Complex (slices - 1,), from `echo_steps`.
+
+    Returns:
+        (slices,) in radians, less all that changes smoothly across slices.
+    """
 
     def high_pass(values: Tensor, weight: Tensor, sigma: float) -> Tensor:
         low = smooth_weighted(values[:, None, None], weight[:, None, None], (1, 1e3, 1e3), sigma)

@@ -1,4 +1,4 @@
-"""Whether phase grows in step with echo time, and if not, which one echo is to blame."""
+"""Whether phase is linear in echo time, and if not, which one echo is the outlier."""
 
 import torch
 from torch import Tensor
@@ -37,9 +37,17 @@ def _triple_misfit(coarse: CoarseEchoes, first: int) -> float:
 
 
 def train_misfit(echoes: Echoes, mask: Tensor) -> float:
-    """Above 1 where the echoes disagree beyond what real scans do. They must be coarse already.
+    """The phase's nonlinearity in echo time, from the second difference of each three echoes.
 
-    Three echoes cannot tell a linear bend from a bipolar readout, so only a curved one counts.
+    Three echoes cannot tell a bend that is linear in space from a bipolar readout, so with no more
+    than three only a curved one counts.
+
+    Args:
+        echoes: Two or more, on a coarse grid already.
+        mask: (x, y, z), on that grid.
+
+    Returns:
+        The worst misfit over its limit: above 1 where the echoes disagree beyond what real ones do.
     """
     coarse = CoarseEchoes.of(echoes, mask, 0)
     if len(echoes) > 3 and (bipolar := find_bipolar_offset(coarse)):
@@ -50,7 +58,15 @@ def train_misfit(echoes: Echoes, mask: Tensor) -> float:
 
 
 def find_stray_echo(echoes: Echoes, mask: Tensor) -> int | None:
-    """The echo without which the others agree. At least three must remain to show that."""
+    """Find an outlying echo by a leave-one-out search on `train_misfit`.
+
+    Args:
+        echoes: On a coarse grid already. At least three must remain to show that they agree.
+        mask: (x, y, z), on that grid.
+
+    Returns:
+        The index of the echo without which the others agree; None if there is none.
+    """
     if len(echoes) < 4:
         return None
     misfits = [train_misfit(echoes.without(echo), mask) for echo in range(len(echoes))]
