@@ -45,7 +45,21 @@ def _at(rows: Tensor, places: Tensor) -> Tensor:
 
 
 class LevelSetModel:
-    """The model at every point near a structure. `members` lists each surface's points."""
+    """Region-based level-set segmentation (Chan and Vese 2001), with soft edges and a shape prior.
+
+    The module's formula is evaluated at every voxel of the template that lies near a structure.
+
+    Args:
+        shapes: The structures to fit.
+        to_head: Takes positions in template space, as (point, 3) in mm, to the head's world.
+        valid: On the scan's grid, 1 where the map is valid and 0 elsewhere.
+
+    Attributes:
+        surfaces: One for each shape.
+        points: (point, 3), those voxels' positions in the head's world, in mm.
+        members: For each surface, the indices of its own among the points.
+        seen: (point,), 1 where the map is valid and 0 elsewhere.
+    """
 
     def __init__(
         self, shapes: Sequence[Shape], to_head: Callable[[Tensor], Tensor], valid: Volume
@@ -72,7 +86,7 @@ class LevelSetModel:
         self._correlated = max(CORRELATED_MM3, CORRELATED_VOXELS * float(np.prod(valid.voxel_mm)))
 
     def _memberships(self, softness_mm: float) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Each surface's shares and its edge's widths, and the share of the rest."""
+        """Each surface's memberships pₖ and its edge's widths, and the membership of the rest."""
         widths, odds, total = [], [], torch.ones_like(self.seen)
         for surface, members in zip(self.surfaces, self.members, strict=True):
             blur = (surface.normal @ self._sides_mm * EDGE_WIDTH_VOXELS).square_().sum(1)
@@ -109,9 +123,14 @@ class LevelSetModel:
         return (design @ torch.linalg.solve(normal, design.T @ (values * weight).T)).T
 
     def fit(self, images: Tensor, kinds: Sequence[str]) -> None:
-        """Move the surfaces until they best explain the images.
+        """Move the `surfaces`, in place, until they best explain the images.
 
-        `images` are (image, point) with χ first, and `kinds` are their names in `ShapePrior`.
+        Least-squares fits of the intensities alternate with Gauss-Newton steps of the surfaces,
+        while the edges sharpen. Outliers get Cauchy weights.
+
+        Args:
+            images: (image, point), sampled at `points`. The first is χ, in ppm.
+            kinds: Each image's weight's name in `ShapePrior`: chi, r2star or structural.
         """
         levels = [torch.zeros_like(images[:, members]) for members in self.members]
         outside = torch.zeros_like(images)

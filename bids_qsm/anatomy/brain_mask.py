@@ -29,7 +29,18 @@ INSIDE_TEMPLATE_MM = 7.0
 
 
 def tissue_level(magnitude: Volume) -> Volume:
-    """The slowly varying brightness of soft tissue, which is the coil's bias field."""
+    """Estimate the coil's bias field, as the slowly varying brightness of soft tissue.
+
+    The log magnitude is smoothed (homomorphic filtering), and then refined with weights that
+    discount whatever is unlike the tissue around it.
+
+    Args:
+        magnitude: In any unit.
+
+    Returns:
+        The multiplicative field in that unit, on a grid of about 4 mm. It stays within a factor of
+        four of the tissue's median.
+    """
     coarse = magnitude.coarse(4.0)
     values = coarse.data
     weight = (values > 0.3 * values[values > values.mean()].median()).float()
@@ -48,7 +59,15 @@ def tissue_level(magnitude: Volume) -> Volume:
 
 
 def relative_brightness(magnitude: Volume, level: Volume) -> Volume:
-    """The magnitude with its bias field, its own `tissue_level`, divided out."""
+    """Bias field correction.
+
+    Args:
+        magnitude: In any unit.
+        level: Its own `tissue_level`.
+
+    Returns:
+        The magnitude over the field, on the magnitude's grid. Tissue is about 1.
+    """
     return magnitude.with_data(magnitude.data / level.refined_to(magnitude))
 
 
@@ -126,7 +145,19 @@ def _to_full_resolution(mask: Volume, magnitude: Volume) -> Tensor:
 
 
 def extract_brain(magnitude: Volume) -> tuple[Tensor, bool]:
-    """The mask, and whether the template could guide it. It is empty where there is no tissue."""
+    """Brain extraction (skull stripping) by morphology and a template-guided watershed.
+
+    A morphological opening of the bias-corrected magnitude gives a rough mask, to which the
+    template is registered affinely. A marker-controlled watershed then finds the skull near the
+    template's surface. Dark lesions at the surface stay in the mask.
+
+    Args:
+        magnitude: A gradient echo's, in any unit and on any device.
+
+    Returns:
+        The mask as (x, y, z), and whether the template could guide it; if not, it is the rough one.
+        It is empty where there is no tissue.
+    """
     brightness = relative_brightness(magnitude.coarse(WORKING_MM), tissue_level(magnitude))
     rough, fit = _find_head(brightness)
     if rough is None:

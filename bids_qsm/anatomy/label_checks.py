@@ -1,8 +1,8 @@
-"""Telling good labels from bad ones, structure by structure.
+"""Quality control of the labels, structure by structure.
 
 A nucleus is confirmed when it is clearly brighter than its surroundings. One that is not may simply
 hold little iron, so it is withheld only when something speaks against it: fluid or blood in its
-place, or a twin on the other side that is plain to see.
+place, or a contralateral nucleus that is plain to see.
 """
 
 from collections.abc import Mapping
@@ -15,13 +15,15 @@ from bids_qsm.anatomy.surfaces import Shape
 
 LANDMARKS = ("caudate", "putamen", "pallidum", "substantia_nigra", "red_nucleus", "dentate")
 MIDBRAIN = ("substantia_nigra", "red_nucleus", "subthalamic_nucleus")
-# The chance that a point inside is brighter than one just outside. Noise reaches the lower value.
+# The AUC is the chance that a point inside is brighter than one just outside. Noise reaches the
+# lower value.
 CONFIRMED_AUC, ABSENT_AUC = 0.85, 0.75
 LEAST_SHARE_OF_CONTRALATERAL = 0.35
 # A brain whose pallidum stands out by this much has iron in its nigra too.
 ADULT_PALLIDUM_PPM = 0.05
 # Fluid, oedema and most tumours relax more slowly than this share of brain tissue, or of a sound
-# twin. What relaxes as fast as the brain is never watery, however much iron its twin holds.
+# contralateral nucleus. What relaxes as fast as the brain is never watery, however much iron the
+# other side holds.
 WATERY_R2STAR = 0.5
 REPLACED_SHARE = 0.4
 # Even a small share of blood or calcium would rule a mean.
@@ -42,9 +44,14 @@ Key = tuple[str, str]
 class Samples:
     """The images at points in one label, and just around it.
 
-    Rows are χ in ppm and, if there is one, R2* as a share of the brain's median. `lesion_share` of
-    the label is beyond the range of tissue, and `expected_lesion_share` of the atlas's own outline.
-    `implant_share` of that outline lies in the tissue that an implant spoils.
+    Attributes:
+        shape: The structure.
+        inside: (image, point): χ in ppm and, if there is one, R2* as a share of the brain's median.
+        around: The same in a shell of unlabelled tissue.
+        lesion_share: The share of the label that is beyond the range of tissue.
+        expected_lesion_share: The same for the atlas's own outline.
+        implant_share: The share of that outline in the tissue that an implant spoils.
+        seen: The share of that outline in which the map is valid.
     """
 
     shape: Shape
@@ -112,20 +119,35 @@ def _doubt(own: Samples, others: Mapping[Key, Samples]) -> str | None:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The clarity of each landmark in view, and why each doubtful structure is withheld."""
+    """The quality control of the default atlas's labels, by structure and side.
+
+    Attributes:
+        auc: `Samples.auc` of each of the `LANDMARKS` in view.
+        withheld: Why each doubtful structure is withheld.
+    """
 
     auc: dict[Key, float]
     withheld: dict[Key, str]
 
     @property
     def confirmed_share(self) -> float:
-        """The share of the iron-rich nuclei in view that were found in their places."""
+        """The share of the iron-rich nuclei in view that were found in their places.
+
+        Where fewer than four labels are in view, it is taken out of four.
+        """
         clear = [value >= CONFIRMED_AUC for value in self.auc.values()]
         return sum(clear) / max(len(clear), len(LANDMARKS) - 2)
 
 
 def judge(samples: list[Samples]) -> Verdict:
-    """Structures out of view are left to their coverage."""
+    """Check each label for a lesion, a lack of the contralateral contrast, and a wrong place.
+
+    Args:
+        samples: One for each structure and side. Those out of view are left to their coverage.
+
+    Returns:
+        The landmarks' AUCs, and the structures to withhold.
+    """
     in_view = {(s.shape.name, s.shape.side): s for s in samples if s.in_view}
     doubts = {key: _doubt(own, in_view) for key, own in in_view.items()}
     return Verdict(

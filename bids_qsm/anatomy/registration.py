@@ -20,8 +20,8 @@ from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
 from bids_qsm.physics.workers import for_each
 
-# The fit stands if this share of the iron-rich nuclei is confirmed. A brain with little iron must
-# show the template's tissues in its magnitude instead.
+# The fit is accepted if this share of the iron-rich nuclei is confirmed. A brain with little iron
+# must show the template's tissues in its magnitude instead.
 LEAST_CONFIRMED = 0.5
 LEAST_MAGNITUDE_EXPLAINED = 0.2
 # A label's surroundings lie this far outside it.
@@ -35,13 +35,18 @@ class RegistrationError(Exception):
 
 @dataclass(frozen=True)
 class Registration:
-    """The maps between the template and one scan, and the default atlas as fitted to that scan.
+    """The transforms between the template and one scan, and the default atlas as fitted to it.
 
     Attributes:
-        labels: The default atlas's, for the scan's valid voxels in their order.
+        to_head: From template space to the scan's world.
+        to_template: The way back.
+        labels: (voxel,), the default atlas's, for the scan's valid voxels in their order.
         is_left: For the same voxels, whether each lies in the template's left half.
         withheld: The labels that are not to be measured, each with the reason.
-        t1w_motion: Takes the T1w's world to the scan's, if one was given and could be aligned.
+        confirmed_share: The share of the iron-rich nuclei in view that were found in their places.
+        tissue_explained: R² of the template's tissues after the affine fit, in the better image.
+        t1w_motion: (4, 4), from the T1w's world to the scan's, if one was given and could be
+            aligned.
     """
 
     to_head: Warp
@@ -64,7 +69,16 @@ def _place(coarse: CoarseScan) -> AffineFit:
 
 
 def align_anatomical(image: Volume, coarse: CoarseScan) -> np.ndarray | None:
-    """The motion of a T1w or another contrast, where nothing else is wanted of the template."""
+    """Rigid coregistration of a T1w or other contrast, where no more is wanted of the template.
+
+    Args:
+        image: In its own world.
+        coarse: The scan to align it to.
+
+    Returns:
+        (4, 4), from the image's world to the scan's, in mm. None if the template or the image does
+        not fit the scan.
+    """
     try:
         return coregister(image, coarse, _place(coarse))
     except RegistrationError:
@@ -130,10 +144,22 @@ def _samples(
 def register(
     scan: ScanImages, t1w: Volume | None = None, device: torch.device | None = None
 ) -> Registration:
-    """Raises RegistrationError where the result could not be trusted.
+    """Atlas-based segmentation of a scan's deep grey matter.
 
-    Whole images are matched on the device. The surfaces are fitted on the CPU, where their many
-    scattered sums come out the same each time.
+    The template is registered affinely and then nonlinearly. The structures' surfaces are then
+    fitted as level sets, and each label is checked.
+
+    Args:
+        scan: On the CPU.
+        t1w: Of the same person, in its own world. It joins in if it can be aligned.
+        device: Where whole images are matched. The surfaces are fitted on the CPU, where their many
+            scattered sums come out the same each time.
+
+    Returns:
+        The transforms both ways, and the default atlas's labels on the scan.
+
+    Raises:
+        RegistrationError: Where the result could not be trusted.
     """
     brightness, device = scan.brightness(), device or scan.valid.device
     coarse = CoarseScan.of(scan.placed(scan.brain), brightness, scan.contrast_ppm()).to(device)

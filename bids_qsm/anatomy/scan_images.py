@@ -26,24 +26,46 @@ COARSE_KNEE_PPM = 0.025
 
 
 def asinh_compressed(chi_ppm: Tensor, knee_ppm: float) -> Tensor:
-    """χ about its median, on a scale that turns logarithmic above the knee.
+    """Compress χ's range as knee · asinh(χ / knee), which turns logarithmic above the knee.
 
     Iron varies by factors. On a linear scale, a nucleus's brightest core would pass for the whole.
+
+    Args:
+        chi_ppm: Of any shape, about its median. It is clipped to `CHI_LIMITS_PPM` first.
+        knee_ppm: Values well below this stay as they are.
+
+    Returns:
+        Of the same shape.
     """
     return (chi_ppm.clamp(*CHI_LIMITS_PPM) / knee_ppm).asinh_().mul_(knee_ppm)
 
 
 def knee_ppm(voxel_mm: tuple[float, ...]) -> float:
-    """Thick slices round a nucleus off into a dome, whose edge lies below half its height."""
+    """The knee of `asinh_compressed` for voxels of these three sides, lower for thicker ones.
+
+    Thick slices round a nucleus off into a dome, whose edge lies below half its height.
+    """
     return float(np.clip(KNEE_PPM_MM2 / max(voxel_mm) ** 2, *KNEE_PPM))
 
 
 @dataclass(frozen=True)
 class ScanImages:
-    """All on one grid. The map holds where it is `valid`; another tool's has no magnitude.
+    """One scan's masks and maps, all (x, y, z) on one grid in RAS order.
 
-    `lesions` are voxels that do not count as brain in its mean. `view` places the grid in
-    that of the whole scan. Its files have a finer `stored_shape` if the scanner interpolated them.
+    Attributes:
+        affine: (4, 4), from voxel indices to mm.
+        brain: The brain mask.
+        valid: Where the map holds.
+        chi_ppm: The susceptibility map.
+        magnitude: The first echo's, in any unit. Another tool's map may have none.
+        r2star_per_s: R2*, if the scan has it.
+        lesions: The voxels that do not count as brain in its mean.
+        view: Places the grid in that of the whole scan; None if they are the same.
+        echo_times_s: Each echo's; empty if they are not known.
+        field_strength_t: The main field, if it is known.
+        para_ppm: The paramagnetic part of χ, if the sources were separated.
+        dia_ppm: The diamagnetic part, likewise.
+        stored_shape: The finer shape of the scan's files, if the scanner interpolated them.
     """
 
     affine: np.ndarray
@@ -75,7 +97,17 @@ class ScanImages:
         return self.view.full_shape, self.affine @ shift
 
     def restored(self, volume: Tensor) -> np.ndarray:
-        """Values of this grid on that of the scan's files."""
+        """Undo the crop, and bring values of this grid onto that of the scan's files.
+
+        Where the files are finer, a map is Fourier-interpolated. A mask, labels or a map with NaN
+        take the nearest voxel.
+
+        Args:
+            volume: (x, y, z) on this grid, on the CPU.
+
+        Returns:
+            (x, y, z) on the files' grid, still in RAS order, and zero outside the view.
+        """
         whole = self.view.restore(volume) if self.view else volume
         if self.stored_shape is None:
             return whole.numpy()
@@ -89,7 +121,7 @@ class ScanImages:
         return (fine if (volume < 0).any() else fine.clamp_(min=0)).numpy().T
 
     def valid_points(self) -> Tensor:
-        """The world positions of the valid voxels, in their order."""
+        """The world positions of the valid voxels in their order, as (voxel, 3) in mm."""
         return transform_points(self.affine, self.valid.nonzero().float())
 
     def placed(self, data: Tensor) -> Volume:
@@ -102,7 +134,7 @@ class ScanImages:
         return self.placed(self.valid).voxel_mm
 
     def brightness(self) -> Volume | None:
-        """The magnitude without its bias field."""
+        """The bias-corrected magnitude, in which tissue is about 1; None without a magnitude."""
         if self.magnitude is None:
             return None
         magnitude = self.placed(self.magnitude)
@@ -113,7 +145,7 @@ class ScanImages:
         return float(self.chi_ppm[self.valid].median())
 
     def contrast_ppm(self) -> Volume:
-        """The map about its median, whatever its reference."""
+        """χ less its median in the valid voxels, so that its reference does not matter."""
         return self.placed(self.chi_ppm.sub(self.valid.to(torch.uint8), alpha=self._median_ppm))
 
     @functools.cached_property
@@ -123,14 +155,20 @@ class ScanImages:
 
     @property
     def is_tissue(self) -> np.ndarray:
-        """Which of the valid voxels, in their order, lie in no lesion."""
+        """(voxel,): which of the valid voxels, in their order, lie in no lesion."""
         lesions = torch.zeros_like(self.valid) if self.lesions is None else self.lesions
         return ~lesions[self.valid].numpy()
 
 
 @dataclass(frozen=True)
 class CoarseScan:
-    """The brain's mask, and whichever of the two images there are, at `WORKING_MM`."""
+    """A scan at about `WORKING_MM`, for registration.
+
+    Attributes:
+        mask: The brain as 0 and 1.
+        brightness: The bias-corrected magnitude, if there is one.
+        chi_ppm: The map after `asinh_compressed`, if there is one.
+    """
 
     mask: Volume
     brightness: Volume | None
@@ -138,7 +176,16 @@ class CoarseScan:
 
     @classmethod
     def of(cls, brain: Volume, brightness: Volume | None, chi_ppm: Volume | None) -> "CoarseScan":
-        """Average a scan's mask and images down from their full resolution."""
+        """Downsample a scan by block averaging. All its images lie on one grid.
+
+        Args:
+            brain: The brain mask.
+            brightness: The bias-corrected magnitude, or None.
+            chi_ppm: The map about its median, or None.
+
+        Returns:
+            The mask, thresholded at one half, and the images on its grid.
+        """
         mask = brain.coarse(WORKING_MM)
         limited = chi_ppm and chi_ppm.with_data(asinh_compressed(chi_ppm.data, COARSE_KNEE_PPM))
         return cls(

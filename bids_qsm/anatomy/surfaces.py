@@ -1,11 +1,11 @@
-"""The default atlas's structures as surfaces that can move.
+"""The default atlas's structures as deformable surfaces.
 
-A surface is where a level φ crosses zero, and φ is negative inside:
+A surface is the zero level set of a function φ, which is negative inside:
 
     φ(x) = d(x + s) + g + Σ bᵢ Bᵢ(x)
 
 d is the signed distance to the atlas's own outline. The shift s, the growth g and the heights bᵢ of
-smooth bumps Bᵢ are fitted, each under a normal prior about zero.
+smooth bumps Bᵢ (Gaussian radial basis functions) are fitted, each under a normal prior about zero.
 """
 
 import functools
@@ -30,16 +30,24 @@ REACH_MM = 5.5
 BUMP_SPACING_MM = 6.5
 LARGEST_MOVE_MM, LARGEST_STEP_MM = 4.5, 1.0
 HESSIAN_POINTS = 2500
-# The fluid's label stays this far from the ventricle's wall, clear of partial volume.
+# The CSF's label stays this far from the ventricle's wall, clear of partial volume.
 CSF_INSET_MM = 1.0
 SHIFT, GROWTH, BUMPS = slice(0, 3), 3, slice(4, None)
 
 
 @dataclass(frozen=True)
 class ShapePrior:
-    """How far a structure may leave the atlas, as SDs, and what each kind of image counts for it.
+    """How far a structure may leave the atlas, and what each kind of image counts for it.
 
     The edges of the magnitude and a T1w are not those of the iron, so most nuclei ignore them.
+
+    Attributes:
+        shift_mm: The prior SD of its shift along each axis.
+        growth_mm: That of an even move of its whole surface, in or out.
+        bump_mm: That of each bump's height.
+        chi: The weight of χ in the fit; 0 ignores it.
+        r2star: That of R2*.
+        structural: That of the magnitude, and of a T1w.
     """
 
     shift_mm: float = 1.0
@@ -66,7 +74,16 @@ SHAPE_PRIORS = {
 
 @dataclass(frozen=True)
 class Shape:
-    """One side of a structure in the atlas, with the signed distances to it and to its parts."""
+    """One side of a structure in the atlas.
+
+    Attributes:
+        name: The structure's.
+        side: L or R.
+        indices: Its parts' labels in the default atlas.
+        window: Its box in the template's grid, with a margin of `MARGIN_MM`.
+        distance_mm: In that box, the signed distance to its outline, negative inside.
+        part_distances_mm: The same for each part; empty if there is only one.
+    """
 
     name: str
     side: str
@@ -88,7 +105,10 @@ class Shape:
 
 @functools.cache
 def atlas_shapes() -> list[Shape]:
-    """The pallidum is fitted whole: the lamina between its parts is too thin to rely on."""
+    """Each side of each structure of the default atlas, computed only once in a process.
+
+    The pallidum is fitted whole: the lamina between its parts is too thin to rely on.
+    """
     labels = template.load_template().labels
     boxes, atlas = ndimage.find_objects(labels), Volume(torch.from_numpy(labels), template.AFFINE)
 
@@ -122,12 +142,19 @@ def _bumps_along(size: int) -> Tensor:
 
 @dataclass(frozen=True)
 class FittedStructure:
-    """A fitted surface's level, and the distances to its parts, in template space."""
+    """A structure after the fit, in template space.
+
+    Attributes:
+        shape: What it started from.
+        level_mm: Its level-set function φ in the shape's box, negative inside.
+        part_distances_mm: The signed distances to its parts, shifted with it.
+        was_fitted: False where no image shows such a structure. It then gives way to those that
+            were fitted.
+    """
 
     shape: Shape
     level_mm: Volume
     part_distances_mm: tuple[Volume, ...]
-    # False where no image shows such a structure. It then gives way to those that were fitted.
     was_fitted: bool = True
 
     @classmethod
@@ -137,7 +164,17 @@ class FittedStructure:
 
 
 class Surface:
-    """One structure's surface under fitting, known at the atlas's `voxels` that lie near it."""
+    """One structure's parametric level set under fitting, known in a narrow band and within it.
+
+    Args:
+        shape: The atlas's structure, from which it starts.
+
+    Attributes:
+        voxels: (voxel, 3), the template's indices inside the atlas's outline or within `REACH_MM`
+            of it.
+        level_mm: (voxel,), φ there.
+        normal: (voxel, 3), the gradient of φ, which points outwards and is about 1 long.
+    """
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
@@ -174,16 +211,28 @@ class Surface:
         self.normal = torch.stack(slopes, 1)
 
     def shift(self, by_mm: Tensor) -> None:
-        """Move with the neighbours, at no cost under the structure's own prior."""
+        """Move with the neighbours, at no cost under the structure's own prior.
+
+        Args:
+            by_mm: (3,), added to the shift s, so that the surface moves the opposite way. The sum
+                of these stays within ±`LARGEST_MOVE_MM` along each axis.
+        """
         self._group_shift_mm = (self._group_shift_mm + by_mm).clamp(
             -LARGEST_MOVE_MM, LARGEST_MOVE_MM
         )
         self._update()
 
     def gauss_newton_step(self, level_gradient: Tensor, level_hessian: Tensor) -> None:
-        """One Gauss-Newton step, given the misfit's slope and curvature in the level."""
+        """One step towards the maximum a posteriori shift, growth and bumps, in place.
+
+        It is shortened so that neither the shift nor the growth changes by over `LARGEST_STEP_MM`.
+
+        Args:
+            level_gradient: (voxel,), the misfit's derivative by φ at each of `voxels`, per mm.
+            level_hessian: (voxel,), the Gauss-Newton estimate of its second derivative, per mm².
+        """
         edge = (level_hessian > 0.05 * level_hessian.mean()).nonzero()[:, 0]
-        # The curvature only sets the step's length, so a sample of the edge gives it well enough.
+        # The Hessian only sets the step's length, so a sample of the edge gives it well enough.
         every = 1 + len(edge) // HESSIAN_POINTS
         edge = edge[::every]
         knots = self._used.nonzero()
@@ -216,7 +265,17 @@ class Surface:
 
 
 def label_points(structures: Sequence[FittedStructure], template_points: Tensor) -> Tensor:
-    """The label at each position: that of the structure it lies deepest in, or 0."""
+    """Label each position with the structure that it lies deepest in, and its nearest part.
+
+    A fitted structure prevails over an unfitted one. The CSF keeps `CSF_INSET_MM` from its wall.
+
+    Args:
+        structures: Those that compete.
+        template_points: (point, 3), in mm in template space, on the CPU.
+
+    Returns:
+        (point,), int16: the default atlas's labels, and 0 outside them.
+    """
     labels = torch.zeros(len(template_points), dtype=torch.int16)
     deepest = torch.zeros(len(template_points))
     corners = [
