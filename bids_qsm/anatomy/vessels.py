@@ -1,4 +1,4 @@
-"""Veins, told by their shape: χ falls away from them in two directions, and from cortex in one."""
+"""Veins, by Hessian vesselness: χ falls away from them in two directions, from cortex in one."""
 
 import math
 
@@ -13,7 +13,7 @@ LEAST_CONTRAST_PPM = 0.09
 
 
 def _vesselness_threshold_ppm_mm2(voxel_mm: tuple[float, ...]) -> float:
-    """That of such a vein, once it is smoothed."""
+    """The size of the second derivative across such a vein, once it is smoothed."""
     mm = max(sorted(voxel_mm)[1], 1.0)
     blur = torch.softmax(-0.5 * (torch.arange(-3, 4) * mm / SIGMA_MM) ** 2, 0).tolist()
     return LEAST_CONTRAST_PPM * 2 * blur[3] * (blur[3] - blur[4]) / mm**2
@@ -30,7 +30,18 @@ def _middle_eigenvalue(diagonal: list[Tensor], xy: Tensor, xz: Tensor, yz: Tenso
 
 
 def find_veins(chi_ppm: Volume, valid: Tensor) -> Tensor:
-    """Where the map curves down in two directions, as across a tube (Sato et al. 1998)."""
+    """Find veins by Hessian vesselness at one scale, after the line filter of Sato et al. (1998).
+
+    Across a bright tube, two eigenvalues of the smoothed map's Hessian are strongly negative, so
+    the middle one is thresholded. A small bright blob passes too.
+
+    Args:
+        chi_ppm: The susceptibility map, under any reference.
+        valid: (x, y, z), where it holds.
+
+    Returns:
+        An (x, y, z) mask, within `valid`.
+    """
     smoothed, voxel_mm = chi_ppm.blurred(SIGMA_MM, valid).data, chi_ppm.voxel_mm
     padded = torch.nn.functional.pad(smoothed[None], [1] * 6, "replicate")[0]
     # Only a voxel above its surroundings can be one, and those are few.

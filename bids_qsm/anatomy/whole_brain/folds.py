@@ -10,7 +10,7 @@ from bids_qsm.anatomy.volume import Volume, sample_together
 from bids_qsm.physics.grids.filters import smooth
 
 WORKING_MM = 2.0
-# The grid's voxels, the blur of the images, the reach of a step, and the number of steps.
+# In mm the grid's voxels, and the SDs of the images' blur and of a step's window; then the steps.
 LEVELS = ((4.0, 2.5, 8.0, 8), (2.0, 1.2, 4.0, 8))
 FIELD_SMOOTHING_MM = 1.6
 
@@ -18,7 +18,20 @@ FIELD_SMOOTHING_MM = 1.6
 def register_to_tissues(
     tissues: list[Volume], known: Volume, atlas: list[Volume], to_atlas: Callable[[Tensor], Tensor]
 ) -> Callable[[Tensor], Tensor]:
-    """A better `to_atlas`, by which the atlas's tissues meet the scan's where those are `known`."""
+    """Refine a registration, so that the atlas's tissue maps meet the scan's.
+
+    It is coarse to fine, by the steps of Lucas and Kanade (1981), with the demons' Gaussian
+    smoothing of the displacement (Thirion 1998).
+
+    Args:
+        tissues: The scan's tissue probabilities, from 0 to 1.
+        known: On their grid, 1 where they can be trusted and 0 elsewhere.
+        atlas: The same tissues' fractions, on one grid in template space.
+        to_atlas: Takes the scan's world positions, as (..., 3) in mm, to template space.
+
+    Returns:
+        A better `to_atlas`.
+    """
     coarse = known.coarse(WORKING_MM)
     placed = list(map(coarse.with_data, sample_together(atlas, to_atlas(coarse.points()))))
     tissues, shifts = [tissue.coarse(WORKING_MM) for tissue in tissues], list[Volume]()

@@ -72,7 +72,7 @@ def _filled(mask: Tensor, values: Tensor) -> Tensor:
 def _classify(
     images: list[Volume], inside: Volume, mixture: GaussianMixture, priors: Tensor
 ) -> list[Volume]:
-    """Each tissue's probability."""
+    """Each tissue's posterior probability."""
     pairs = zip(images, mixture.biases, strict=True)
     values = torch.stack([(one.data - bias.refined_to(one))[inside.data] for one, bias in pairs])
     posteriors = tissues.posteriors(mixture.with_partial_volume().likelihoods(values), priors)
@@ -115,7 +115,21 @@ def _labels(
 def label_whole_brain(
     scan: ScanImages, registration: Registration, t1w: Volume | None
 ) -> FittedLabels:
-    """`t1w` is in its own world, and is used if the registration aligned it."""
+    """Atlas-based parcellation of a scan, constrained by its own tissue classes.
+
+    The tissues are classified by a Gaussian mixture (Van Leemput et al. 1999). The parcels of
+    Desikan et al. (2006) are registered to them, and each is kept to its own tissue, less the
+    nuclei and the veins.
+
+    Args:
+        scan: It needs a magnitude, R2* and a field strength, unless there is a T1w.
+        registration: Of the template to that scan.
+        t1w: In its own world. It is used if the registration aligned it.
+
+    Returns:
+        The valid voxels' labels, with a warning if grey and white matter differ only weakly. Where
+        they cannot be told apart, all are 0 and the warning says why.
+    """
     motion = registration.t1w_motion
     t1w = bias_corrected(t1w).moved(motion) if t1w and motion is not None else None
     ventricles = torch.tensor([0, *(template.label_index("csf", side) for side in "LR")])

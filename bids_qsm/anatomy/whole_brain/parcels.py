@@ -75,12 +75,14 @@ def _names() -> tuple[dict[int, str], dict[str, tuple[str, ...]]]:
 
 @dataclass(frozen=True)
 class Parcels:
-    """All in template space.
+    """The Desikan-Killiany atlas (Desikan et al. 2006) and its tissues, all in template space.
 
     Attributes:
         labels: Ours, with each one where the atlas has it.
-        grey: The share of each voxel that is grey matter, and `white` the same.
-        of_grey: The label that grey matter gets at each place, and `of_white` the same.
+        grey: The share of each voxel that is grey matter, at about `TERRITORY_MM`.
+        white: The same for white matter.
+        of_grey: The label that grey matter gets at each place, which is about the nearest one.
+        of_white: The label that white matter gets there.
     """
 
     labels: Volume

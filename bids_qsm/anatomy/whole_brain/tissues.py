@@ -1,4 +1,4 @@
-"""A scan's own fluid, grey and white matter, from images that iron does not change.
+"""Tissue classification into CSF, grey and white matter, from images that iron does not change.
 
 Iron raises χ, and R2* by the relaxivity r times as much. So R2* - rχ does not see it, while myelin,
 which lowers χ and raises R2*, counts twice there. Nor does iron change the magnitude at TE = 0.
@@ -25,14 +25,23 @@ EM_ITERATIONS, BIAS_SIGMA_MM = 10, 12.0
 LEAST_PRIOR = 0.03
 # Beyond this many SDs from every tissue, a voxel is none of them.
 OUTLIER_SD = 4.0
-# Cortex that borders on fluid lies this share of the way to the fluid's mean, give or take.
+# Cortex that borders on CSF holds this fraction of it, with this SD.
 CSF_PARTIAL_VOLUME_FRACTION, CSF_PARTIAL_VOLUME_SD = 0.5, 0.3
 # About half a voxel of blur halves the noise, and is still well within the cortex's thickness.
 NOISE_SIGMA_MM = 0.5
 
 
 def iron_free_images(scan: ScanImages, t1w: Volume | None) -> list[Volume]:
-    """On the scan's grid, or a coarser one if that is fine. `t1w` is aligned, and has no bias."""
+    """The images to classify tissues by, which iron does not change.
+
+    Args:
+        scan: It gives two images if it has a magnitude, R2* and a field strength, or else none.
+        t1w: Aligned to the scan, and bias-corrected.
+
+    Returns:
+        Those that there are of: the log magnitude at TE = 0, R2* - rχ in 1/s, and the T1w. They lie
+        on the scan's grid, or on one of about `WORKING_MM` if that is fine.
+    """
     images, brightness = [], scan.brightness()
     if brightness and scan.r2star_per_s is not None and scan.field_strength_t:
         relaxivity = RELAXIVITY_PER_S_PPM_T * scan.field_strength_t
@@ -53,14 +62,27 @@ def iron_free_images(scan: ScanImages, t1w: Volume | None) -> list[Volume]:
 
 @dataclass(frozen=True)
 class GaussianMixture:
-    """Each tissue's mean as (tissue, image) and its covariance, and each image's bias."""
+    """A multivariate Gaussian for each of CSF, grey and white matter, with additive bias fields.
+
+    Attributes:
+        means: (tissue, image), in each image's unit. Any further row is a kind of grey matter.
+        covariances: (tissue, image, image).
+        biases: Each image's, in its unit.
+    """
 
     means: Tensor
     covariances: Tensor
     biases: list[Volume]
 
     def likelihoods(self, values: Tensor) -> Tensor:
-        """Of values without their bias, as (image, voxel). The last row is that of an outlier."""
+        """Each class's probability density, up to a factor that all share.
+
+        Args:
+            values: (image, voxel), less their bias.
+
+        Returns:
+            (4, voxel): CSF, grey matter, white matter, and a uniform class for outliers.
+        """
         whitening = torch.linalg.inv(torch.linalg.cholesky(self.covariances))
         scales = whitening.diagonal(dim1=1, dim2=2).prod(1)
         rows = [
@@ -78,9 +100,10 @@ class GaussianMixture:
         return torch.stack([*rows[: WHITE + 1], torch.full_like(rows[0], outlier)])
 
     def with_partial_volume(self) -> "GaussianMixture":
-        """For labelling. Grey and white matter meet halfway, and grey matter may hold some fluid.
+        """The mixture for labelling, with a class for grey matter's partial volume with CSF.
 
-        Left to itself, the broad Gaussian of the fluid takes all the cortex that borders on it.
+        Left to itself, the broad Gaussian of the CSF takes all the cortex that borders on it. Grey
+        and white matter also get one pooled covariance, so that they meet halfway.
         """
         solid, step = self.covariances[GREY:].mean(0), self.means[CSF] - self.means[GREY]
         partial_volume = (
@@ -94,34 +117,63 @@ class GaussianMixture:
 
     @property
     def separation(self) -> float:
-        """How many of their own SDs lie between grey and white matter."""
+        """The Mahalanobis distance between grey and white matter, in their pooled SDs."""
         step, covariance = self.means[WHITE] - self.means[GREY], self.covariances[GREY:].mean(0)
         return float(step @ torch.linalg.solve(covariance, step)) ** 0.5
 
 
 def priors_of(grey: Tensor, white: Tensor) -> Tensor:
-    """Each tissue's prior from an atlas's shares, in the order of `GaussianMixture.likelihoods`."""
+    """The classes' priors from an atlas's tissue fractions.
+
+    Args:
+        grey: (voxel,), from 0 to 1.
+        white: (voxel,), from 0 to 1. What both leave is CSF.
+
+    Returns:
+        (4, voxel), in the order of `GaussianMixture.likelihoods`. Each is raised by `LEAST_PRIOR`,
+        and they are not normalised.
+    """
     shares = torch.stack([(1 - grey - white).clamp_(min=0), grey, white, torch.zeros_like(grey)])
     return shares.add_(LEAST_PRIOR)
 
 
 def posteriors(likelihoods: Tensor, priors: Tensor) -> Tensor:
-    """Each tissue's probability, as (tissue, voxel)."""
+    """Each tissue's posterior probability, by Bayes' rule.
+
+    Args:
+        likelihoods: (4, voxel), from `GaussianMixture.likelihoods`.
+        priors: (4, voxel), from `priors_of`.
+
+    Returns:
+        (3, voxel): CSF, grey and white matter. What their sum lacks of 1 is the outliers'.
+    """
     joint = likelihoods * priors
     return joint[:-1].div_(joint.sum(0).clamp_(min=TINY**2))
 
 
 def sample_for_fitting(volume: Volume) -> Volume:
-    """Single voxels, since means of blocks would have less noise and more partial volume."""
+    """Subsample an image to about `FITTING_MM`.
+
+    It keeps single voxels, since means of blocks would have less noise and more partial volume.
+    """
     return volume.window(
         tuple(slice(None, None, n) for n in strides_for(volume.voxel_mm, FITTING_MM))
     )
 
 
 def fit_mixture(images: list[Volume], usable: Tensor, priors: Tensor) -> GaussianMixture:
-    """Fit the tissues' Gaussians by expectation and maximisation, to the `usable` voxels.
+    """Fit a Gaussian mixture and bias fields by expectation-maximisation (EM).
 
-    `priors` are those of the same voxels.
+    It follows Van Leemput et al. (1999), but a bias field is here the Gaussian-smoothed residual of
+    grey and white matter.
+
+    Args:
+        images: All on one grid, each in any unit.
+        usable: (x, y, z), the voxels to fit.
+        priors: (4, voxel), from `priors_of`, for those voxels.
+
+    Returns:
+        The mixture after `EM_ITERATIONS`, with its biases on that grid.
     """
     grid, values = images[0], torch.stack([image.data[usable] for image in images])
     bias, responsibilities = torch.zeros_like(values), priors[:-1] ** 4
