@@ -22,7 +22,13 @@ Wholes = dict[str, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Region:
-    """One row of a table: the labels that make up a structure on one side, or on both."""
+    """One row of a table: the labels that make up a structure on one side, or on both.
+
+    Attributes:
+        name: The structure's, without its side.
+        hemisphere: L, R or both.
+        indices: Its labels' values.
+    """
 
     name: str
     hemisphere: str
@@ -35,7 +41,7 @@ class Region:
 
 
 def split_side(label: str) -> tuple[str, str]:
-    """A label's structure, and its side: L, R or nothing."""
+    """A label's structure, and its side: L, R or nothing. Left-GP and GP_L both give GP and L."""
     match = _SIDED_NAME.fullmatch(label)
     return (match[2] or match[3], (match[1] or match[4])[0].upper()) if match else (label, "")
 
@@ -47,7 +53,19 @@ def _wholes_of(name: str) -> tuple[str, ...]:
 
 
 def regions_of(label_names: dict[int, str], wholes: Wholes | None = None) -> list[Region]:
-    """Labels whose names differ only in their side are paired, and known parts form a whole."""
+    """Group an atlas's labels into regions.
+
+    Labels whose names differ only in their side are paired, and known parts form a whole, unless a
+    label has that whole's name.
+
+    Args:
+        label_names: Each label's name, by its value.
+        wholes: The larger regions that each structure is a part of. None knows only the pallidum's
+            parts and FreeSurfer's cortex.
+
+    Returns:
+        Each structure's left, right and both, as far as it has them.
+    """
     labels = {index: split_side(label) for index, label in label_names.items()}
     taken = {name for name, _ in labels.values()}
     sides: dict[str, dict[str, list[int]]] = {}
@@ -66,7 +84,16 @@ def regions_of(label_names: dict[int, str], wholes: Wholes | None = None) -> lis
 def find_region(
     label_names: dict[int, str], name: str, wholes: Wholes | None = None
 ) -> Region | None:
-    """The region by its name (both sides), or by that of one side such as caudate_L."""
+    """Look a region up by name, in upper or lower case.
+
+    Args:
+        label_names: As in `regions_of`.
+        name: A structure's for both sides, one side's such as caudate_L, or a label's own.
+        wholes: As in `regions_of`.
+
+    Returns:
+        The first region of that name; None if there is none.
+    """
     for region in regions_of(label_names, wholes):
         labels = [label_names[region.indices[0]]] if len(region.indices) == 1 else []
         if name.lower() in [text.lower() for text in (region.full_name, *labels)]:
@@ -76,9 +103,18 @@ def find_region(
 
 @dataclass(frozen=True)
 class Atlas:
-    """In template space, or if it `is_own` in one person's. `checksum` tells if it has changed.
+    """A label image, with its names and its provenance.
 
-    `file` is set where the user gave the atlas as one.
+    Attributes:
+        name: As in the outputs' names.
+        labels: Whole numbers, with 0 for none. In template space, unless it `is_own`.
+        label_names: Each label's name, by its value.
+        description: What it is, and whose.
+        checksum: Tells if it has changed.
+        licence: That of its labels.
+        is_own: Whether it lies in one person's space.
+        file: Set where the user gave the atlas as one.
+        wholes: As in `regions_of`.
     """
 
     name: str
@@ -102,12 +138,16 @@ class Atlas:
         return regions_of(self.label_names, self.wholes)
 
     def find(self, name: str) -> Region | None:
-        """One of its regions by name."""
+        """One of its regions by name, as in `find_region`; None if there is none."""
         return find_region(self.label_names, name, self.wholes)
 
     @functools.cached_property
     def label_samples(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """World positions of the labelled voxels, thinned if they are many, and their labels."""
+        """The labelled voxels, thinned if they are many.
+
+        Returns:
+            Their world positions as (point, 3) in mm, and their labels as (point,).
+        """
         voxels = np.argwhere(self.labels.data.numpy() > 0)
         voxels = voxels[:: 1 + len(voxels) // 300_000]
         points = voxels @ self.labels.affine[:3, :3].T + self.labels.affine[:3, 3]
@@ -119,9 +159,9 @@ class FittedLabels:
     """An atlas as it was fitted to one scan.
 
     Attributes:
-        labels: For the scan's valid voxels, in their order.
+        labels: (voxel,), for the scan's valid voxels in their order.
         sizes: The number of voxels that each label would have in a whole map.
-        warning: Why there are none, if so.
+        warning: Why there are no labels, or why they are in doubt, if so.
     """
 
     labels: np.ndarray
@@ -131,7 +171,7 @@ class FittedLabels:
 
 @functools.cache
 def default_atlas() -> Atlas:
-    """The deep grey matter atlas."""
+    """The deep grey matter atlas, mostly from CIT168 (Pauli et al. 2018), in template space."""
     labels = Volume(torch.from_numpy(template.load_template().labels), template.AFFINE)
     description = (
         "Deep grey matter from CIT168 (Pauli et al. 2018) and FreeSurfer's aseg (thalamus), with an"

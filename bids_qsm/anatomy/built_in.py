@@ -14,7 +14,15 @@ from bids_qsm.settings import DEFAULT_ATLAS
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """`sentence` is the methods paragraph's. `fit` takes a scan, its registration and any T1w."""
+    """An atlas that comes with bids-qsm.
+
+    Attributes:
+        name: As --atlas takes it.
+        load: Gives the atlas in template space.
+        sentence: The methods paragraph's.
+        fit: Labels a scan, given its registration and any T1w. None if the registration's own
+            labels or transform will do.
+    """
 
     name: str
     load: Callable[[], Atlas]

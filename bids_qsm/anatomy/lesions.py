@@ -59,14 +59,28 @@ LESION_COLUMNS = {
 
 @dataclass(frozen=True)
 class Lesions:
-    """A mask's lesions on a scan's grid, numbered from 1. `facts` are what the mask alone says."""
+    """A mask's lesions on a scan's grid.
+
+    Attributes:
+        numbers: (x, y, z), each lesion's number from 1, and 0 elsewhere.
+        facts: For each, what the mask alone says: its number, label, volume and centre.
+    """
 
     numbers: Tensor
     facts: list[Row]
 
     @classmethod
     def on(cls, scan: ScanImages, mask: Volume, labels: list[int]) -> "Lesions":
-        """From a mask of their numbers in the scan's world, and the value that each had."""
+        """Resample numbered lesions to a scan's grid, by the nearest neighbour.
+
+        Args:
+            scan: Gives the grid.
+            mask: The lesions' numbers from 1, on any grid in the scan's world.
+            labels: The value that each had in the user's mask.
+
+        Returns:
+            The lesions, whose volumes and centres come from the mask's own grid.
+        """
         voxels = mask.data.nonzero().numpy()
         own, facts = mask.data.numpy()[tuple(voxels.T)], list[Row]()
         for number, label in enumerate(labels, 1):
@@ -100,7 +114,7 @@ def _rim_and_surround(
 def _normal_appearing(
     scan: ScanImages, lesions: Lesions, registration: Registration | None
 ) -> Tensor:
-    """The map less every lesion, the nuclei and the ventricles."""
+    """Normal-appearing tissue: the map less every lesion, the nuclei and the ventricles."""
     other = lesions.numbers > 0
     if registration:
         other[scan.valid] |= torch.from_numpy(registration.labels > 0)
@@ -111,7 +125,21 @@ def _normal_appearing(
 def lesion_rows(
     scan: ScanImages, lesions: Lesions, registration: Registration | None, reference: str
 ) -> list[Row]:
-    """One for each lesion. Where the map has too little of one, its values are left out."""
+    """Measure each lesion: whole, as rim and core, and against its perilesional tissue.
+
+    The rim is its outer `RIM_MM` by the Euclidean distance transform, or one voxel if that is more.
+
+    Args:
+        scan: Its map is referenced already.
+        lesions: On its grid.
+        registration: If there is one, it gives the hemisphere, and keeps the nuclei and the
+            ventricles out of the surround.
+        reference: The reference region's name, which is only written into the rows.
+
+    Returns:
+        A row of `LESION_COLUMNS` for each. Where the map has too little of one, its values are left
+        out.
+    """
     numbers = lesions.numbers.numpy()
     tissue = _normal_appearing(scan, lesions, registration).numpy()
     margins = [int(SURROUND_MM[1] / mm) + 1 for mm in scan.voxel_mm]
@@ -142,7 +170,19 @@ def lesion_rows(
 def lesion_summary(
     scan: ScanImages, lesions: Lesions, registration: Registration | None, reference: str
 ) -> tuple[Segmentation, list[Row]]:
-    """All lesions as one region, and the template's surest white matter as another."""
+    """Measure all lesions as one region, and the normal-appearing white matter as another.
+
+    The latter is the template's surest white matter, clear of lesions, nuclei and ventricles.
+
+    Args:
+        scan: Its map is referenced already.
+        lesions: On its grid.
+        registration: Without one, the white matter has no values.
+        reference: The reference region's name, which is only written into the rows.
+
+    Returns:
+        The two regions, and their rows. The lesions' count and volume are those of the user's mask.
+    """
     marked = lesions.numbers > 0
     labels, covered = (
         marked[scan.valid].short(),

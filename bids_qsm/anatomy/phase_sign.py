@@ -22,7 +22,15 @@ CLEAR_NUCLEUS_PPM = 0.012
 
 @dataclass(frozen=True)
 class SignEvidence:
-    """`verdict` is 1 if the map clearly has the right sign, -1 if clearly not, and otherwise 0."""
+    """What a map says of the phase's sign.
+
+    Attributes:
+        verdict: 1 if the map clearly has the right sign, -1 if clearly not, and otherwise 0.
+        paramagnetic_blocks: How many blocks have fine detail with a skewness above 1.
+        diamagnetic_blocks: How many have one below -1.
+        nuclei_ppm: The contrast of the left and right pallidum, and then of the midbrain's nuclei.
+            Empty if the veins decided, or the nuclei cannot be found.
+    """
 
     verdict: int
     paramagnetic_blocks: int
@@ -68,7 +76,20 @@ def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume | None) -> tuple[f
 
 
 def weigh_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> SignEvidence:
-    """Judge a linear estimate of susceptibility: by its veins, or failing that by its nuclei."""
+    """Judge a map's sign by its veins, or failing that by its nuclei.
+
+    Veins skew the high-pass filtered map upwards, so blocks of `BLOCK_MM` vote by their skewness,
+    in a sign test. If that is unclear, the template is placed, and the pallidum and the midbrain's
+    nuclei of both sides must all agree.
+
+    Args:
+        chi: A linear estimate of susceptibility, in ppm.
+        valid: (x, y, z), where it holds.
+        magnitude: On the same grid, if there is one. It helps to place the template.
+
+    Returns:
+        The verdict, with its evidence.
+    """
     up, down = _vein_votes(chi, valid)
     z_score = (up - down) / math.sqrt(max(up + down, 1))
     if abs(z_score) > CLEAR_Z_SCORE and max(up, down) > CLEAR_MAJORITY * (up + down):

@@ -48,9 +48,14 @@ def columns_of(rows: Sequence[Mapping[str, object]]) -> list[str]:
 
 @dataclass(frozen=True)
 class Segmentation:
-    """An atlas on a scan's valid voxels, in their order, and how much of each label is there.
+    """An atlas on one scan.
 
-    `withheld` has the labels that were taken out, each with the reason.
+    Attributes:
+        atlas: Names the labels.
+        labels: (voxel,), for the scan's valid voxels in their order; 0 for none.
+        covered: For each label, how many of its samples lie in usable voxels, and how many it has.
+        is_left: (voxel,), whether each lies in the template's left half; None if that is unknown.
+        withheld: The labels that were taken out, each with the reason.
     """
 
     atlas: Atlas
@@ -70,14 +75,14 @@ class Segmentation:
         return float(seen / max(total, 1))
 
     def voxels(self, region: Region) -> np.ndarray | None:
-        """Which valid voxels belong to the region; None where too little of it is there."""
+        """(voxel,): which valid voxels are the region's; None if none, or below `MIN_COVERAGE`."""
         member = np.zeros(max(self.atlas.label_names) + 1, bool)
         member[list(region.indices)] = True
         inside = member[self.labels] if region.indices[1:] else self.labels == region.indices[0]
         return inside if inside.any() and self.coverage(region) >= MIN_COVERAGE else None
 
     def volume(self, valid: Tensor) -> Tensor:
-        """The labels as an image."""
+        """The labels as an (x, y, z) image, given the scan's `valid` mask. It is 0 outside that."""
         image = torch.zeros(
             valid.shape, dtype=torch.int16 if max(self.atlas.label_names) < 2**15 else torch.int32
         )
@@ -112,9 +117,21 @@ def segment(
     left_out: Tensor | None = None,
     fitted: FittedLabels | None = None,
 ) -> Segmentation:
-    """The user's own labels must be in the scan's world. Any other atlas needs a registration.
+    """Propagate an atlas's labels to a scan.
 
-    The voxels that are `left_out` get no label, and count as not covered.
+    Labels that were fitted to the scan are taken as they are, and others by the nearest neighbour.
+    Those that the registration withholds are taken out, and so are another template atlas's that
+    lie largely on such a lesion.
+
+    Args:
+        scan: Gives the valid voxels.
+        atlas: The user's own labels must be in the scan's world.
+        registration: Any other atlas needs one, and without it gives no labels.
+        left_out: (x, y, z), the voxels that get no label, and count as not covered.
+        fitted: From a built-in atlas's own `fit`, if it has one.
+
+    Returns:
+        The valid voxels' labels, and each label's coverage.
     """
     if registration is None and not atlas.is_own:
         return Segmentation.empty(scan, atlas)
@@ -160,7 +177,16 @@ def _regions(
 
 
 def describe(maps: dict[Quantity, np.ndarray], voxels: np.ndarray, voxel_mm3: float) -> Row:
-    """The size of some voxels of flat maps, and their statistics."""
+    """The size and the summary statistics of one region of interest.
+
+    Args:
+        maps: Each is (voxel,), in its quantity's unit. Susceptibility must be among them.
+        voxels: The region's indices into them, at least one.
+        voxel_mm3: One voxel's volume.
+
+    Returns:
+        By column: the count and the volume, χ's median and sample SD, and each map's mean.
+    """
     values = maps[SUSCEPTIBILITY][voxels].astype(np.float64)
     row: Row = {
         "n_voxels": len(values),
@@ -176,7 +202,17 @@ def describe(maps: dict[Quantity, np.ndarray], voxels: np.ndarray, voxel_mm3: fl
 
 
 def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> list[Row]:
-    """One row for each region and side; what could not be measured is left out of its row."""
+    """Region-of-interest statistics of each of a scan's maps.
+
+    Args:
+        scan: Its map is referenced already.
+        segmentation: Of that scan.
+        reference: The reference region's name, which is only written into the rows.
+
+    Returns:
+        One row for each region and side, and then the whole brain's unless the atlas has a region
+        of that name. What could not be measured is left out of its row.
+    """
     maps = {quantity: v[scan.valid].numpy() for quantity, v in scan.quantities.items()}
     rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
     for name, hemisphere, voxels, coverage in _regions(scan, segmentation):

@@ -40,7 +40,13 @@ LESION_RIM_MM, IMPLANT_RIM_MM = 2.0, 6.0
 
 @dataclass(frozen=True)
 class Source:
-    """One source. `voxels` are its indices, as (voxel, 3); it `is_large` by `strong_bodies`."""
+    """One connected strong source of susceptibility.
+
+    Attributes:
+        kind: `BLOOD`, `CALCIUM`, `SINUS` or `IMPLANT`.
+        voxels: (voxel, 3), its indices.
+        is_large: Whether `strong_bodies` finds any of it.
+    """
 
     kind: str
     voxels: Tensor
@@ -54,20 +60,32 @@ class Source:
 
 @dataclass(frozen=True)
 class StrongSourceMap:
-    """A map's sources, from the largest down. `beyond_tissue` marks values outside `TISSUE_PPM`."""
+    """A map's strong sources.
+
+    Attributes:
+        sources: From the largest down.
+        beyond_tissue: (x, y, z), the valid voxels whose lightly smoothed χ is outside `TISSUE_PPM`.
+    """
 
     sources: tuple[Source, ...]
     beyond_tissue: Tensor
 
     def mask(self, *kinds: str) -> Tensor:
-        """Where the sources of these kinds are."""
+        """Where the sources of these kinds are, as (x, y, z)."""
         mask = torch.zeros_like(self.beyond_tissue)
         for source in self.sources:
             mask[source.index] = source.kind in kinds
         return mask
 
     def outside(self, nuclei: Tensor) -> "StrongSourceMap":
-        """Less a nucleus's own iron or calcium, which is a part of its value."""
+        """Leave out a nucleus's own iron or calcium, which is a part of its value.
+
+        Args:
+            nuclei: (x, y, z), their mask.
+
+        Returns:
+            The implants, and the other sources with less than `OWN_SHARE` in the nuclei.
+        """
         sources_outside_nuclei = (
             source
             for source in self.sources
@@ -76,12 +94,19 @@ class StrongSourceMap:
         return StrongSourceMap(tuple(sources_outside_nuclei), self.beyond_tissue)
 
     def with_rims(self, voxel_mm: tuple[float, ...]) -> Tensor:
-        """The bleeds, calcifications and implants, with the tissue that they spoil."""
+        """The bleeds, calcifications and implants, dilated over the tissue that they spoil.
+
+        Args:
+            voxel_mm: A voxel's three sides.
+
+        Returns:
+            An (x, y, z) mask, with rims of `LESION_RIM_MM` and for implants `IMPLANT_RIM_MM`.
+        """
         spoilt = dilate(self.mask(BLOOD, CALCIUM), voxel_mm, LESION_RIM_MM)
         return spoilt | self.near_implants(voxel_mm)
 
     def near_implants(self, voxel_mm: tuple[float, ...]) -> Tensor:
-        """The implants alone, with the tissue that they spoil."""
+        """As `with_rims`, for the implants alone."""
         implants = self.mask(IMPLANT)
         return dilate(implants, voxel_mm, IMPLANT_RIM_MM) if implants.any() else implants
 
@@ -141,10 +166,20 @@ def _connected_components(mask: Tensor) -> Iterator[Tensor]:
 def find_sources(
     chi_ppm: Tensor, valid: Tensor, magnitude: Tensor | None, voxel_mm: tuple[float, ...]
 ) -> StrongSourceMap:
-    """Whatever is large and strong, or of any size and beyond the range of tissue.
+    """Find strong sources by thresholding and connected components, and classify each by rules.
 
-    `chi_ppm` is about its median and zero outside `valid`, `magnitude` is the first echo's, and all
-    are (x, y, z) in RAS order.
+    A source is whatever is large and strong, or of any size and beyond the range of tissue. A
+    diamagnetic one is calcium. A paramagnetic one is blood, a venous sinus or an implant, by its
+    strength, shape, place and signal void.
+
+    Args:
+        chi_ppm: (x, y, z) in RAS order, about its median and zero outside `valid`.
+        valid: (x, y, z), where the map holds.
+        magnitude: (x, y, z), the first echo's. Without it, every voxel counts as silent.
+        voxel_mm: A voxel's three sides.
+
+    Returns:
+        The sources, from the largest down.
     """
     level_ppm = smooth(chi_ppm, voxel_mm, EDGE_SIGMA_MM)
     beyond = ((level_ppm < TISSUE_PPM[0]) | (level_ppm > TISSUE_PPM[1])) & valid

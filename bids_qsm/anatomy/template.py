@@ -87,7 +87,15 @@ LABEL_NAMES = {label_index(name, side): f"{name}_{side}" for name in STRUCTURES 
 
 @dataclass(frozen=True)
 class Template:
-    """Volumes on the template's 1 mm grid; tissue fractions run from 0 to 255."""
+    """The ICBM 2009 template (Fonov et al. 2011). All are (x, y, z) on its 1 mm grid, `SHAPE`.
+
+    Attributes:
+        t1w: The skull-stripped T1w, as bytes.
+        brain: The brain mask.
+        grey: The fraction of grey matter, from 0 to 255, from the symmetric template 2009a.
+        white: The same for white matter.
+        labels: The default atlas's, as `LABEL_NAMES` names them.
+    """
 
     t1w: np.ndarray
     brain: np.ndarray
@@ -129,7 +137,14 @@ def _lateral_ventricles(t1w: np.ndarray) -> np.ndarray:
 
 
 def coordinates_mm(window: tuple[slice, ...] = np.s_[:, :, :]) -> tuple[np.ndarray, ...]:
-    """World x, y and z of the template's voxels, as broadcastable vectors."""
+    """The world coordinates of the template's voxels.
+
+    Args:
+        window: Three slices of its grid.
+
+    Returns:
+        x, y and z in mm, which broadcast: (x, 1, 1), (1, y, 1) and (1, 1, z).
+    """
     sides = zip(SHAPE, ORIGIN_MM.tolist(), window, strict=True)
     return np.ix_(*[np.arange(n, dtype=np.float32)[part] + start for n, start, part in sides])
 

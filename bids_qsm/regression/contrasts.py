@@ -20,7 +20,7 @@ class Contrast:
         term: Its name there, such as group[patient].
         words: The same for a figure, such as "patient − control".
         per: What follows the outcome's unit, such as " a year"; empty for a difference of levels.
-        weights: (row, coefficient). An overall (omnibus) test has several rows, and any other one.
+        weights: (row, coefficient). Only an overall (omnibus) test has several rows.
         is_coefficient: Whether it is one of the model's own coefficients.
     """
 
