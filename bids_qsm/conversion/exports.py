@@ -138,7 +138,8 @@ def find_visits(root: Path, scratch: Path, *, person_per_folder: bool = False) -
             walk.unread[found.shown] = f"its sidecar fails: {error.args[1]}. Restore that"
             continue
         if facts is None:
-            others += [found.shown] * (found.shown.name.upper() != "DICOMDIR")
+            if found.shown.name.upper() != "DICOMDIR":
+                others.append(found.shown)
             continue
         if kind != "dicom":
             companions |= {sidecar_of(found.shown), *map(found.shown.with_suffix, (".rec", ".REC"))}

@@ -125,7 +125,7 @@ def _is_phase_difference(lead: Train, partner: Train) -> bool:
 
 def _why_unpaired(lead: Train, candidates: list[Train]) -> str:
     lack = f"{PART_NAMES[lead.part]} {UNPAIRED} {PART_NAMES[PARTNERS[lead.part]]}"
-    return lack + ", as they differ in distortion correction" * bool(candidates)
+    return f"{lack}, as they differ in distortion correction" if candidates else lack
 
 
 def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
@@ -143,7 +143,8 @@ def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
         forms = next((known for known in found.values() if _is_twin(lead, known)), [])
         if forms and forms[0].series is not lead.series:
             note(lead, f"the same acquisition as series {forms[0].series.number}")
-        forms += [lead] * bool(forms)
+        if forms:
+            forms.append(lead)
         return bool(forms)
 
     for lead in sorted((train for train in trains if train.part in PARTNERS), key=_lead_order):

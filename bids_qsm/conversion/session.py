@@ -23,11 +23,11 @@ def name_parts(acquisitions: list[Acquisition]) -> list[tuple[str, bool]]:
     labels: dict[tuple, str] = {}
     for a in acquisitions:
         label = f"{len(a.lead.echoes)}echo{min(a.voxel_mm):g}mm".replace(".", "p")
-        names = (label + str(n) * (n > 1) for n in itertools.count(1))
+        names = (f"{label}{n}" if n > 1 else label for n in itertools.count(1))
         if a.protocol not in labels:
             labels[a.protocol] = next(name for name in names if name not in labels.values())
     return [
-        (f"_acq-{labels[a.protocol]}" * (len(counts) > 1), counts[a.protocol] > 1)
+        (f"_acq-{labels[a.protocol]}" if len(counts) > 1 else "", counts[a.protocol] > 1)
         for a in acquisitions
     ]
 

@@ -29,7 +29,8 @@ def choose_device(name: str = "auto") -> torch.device:
             return CPU
         remedy = "Start Docker with --gpus all or Apptainer with --nv, or use --device cpu."
         raise UsageError(f"--device {name}", "PyTorch sees no such GPU", remedy)
-    cause = f"PyTorch {torch.__version__} cannot use the GPU{f' {found}' * bool(found)} ({fault})"
+    which = f"the GPU {found}" if found else "the GPU"
+    cause = f"PyTorch {torch.__version__} cannot use {which} ({fault})"
     remedy = found.remedy if found else "docs/clusters.md says which build suits which GPU."
     if name != "auto":
         raise UsageError(f"--device {name}", cause, remedy)

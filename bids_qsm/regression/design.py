@@ -189,7 +189,7 @@ def make_design(
             some = ", ".join(map(repr, levels[name][:MANY_LEVELS]))
             cause = f"too few people share each of the {len(sizes)} levels of {name}: {some}, ..."
             raise DataError(
-                "--model", cause, f"Write amounts as plain numbers, or write C({name})."
+                "--model", cause, f"Write a covariate as plain numbers, or write C({name})."
             )
         notes += [
             f"Only one person has {name} {lone!r}; is it misspelt?"

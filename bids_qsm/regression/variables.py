@@ -147,5 +147,5 @@ def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str
         )
     numbers = numbers.where(_without(name, cells, _missing_codes(name, numbers), notes).notna())
     if numbers.nunique() in FEW_CODES and set(numbers.dropna()) <= set(range(10)):
-        notes.append(f"{name} was taken as an amount. If its numbers are codes, write C({name}).")
+        notes.append(f"{name} was taken as a covariate. If its numbers are codes, write C({name}).")
     return Variable(name, numbers)

@@ -218,7 +218,7 @@ def voxel_figure(
     peak = np.unravel_index((np.abs(t) * (p == p.min())).argmax(), t.shape)
     row = SliceRow([(axis, int(peak[axis])) for axis in (2, 1, 0)], t.shape, (COARSE_MM,) * 3)
     row.show(np.where(mean != 0, mean, np.nan), outcome.quantity.window)
-    caption = f"{contrast.words}, voxel by voxel: no cluster stands (least p {p.min():.3g})"
+    caption = f"{contrast.words}, voxel by voxel: no cluster is significant (least p {p.min():.3g})"
     # Where no cluster is significant, colour would only draw the eye to noise.
     if found.any():
         opacity = np.square(t / abs(t[peak])).clip(0, 1) * np.where(found, 1, 0.4)

@@ -75,7 +75,8 @@ def quality_table(cohort: Cohort, phenotypes: Phenotypes) -> Table:
     ]
     rows = []
     for result, row, reasons in zip(cohort.results, done, _outlier_reasons(done), strict=True):
-        reasons += ["registration failed"] * result.record.quality.registration_failed
+        if result.record.quality.registration_failed:
+            reasons.append("registration failed")
         verdict = {"outlier": "yes" if reasons else "no", "reason": "; ".join(reasons) or None}
         rows.append((result.outputs.entities, row | verdict))
     rows += [

@@ -123,7 +123,7 @@ def _total_field(
 
 
 def _mending_steps(scan: ScanEvidence) -> list[Step]:
-    steps = [Step("slice-offsets")] * scan.mending.slice_offsets
+    steps = [Step("slice-offsets")] if scan.mending.slice_offsets else []
     if (stray := scan.mending.stray_echo) is not None:
         time_ms = round(1000 * scan.echoes.times_s[stray], 4)
         steps.append(Step("echo-rejection", echo_time_ms=time_ms))

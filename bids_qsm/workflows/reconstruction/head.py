@@ -43,8 +43,9 @@ class Head:
     def steps(self) -> list[Step]:
         """What was done to get here."""
         voxel_mm = tuple(round(mm, 3) for mm in Grid.from_affine(self.affine).voxel_mm)
-        steps = [Step("acquired-grid", voxel_size_mm=voxel_mm)] * bool(self.stored_shape)
-        return [*steps, self.mask_step, *[Step("rescale", factor=self.scale)] * (self.scale > 1)]
+        steps = [Step("acquired-grid", voxel_size_mm=voxel_mm)] if self.stored_shape else []
+        rescaling = [Step("rescale", factor=self.scale)] if self.scale > 1 else []
+        return [*steps, self.mask_step, *rescaling]
 
 
 def find_brain(magnitude: Volume, device: torch.device, name: str) -> tuple[Tensor, Step]:

@@ -39,7 +39,8 @@ class Computation:
     @property
     def warnings(self) -> list[str]:
         """What the reader of the map should know."""
-        return ["The GPU ran out of memory, so this map was made on the CPU."] * self.fell_back
+        text = "The GPU ran out of memory, so this map was made on the CPU."
+        return [text] if self.fell_back else []
 
 
 def compute_on(

@@ -9,7 +9,7 @@ SILENCE_S = 60.0
 
 def _in_words(seconds: float) -> str:
     hours, minutes = divmod(max(round(seconds / 60), 1), 60)
-    return f"{hours} h " * bool(hours) + f"{minutes} min"
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
 class CohortProgress:

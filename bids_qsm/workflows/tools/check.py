@@ -100,7 +100,8 @@ def run_check(device: torch.device, mem_gb: float | None) -> None:
     failed = []
     for name, percent, limit in _comparisons(device, mem_gb):
         passed = percent <= limit
-        failed += [name] * (not passed)
+        if not passed:
+            failed.append(name)
         verdict = "ok" if passed else "FAILED"
         logger.info("%s: NRMSE %.1f%% (at most %g%%) %s", name, percent, limit, verdict)
     if failed:

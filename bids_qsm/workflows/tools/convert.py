@@ -68,7 +68,7 @@ def _add_scans(acquisitions: list[Acquisition], session: Session, notes: Notes) 
         for one in members:
             names = " and ".join(PART_NAMES[t.part] for t in trains if one in t.members)
             results.setdefault(one, []).append(
-                f"{became}: {names} of {count} echo{'es' * (count > 1)}"
+                f"{became}: {names} of {count} {'echoes' if count > 1 else 'echo'}"
             )
         metadata = acquisition.lead.first.metadata
         if not {"MagneticFieldStrength", "ImagingFrequency"} & set(metadata):
@@ -98,7 +98,7 @@ def _show(title: str, series: list[Series], results: Notes, notes: Notes) -> Non
         reasons = "; ".join(dict.fromkeys(filter(None, [one.outcome, *notes[one]])))
         outcome = f"{'FAILED' if one.failed else 'passed over'}: {reasons}"
         if one in results:
-            outcome = "; ".join(results[one]) + f" ({reasons})" * bool(reasons)
+            outcome = "; ".join(results[one]) + (f" ({reasons})" if reasons else "")
         rows.append((printable(one.number), printable(one.description), outcome))
     logger.info("\n%s", title)
     width = max(len(row[1]) for row in rows)
@@ -232,7 +232,8 @@ def run_convert(
         waiting = []
         for number, visit in enumerate(held.visits, 1):
             logger.info("Visit %d of %d", number, len(held.visits), extra={"progress": True})
-            waiting += [visit] * (not run.convert(visit, may_wait=True))
+            if not run.convert(visit, may_wait=True):
+                waiting.append(visit)
         for visit in waiting:
             run.convert(visit, may_wait=False)
     _conclude(run, held, source)

@@ -76,7 +76,7 @@ def invert_file(
         software=computation.software,
         method=options.name,
         regularisation=options.regularisation,
-        steps=(*[Step("rescale", factor=scale)] * (scale > 1), *steps),
+        steps=(Step("rescale", factor=scale), *steps) if scale > 1 else tuple(steps),
         weights=options.weights_record,
         reference=Reference("brain"),
         warnings=tuple(warnings),
