@@ -41,12 +41,15 @@ def register_to_tissues(
         targets = [one.blurred(sigma_mm).coarse(voxel_mm).data for one in tissues]
         moving = [one.blurred(sigma_mm) for one in placed]
         shift_mm = sample_together(shifts, points) if shifts else torch.zeros(3, *grid.data.shape)
+        # A step is along the grid's axes, which in an oblique scan are not the world's.
+        to_world = torch.tensor(grid.affine[:3, :3] / grid.voxel_mm).float()
         for _ in range(steps):
             moved = sample_together(moving, points + shift_mm.movedim(0, -1))
             residuals = [own - target for own, target in zip(moved, targets, strict=True)]
-            shift_mm += lucas_kanade_step_mm(
+            step_mm = lucas_kanade_step_mm(
                 residuals, targets, weights, grid.voxel_mm, window_sigma_mm
             )
+            shift_mm += torch.tensordot(to_world, step_mm, 1)
             shift_mm = torch.stack([smooth(a, grid.voxel_mm, FIELD_SMOOTHING_MM) for a in shift_mm])
         shifts = list(map(grid.with_data, shift_mm))
     return lambda points: to_atlas(points + sample_together(shifts, points).movedim(0, -1))

@@ -27,7 +27,8 @@ def _acquired_size(power: Tensor) -> int:
         <= LARGEST_ACQUIRED_SHARE * size
     ):
         return size
-    return acquired if folded[last - edge_width] > LEAST_DROP * outer[last + edge_width] else size
+    beyond = outer[min(last + edge_width, len(outer) - 1)]
+    return acquired if folded[last - edge_width] > LEAST_DROP * beyond else size
 
 
 def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:

@@ -82,6 +82,8 @@ def _hollow(
     shells = parts * (far & ~near & good).cpu().numpy()
     steps_rad = ndimage.median(step_rad.cpu().numpy(), shells, range(count + 1))
     is_smooth = np.asarray(steps_rad) < SMOOTH_PHASE_FACTOR * float(masked_median(step_rad, good))
+    # A void without good voxels around it cannot be judged, and may be a bleed.
+    is_smooth &= np.bincount(shells.ravel(), minlength=count + 1) > 0
     hollow = (
         torch.from_numpy(is_smooth[parts]).to(void.device) & near & (brightness < CLEAN_FRACTION)
     )
