@@ -57,6 +57,11 @@ class Image:
         """Voxel size, to a micrometre."""
         return tuple(nib.affines.voxel_sizes(self.affine).round(3).tolist())
 
+    @property
+    def voxel_ml(self) -> float:
+        """One voxel's volume."""
+        return math.prod(self.voxel_mm) / 1000
+
     def read(self, into: np.ndarray | None = None) -> np.ndarray:
         """The voxels as float32 in RAS order, with the header's scaling applied."""
         try:

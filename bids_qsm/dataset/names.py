@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 NIFTI_EXTENSIONS = (".nii.gz", ".nii")
+IMAGE_EXTENSIONS = (*NIFTI_EXTENSIONS, ".mgz")
 _NAME = re.compile(
     r"((?:[A-Za-z0-9]+-[A-Za-z0-9+.-]+_)*)([A-Za-z0-9]+)(\.nii\.gz|\.nii|\.json|\.tsv)"
 )

@@ -2,17 +2,17 @@
 
 import functools
 import re
+from collections.abc import Collection
 
 from bids_qsm.anatomy.template import data_path
 from bids_qsm.dataset.text.tables import read_table
 
-# Each kind of labels by its atlas name, with its files in mri/, the best first.
-SUBJECT_FILES = {
-    "aseg": ("aseg.mgz", "aseg.auto.mgz", "aseg.auto_noCCseg.mgz"),
-    "aparcaseg": ("aparc+aseg.mgz",),
-    "aparcDKTaseg": tuple(f"aparc.DKTatlas+aseg{end}.mgz" for end in ("", ".mapped", ".deep")),
-}
 SUBJECT_T1WS = ("orig.mgz", "nu.mgz", "T1.mgz", "rawavg.mgz", "norm.mgz", "brain.mgz")
+TISSUE_LABELS = (2, 41, 3, 42)
+# SAMSEG's lesions; or else white matter's hypointensities, which WMH-SynthSeg's lesions are too.
+LESION_LABELS = ((99,), (77, 78, 79, 25, 57))
+# FreeSurfer's white matter or deep nuclei, on both sides: other numberings do not reach so far.
+_PAIRS = ((2, 41), (10, 49), (11, 50), (12, 51), (13, 52), (17, 53))
 # FreeSurfer's own spellings that a reader would not guess. `csf` stays the lateral ventricles.
 _PLAINER = {
     "thalamus_proper": "thalamus",
@@ -34,6 +34,11 @@ _NOT_IN_THE_TABLES = {
     2004: "ctx-rh-corpuscallosum",
 }
 _SIDED = re.compile(r"(ctx_)?(left|right|lh|rh)_(.+)")
+
+
+def are_freesurfer_numbers(present: Collection[int]) -> bool:
+    """Whether an image with these labels may follow FreeSurfer's numbering."""
+    return any(left in present and right in present for left, right in _PAIRS)
 
 
 def _plain_name(name: str) -> str:
