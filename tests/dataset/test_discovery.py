@@ -235,7 +235,7 @@ def test_labels_select_and_any_t1w_of_the_subject_is_found(tmp_path):
         )
     touch(tmp_path, "sub-01/ses-a/anat/sub-01_ses-a_acq-mprage_run-3_T1w", ["mag"], [0.002])
     (scan,) = find_scans(tmp_path, Selection(("01",), ("b",))).scans
-    assert (scan.name, scan.t1w.name) == (
+    assert (scan.name, scan.others.t1ws[0].name) == (
         "sub-01_ses-b",
         "sub-01_ses-a_acq-mprage_run-3_T1w.nii.gz",
     )

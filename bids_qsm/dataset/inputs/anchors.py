@@ -2,14 +2,18 @@
 
 import contextlib
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import Image, open_image
+from bids_qsm.dataset.inputs.folders import SCAN_KEYS, agreement
+from bids_qsm.dataset.inputs.layouts import Layout
 from bids_qsm.dataset.labels.freesurfer import SUBJECT_T1WS
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS, list_files, loose_entities
+from bids_qsm.dataset.scans.scan import OtherImages
 from bids_qsm.errors import BidsQsmError
 
 _GRE_WORDS = ("megre", "_gre", "t2starw", "_swi", "echo-", "part-mag")
@@ -18,20 +22,36 @@ _CONTRASTS = {
     "T2w": re.compile(r"(?<![a-z0-9])t2w?(?![a-z0-9*])", re.IGNORECASE),
     "T1w": re.compile(r"(?<![a-z0-9])(t1w?|mprage)(?![a-z0-9])", re.IGNORECASE),
 }
-ANATOMICAL_SUFFIXES = tuple(_CONTRASTS)
-_TEMPLATES = ("mni", "icbm", "talairach", "fsaverage", "fslr", "oasis", "nki", "unc", "ixi")
+_TEMPLATE_SPACE = re.compile(
+    r"(space|tpl)-(mni|icbm|talairach|fsaverage|fslr|oasis|nki|unc|ixi)"
+    r"|(^|[_.-]|to_?|in_?|2)(mni|icbm)(\d|[_.-])|(to_?|2)(standard|std)[_.]",
+    re.IGNORECASE,
+)
 NEARLY_VOXELS = 2
 
 
-def is_template_space(entities: dict[str, str]) -> bool:
-    """Whether a name's space is one of the usual templates', and so not the person's own."""
-    return entities.get("space", entities.get("tpl", "")).lower().startswith(_TEMPLATES)
+@dataclass(frozen=True)
+class Placed:
+    """A user's image, which lies on the scan's grid, in an `anchor`'s world, or by its header.
+
+    A `rival` is an image of another contrast that it may as well have been drawn on.
+    """
+
+    path: Path
+    on_grid: bool
+    anchor: Path | None = None
+    rival: Path | None = None
 
 
-def is_nearly_grid_of(image: Image, scan: Image) -> bool:
+def is_in_template_space(path: Path) -> bool:
+    """Whether its name says that it is not in the person's own space."""
+    unlabelled = re.sub(r"(sub|ses|acq|atlas|seg|from)-[A-Za-z0-9+]+", "", path.name)
+    return bool(_TEMPLATE_SPACE.search(unlabelled))
+
+
+def _is_nearly_grid_of(image: Image, scan: Image) -> bool:
     """Such an image was meant for the scan's grid, and its header or its size went wrong."""
-    voxels_mm = (Volume(torch.empty(0), one.affine).voxel_mm for one in (image, scan))
-    sides = zip(image.shape, scan.shape, *voxels_mm, strict=True)
+    sides = zip(image.shape, scan.shape, image.voxel_mm, scan.voxel_mm, strict=True)
     return all(abs(a - b) <= NEARLY_VOXELS and abs(mm / own - 1) < 0.01 for a, b, mm, own in sides)
 
 
@@ -46,41 +66,78 @@ def contrast_of(path: Path) -> str | None:
 
 
 def _beside(path: Path) -> list[Path]:
+    """The anatomical images in its folder."""
     own = loose_entities(path.name)
     images = [
         file.path
         for file in list_files(path.parent, NIFTI_EXTENSIONS)
         if any(word.fullmatch(file.suffix) for word in _CONTRASTS.values())
-        and not is_template_space(file.entities)
+        and file.path != path
+        and not is_in_template_space(file.path)
         and all(file.entities.get(key) in (None, own.get(key)) for key in ("sub", "ses"))
     ]
     return [*images, *filter(Path.is_file, map(path.with_name, SUBJECT_T1WS))]
 
 
-def _on_grid(anchor: Path, image: Image) -> bool:
+def _has_grid(path: Path, image: Image) -> bool:
     with contextlib.suppress(BidsQsmError):
-        return open_image(anchor).same_grid(image)
+        return open_image(path).same_grid(image)
     return False
 
 
-def find_anchors(image: Image, anatomicals: tuple[Path, ...], likeliest: str) -> list[Path]:
-    """What it may have been drawn on, the likeliest first; only images on its grid, if any are.
-
-    Its name may say the contrast. Its own folder comes before the dataset's `anatomicals`, and its
-    own session before others. An image that is named after the gradient echo has none.
-    """
+def _anchors(
+    image: Image, named: str | None, anatomicals: list[Path], likeliest: tuple[str, ...]
+) -> list[Path]:
+    """What it may have been drawn on, the likeliest first. The grid counts before the name."""
     path = Path(image.source)
-    if not (named := contrast_of(path)) and any(word in path.name.lower() for word in _GRE_WORDS):
+    if not named and any(word in path.name.lower() for word in _GRE_WORDS):
         return []
-    session = loose_entities(path.as_posix()).get("ses")
-    raw = sorted(anatomicals, key=lambda one: loose_entities(one.name).get("ses") != session)
-    raw = raw if session else list(anatomicals)
-    found = [one for one in (*_beside(path), *raw) if named in (None, contrast_of(one) or "T1w")]
-    found.sort(key=lambda one: (contrast_of(one) or "T1w") != likeliest)
-    on_grid = [one for one in found if _on_grid(one, image)]
-    return (
-        on_grid or [one for one in found if (contrast_of(one) or "T1w") == (named or likeliest)][:1]
-    )
+    if session := loose_entities(path.as_posix()).get("ses"):
+        anatomicals.sort(key=lambda one: loose_entities(one.name).get("ses") != session)
+    kinds = {one: contrast_of(one) or "T1w" for one in (*_beside(path), *anatomicals)}
+    wanted = named or next((kind for kind in likeliest if kind in kinds.values()), None)
+    on_grid = [one for one in kinds if _has_grid(one, image)]
+    of_kind = [one for one in on_grid or kinds if kinds[one] == wanted]
+    if not on_grid:
+        return of_kind[:1]
+    return of_kind if named and of_kind else list(dict.fromkeys([*of_kind, *on_grid]))
+
+
+def _other_scan(image: Image, scan: dict[str, str], magnitudes: tuple[Path, ...]) -> Path | None:
+    """The magnitude of another scan of the person's, if the image has its name and its grid."""
+    own, keys = loose_entities(image.source), ("ses", *SCAN_KEYS)
+    if all(agreement(own, scan, keys)):
+        return None
+    named = (one for one in magnitudes if all(agreement(own, loose_entities(one.name), keys)))
+    return next((one for one in named if _has_grid(one, image)), None)
+
+
+def place(
+    path: Path,
+    scan: Image,
+    others: OtherImages,
+    layout: Layout | None = None,
+    *,
+    is_of_lesions: bool = False,
+) -> Placed:
+    """Decide where a user's image lies. One that just misses the scan's grid is refused."""
+    image, named = open_image(path), (layout and layout.contrast) or contrast_of(path)
+    if layout and layout.is_of_the_scan:
+        image.require_grid_of(scan)
+        return Placed(path, on_grid=True)
+    anatomicals = [] if layout and layout.has_own_world else [*others.t1ws, *others.flairs_and_t2ws]
+    anchors = _anchors(image, named, anatomicals, tuple(_CONTRASTS) if is_of_lesions else ("T1w",))
+    is_drawn_on = bool(anchors) and _has_grid(anchors[0], image)
+    # Two images may have one grid, though the head moved in between.
+    if not (is_drawn_on and named):
+        if other := _other_scan(image, loose_entities(scan.source), others.magnitudes):
+            return Placed(path, False, other)
+        if image.same_grid(scan):
+            return Placed(path, on_grid=True)
+    if _is_nearly_grid_of(image, scan) and not is_drawn_on:
+        image.require_grid_of(scan)
+    rivals = (one for one in anchors if contrast_of(one) != contrast_of(anchors[0]))
+    return Placed(path, False, next(iter(anchors), None), next(rivals, None))
 
 
 def read_anatomical(path: Path) -> Volume:

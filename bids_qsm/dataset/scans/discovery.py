@@ -5,7 +5,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_qsm.dataset.names import BidsFile, join_entities, labelled_folders, subject_images
-from bids_qsm.dataset.scans.scan import GRE_SUFFIXES, Parts, Scan, assemble_scan, has_phase
+from bids_qsm.dataset.scans.scan import (
+    GRE_SUFFIXES,
+    OtherImages,
+    Parts,
+    Scan,
+    assemble_scan,
+    has_phase,
+    series_echo_times_ms,
+)
 from bids_qsm.dataset.scans.selection import Selection, matches
 from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.scans.spin_echo import choose_spin_echo
@@ -188,10 +196,18 @@ class _Finder:
             )
         return chosen
 
+    def _others(self, folder: Path, files: list[BidsFile], entities: dict[str, str]) -> OtherImages:
+        t1ws = [f for f in files if f.suffix == "T1w" and matches(f, self.selection.t1w)]
+        return OtherImages(
+            _nearest_first(t1ws, entities),
+            _nearest_first([f for f in files if f.suffix in ("FLAIR", "T2w")], entities),
+            _nearest_first([f for f in files if f.suffix in GRE_SUFFIXES], entities),
+            choose_spin_echo(files, entities, self.metadata),
+            has_other_visits=len(labelled_folders(folder, "ses")) > 1,
+        )
+
     def add_subject(self, folder: Path) -> bool:
         files = subject_images(folder, ("anat", "swi"))
-        t1ws = [f for f in files if f.suffix == "T1w" and matches(f, self.selection.t1w)]
-        others = [f for f in files if f.suffix in ("FLAIR", "T2w")]
         found = [
             (twins[0].example, result)
             for twins in _group([f for f in files if f.suffix != "MESE"])
@@ -218,12 +234,13 @@ class _Finder:
                     Refusal(entities | {"sub": folder.name.removeprefix("sub-")}, error)
                 )
             elif isinstance(result, Scan):
-                near, far = (_nearest_first(images, entities) for images in (t1ws, others))
-                scan = replace(result, entities=entities, t1ws=near, other_anatomicals=far)
-                scans.append(replace(scan, spin_echo=choose_spin_echo(files, entities)))
+                others = self._others(folder, files, entities)
+                scans.append(replace(result, entities=entities, others=others))
             else:
                 self.findings.refusals.append(replace(result, entities=entities))
-        self.findings.scans += join_split_echoes(scans)
+        for scan in join_split_echoes(scans):
+            times_ms = series_echo_times_ms(scan.paths, self.metadata)
+            self.findings.scans.append(replace(scan, series_echo_times_ms=times_ms))
         return bool(found)
 
 

@@ -1,15 +1,18 @@
 """One scan's files, paired by echo and checked against their sidecars."""
 
+import contextlib
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bids_qsm.dataset.derivatives.record import Acquisition
 from bids_qsm.dataset.images import Image
-from bids_qsm.dataset.names import BidsFile, join_entities
+from bids_qsm.dataset.names import NIFTI_EXTENSIONS, BidsFile, join_entities, list_files
 from bids_qsm.dataset.scans import sidecars
-from bids_qsm.errors import DataError
+from bids_qsm.dataset.scans.spin_echo import R2Files
+from bids_qsm.errors import BidsQsmError, DataError
 
 MAX_ECHOES = 64
 GRE_SUFFIXES = ("MEGRE", "GRE", "T2starw", "swi", "SWI")
@@ -27,6 +30,20 @@ class EchoFiles:
 
 
 @dataclass(frozen=True)
+class OtherImages:
+    """What else the dataset holds of a scan's person. Those of its own session come first.
+
+    `magnitudes` are of every gradient-echo scan, and `r2` is of its session alone.
+    """
+
+    t1ws: tuple[Path, ...] = ()
+    flairs_and_t2ws: tuple[Path, ...] = ()
+    magnitudes: tuple[Path, ...] = ()
+    r2: R2Files | None = None
+    has_other_visits: bool = False
+
+
+@dataclass(frozen=True)
 class Scan:
     """Everything known about a scan before any image is opened."""
 
@@ -35,16 +52,10 @@ class Scan:
     field_strength_t: float
     metadata: dict[str, Any]
     warnings: tuple[str, ...] = ()
-    t1ws: tuple[Path, ...] = ()
-    # The subject's FLAIR and T2w images, the nearest first.
-    other_anatomicals: tuple[Path, ...] = ()
-    # Its session's R2map, T2map or spin echoes.
-    spin_echo: tuple[BidsFile, ...] = ()
-
-    @property
-    def t1w(self) -> Path | None:
-        """The nearest of the subject's T1-weighted images."""
-        return next(iter(self.t1ws), None)
+    # Of all of its series' echoes, selected or not. By these, a result is seen to be out of date.
+    series_echo_times_ms: tuple[float, ...] = ()
+    # No part of the scan: a stage names those that it uses.
+    others: OtherImages = field(default=OtherImages(), compare=False)
 
     @property
     def name(self) -> str:
@@ -61,6 +72,22 @@ class Scan:
         times_ms = tuple(round(1000 * echo.time_s, 4) for echo in self.echoes)
         own = Acquisition(grid.voxel_mm, grid.shape, round(self.field_strength_t, 4), times_ms)
         return own.with_metadata(self.metadata)
+
+
+def series_echo_times_ms(paths: Iterable[Path], metadata: sidecars.Sidecars) -> tuple[float, ...]:
+    """The echo times that the dataset now gives these images, and their other echoes and parts."""
+
+    def series(file: BidsFile) -> tuple[Path, str, frozenset[tuple[str, str]]]:
+        entities = (pair for pair in file.entities.items() if pair[0] not in ("echo", "part"))
+        return file.path.parent, file.suffix, frozenset(entities)
+
+    wanted, times_s = set(map(series, filter(None, map(BidsFile.parse, paths)))), set()
+    for folder in {folder for folder, _, _ in wanted}:
+        for file in list_files(folder, NIFTI_EXTENSIONS):
+            with contextlib.suppress(BidsQsmError):
+                if series(file) in wanted:
+                    times_s.add(sidecars.echo_time_s(file.path, metadata.of(file), []))
+    return tuple(sorted({round(1000 * time_s, 4) for time_s in times_s if time_s}))
 
 
 def has_phase(parts: Parts) -> bool:

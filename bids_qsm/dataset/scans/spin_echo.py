@@ -1,5 +1,7 @@
 """R2 from a session's R2map, T2map or multi-echo spin echoes."""
 
+import contextlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.names import BidsFile
 from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.text.tables import parse_number
-from bids_qsm.errors import DataError
+from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.physics.relaxation import line_fit
 
 SUFFIXES = ("R2map", "T2map", "MESE")
@@ -26,6 +28,14 @@ LEAST_ECHOES_TO_SKIP_ONE = 4
 
 
 @dataclass(frozen=True)
+class R2Files:
+    """One map of R2 or T2, or the magnitudes of a spin-echo train with their times."""
+
+    paths: tuple[Path, ...]
+    echo_times_s: tuple[float | None, ...] = ()
+
+
+@dataclass(frozen=True)
 class SpinEcho:
     """`r2_per_s` is NaN where it is unknown. `contrast` is an image to align it by."""
 
@@ -33,7 +43,9 @@ class SpinEcho:
     contrast: Volume
 
 
-def choose_spin_echo(files: list[BidsFile], entities: dict[str, str]) -> tuple[BidsFile, ...]:
+def choose_spin_echo(
+    files: list[BidsFile], entities: dict[str, str], sidecars: Sidecars
+) -> R2Files | None:
     """One map of the scan's session, or else the magnitudes of one train."""
     own = [
         file
@@ -46,7 +58,14 @@ def choose_spin_echo(files: list[BidsFile], entities: dict[str, str]) -> tuple[B
     def series(file: BidsFile) -> tuple[int, list[tuple[str, str]]]:
         return SUFFIXES.index(file.suffix), [p for p in file.entities.items() if p[0] != "echo"]
 
-    return tuple(file for file in own if series(file) == min(map(series, own)))
+    def time_s(file: BidsFile) -> float | None:
+        with contextlib.suppress(BidsQsmError):
+            return echo_time_s(sidecars.of(file))
+        return None
+
+    chosen = [file for file in own if series(file) == min(map(series, own))]
+    times_s = tuple(time_s(file) for file in chosen if file.suffix == "MESE")
+    return R2Files(tuple(file.path for file in chosen), times_s) if chosen else None
 
 
 def _read(path: Path) -> Volume:
@@ -54,20 +73,21 @@ def _read(path: Path) -> Volume:
     return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), image.affine)
 
 
-def _from_map(file: BidsFile) -> SpinEcho:
+def _from_map(path: Path) -> SpinEcho:
     """Its values tell its unit more surely than its sidecar does."""
-    stored = _read(file.path)
+    stored = _read(path)
     known = stored.data > 0
-    rates = torch.where(
-        known, 1 / stored.data if file.suffix == "T2map" else stored.data, torch.nan
-    )
+    is_time = re.search(r"(?<![a-z0-9])t2", path.name, re.I) and "R2map" not in path.name
+    rates = torch.where(known, 1 / stored.data if is_time else stored.data, torch.nan)
     # The middle of the image is brain, whatever lies around it.
     typical = float(rates[tuple(slice(n // 3, n - n // 3) for n in rates.shape)].nanmedian())
     factor = next(
         (f for f in (1, 1000) if USUAL_R2_PER_S[0] < f * typical < USUAL_R2_PER_S[1]), None
     )
     if factor is None:
-        raise DataError(file.path, "its values are no brain's, in s or in ms", "Check the file.")
+        raise DataError(
+            path, "its values are no brain's R2 or T2, in s or in ms", "Check the file."
+        )
     rates = (factor * rates).clamp_(max=FASTEST_R2_PER_S)
     return SpinEcho(
         stored.with_data(rates),
@@ -81,11 +101,12 @@ def echo_time_s(metadata: dict[str, Any]) -> float | None:
     return value / 1000 if value and value > LONGEST_ECHO_S else value
 
 
-def _from_echoes(files: tuple[BidsFile, ...], sidecars: Sidecars) -> SpinEcho:
-    paths = {echo_time_s(sidecars.of(file)) or 0: file.path for file in files}
-    if len(paths) < max(len(files), 2) or 0 in paths:
+def _from_echoes(files: R2Files) -> SpinEcho:
+    pairs = zip(files.echo_times_s, files.paths, strict=True)
+    paths = {time_s or 0: path for time_s, path in pairs}
+    if len(paths) < max(len(files.paths), 2) or 0 in paths:
         remedy = "Give two echoes or more, each with its own EchoTime."
-        raise DataError(files[0].path, "these spin echoes' times give no R2", remedy)
+        raise DataError(files.paths[0], "these spin echoes' times give no R2", remedy)
     times_s = sorted(paths)[len(paths) >= LEAST_ECHOES_TO_SKIP_ONE :]
     for time_s in times_s:
         open_image(paths[time_s]).require_grid_of(open_image(paths[times_s[0]]))
@@ -100,6 +121,6 @@ def _from_echoes(files: tuple[BidsFile, ...], sidecars: Sidecars) -> SpinEcho:
     return SpinEcho(first.with_data(rates.clamp_(0, FASTEST_R2_PER_S)), later[len(later) // 2])
 
 
-def read_spin_echo(files: tuple[BidsFile, ...], sidecars: Sidecars) -> SpinEcho:
-    """Read R2, in 1/s, from the files that `choose_spin_echo` gave."""
-    return _from_echoes(files, sidecars) if files[0].suffix == "MESE" else _from_map(files[0])
+def read_spin_echo(files: R2Files) -> SpinEcho:
+    """Read R2, in 1/s."""
+    return _from_echoes(files) if files.echo_times_s else _from_map(files.paths[0])
