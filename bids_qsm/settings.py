@@ -19,9 +19,12 @@ GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "e
 PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
     *("output_spaces", "regularisation", "swi", "labels", "lesions"),
-    *("separate_sources", "relaxivity", "b0_direction"),
+    *("separate_sources", "relaxivity", "b0_direction", "r2_maps", "lesion_label", "inputs"),
 )
-INPUT_PATHS = ("bids_filter_file", "weights", "masks", "labels", "lesions", "exclude")
+INPUT_PATHS = (
+    *("bids_filter_file", "weights", "masks", "labels", "lesions", "exclude"),
+    *("r2_maps", "inputs"),
+)
 FIELD_RANGE_T = (0.02, 22.0)
 RELAXIVITY_RANGE_PER_S_PPM = (10.0, 2000.0)
 REGULARISATION_RANGE = (0.1, 10.0)
@@ -64,6 +67,14 @@ def _require_range(option: str, number: float | None, low: float, high: float) -
         raise UsageError(
             option, f"{number} is out of range", f"Give a number from {low:g} to {high:g}."
         )
+
+
+def lesion_labels(given: Iterable[int] | int | None) -> tuple[int, ...]:
+    """The values of --lesion-label, each once."""
+    labels = sorted({given} if isinstance(given, int) else set(map(int, given or ())))
+    for label in labels:
+        _require_range("--lesion-label", label, 1, 2**20)
+    return tuple(labels)
 
 
 def check_machine(device: str, nprocs: int | None, mem_gb: float | None) -> None:
@@ -122,11 +133,14 @@ class Settings:
     separate_sources: bool = False
     relaxivity: float | None = None
     b0_direction: tuple[float, ...] = ()
+    r2_maps: Path | None = None
+    lesion_label: tuple[int, ...] = ()
+    inputs: Path | None = None
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""
         given = [flag(name) for name in names if getattr(self, name) != getattr(Settings, name)]
-        return [f"Only the {level} level uses {', '.join(given)}."] * bool(given)
+        return [f"Only the {level} level uses {', '.join(given)}."] if given else []
 
     def __post_init__(self) -> None:
         tidy: dict[str, object] = {
@@ -138,6 +152,7 @@ class Settings:
             "regularisation": float(self.regularisation),
             "atlas": as_tuple(self.atlas),
             "b0_direction": tuple(map(float, self.b0_direction)),
+            "lesion_label": lesion_labels(self.lesion_label),
         }
         for name in ("bids_dir", "output_dir", *INPUT_PATHS):
             if (path := getattr(self, name)) is not None:
@@ -151,8 +166,9 @@ class Settings:
         _require_range("--field-strength", self.field_strength, *FIELD_RANGE_T)
         _require_range("--permutations", self.permutations, 0, 1e6)
         _require_range("--relaxivity", self.relaxivity, *RELAXIVITY_RANGE_PER_S_PPM)
-        if self.relaxivity and not self.separate_sources:
-            raise UsageError("--relaxivity", "nothing uses it", "Give --separate-sources with it.")
+        for name in ("relaxivity", "r2_maps"):
+            if getattr(self, name) and not self.separate_sources:
+                raise UsageError(flag(name), "nothing uses it", "Give --separate-sources with it.")
         if (given := self.b0_direction) and not (
             len(given) == 3 and 0 < math.hypot(*given) < math.inf
         ):

@@ -125,6 +125,24 @@ def add_lesions(parser: Any) -> None:
         metavar="DIR",
         help="each person's mask of lesions, drawn on a FLAIR, T2w or T1w; each lesion is measured",
     )
+    parser.add_argument(
+        "--lesion-label",
+        type=int,
+        nargs="+",
+        action="extend",
+        metavar="N",
+        help="the value that lesions have in those files, if these hold other labels too",
+    )
+
+
+def add_inputs(parser: Any) -> None:
+    """The table that overrules the finder."""
+    parser.add_argument(
+        "--inputs",
+        type=Path,
+        metavar="FILE",
+        help="a table of each person's or visit's files; --dry-run writes it if it is absent",
+    )
 
 
 def add_output_spaces(parser: Any) -> None:
@@ -186,7 +204,8 @@ def _add_group_options(parser: Any) -> None:
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """One option for each field of `Settings`."""
-    add = parser.add_argument_group("what to process").add_argument
+    selection = parser.add_argument_group("what to process")
+    add = selection.add_argument
     add(
         "--participant-label",
         nargs="+",
@@ -207,6 +226,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help='JSON such as {"gre": {"acquisition": "qsm"}}',
     )
+    add_inputs(selection)
 
     reconstruction = parser.add_argument_group("reconstruction")
     add = reconstruction.add_argument
@@ -259,6 +279,12 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         help="also write the paramagnetic and the diamagnetic source, as of iron and of myelin",
     )
     add(
+        "--r2-maps",
+        type=Path,
+        metavar="DIR",
+        help="for those: a derivatives folder with each visit's R2map or T2map",
+    )
+    add(
         "--relaxivity",
         type=float,
         metavar="RATE",
@@ -275,7 +301,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     add_machine_options(group)
     group.add_argument(
-        "--dry-run", action="store_true", help="say what each scan needs; write nothing"
+        "--dry-run", action="store_true", help="list each scan's files and stages; process nothing"
     )
     group.add_argument("--overwrite", action="store_true", help="redo scans that are up to date")
     group.add_argument(

@@ -14,6 +14,7 @@ from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import (
     Parser,
     add_folders,
+    add_inputs,
     add_lesions,
     add_machine_options,
     add_output_spaces,
@@ -26,7 +27,13 @@ from bids_qsm.cli.parser import (
 from bids_qsm.errors import DataError
 from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.release import __version__, bundled
-from bids_qsm.settings import DEFAULT_REFERENCE, as_tuple, check_machine, check_regularisation
+from bids_qsm.settings import (
+    DEFAULT_REFERENCE,
+    as_tuple,
+    check_machine,
+    check_regularisation,
+    lesion_labels,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -76,25 +83,28 @@ def _invert(arguments: argparse.Namespace) -> None:
 
 
 def _regions(arguments: argparse.Namespace) -> None:
-    from bids_qsm.dataset.inputs.other_maps import MapFiles
+    from bids_qsm.dataset.inputs.roles import LABELS, MAGNITUDE, MAP, MAP_MASK, T1W
     from bids_qsm.networks.device import use_threads
     from bids_qsm.workflows.tools.regions import tabulate_map
 
     check_machine("cpu", arguments.nprocs, None)
     use_threads(arguments.nprocs)
-    files = MapFiles(arguments.map, arguments.mask, arguments.magnitude, arguments.t1w)
-    regions = as_tuple(arguments.atlas), arguments.labels, arguments.reference or DEFAULT_REFERENCE
+    roles = MAP, MAP_MASK, MAGNITUDE, T1W, LABELS
+    files = {role: getattr(arguments, role.column) for role in roles}
+    regions = as_tuple(arguments.atlas), arguments.reference or DEFAULT_REFERENCE
     tabulate_map(files, arguments.output, *regions, overwrite=arguments.overwrite)
 
 
 def _import(arguments: argparse.Namespace) -> int:
+    from bids_qsm.dataset.inputs.roles import LABELS, LESIONS
     from bids_qsm.networks.device import use_threads
-    from bids_qsm.workflows.scan.plan import RegionOptions
+    from bids_qsm.workflows.scan.planning import RegionOptions
     from bids_qsm.workflows.tools.import_maps import import_maps
 
     check_machine("cpu", arguments.nprocs, None)
     use_threads(arguments.nprocs)
     atlases, spaces = as_tuple(arguments.atlas), as_tuple(arguments.output_spaces)
+    folders = {LABELS: arguments.labels, LESIONS: arguments.lesions}
     summary = import_maps(
         arguments.maps.absolute(),
         arguments.output.absolute(),
@@ -102,10 +112,11 @@ def _import(arguments: argparse.Namespace) -> int:
         RegionOptions(
             atlases,
             arguments.reference or DEFAULT_REFERENCE,
-            arguments.labels,
             spaces,
-            arguments.lesions,
+            {role: path and path.absolute() for role, path in folders.items()},
+            lesion_labels(arguments.lesion_label),
         ),
+        arguments.inputs and arguments.inputs.absolute(),
         overwrite=arguments.overwrite,
         dry=arguments.dry_run,
     )
@@ -178,6 +189,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add("--name", required=True, help="what the group level calls this method, such as qsmxt")
     add_region_options(parser)
     add_lesions(parser)
+    add_inputs(parser)
     add_output_spaces(parser)
     add("--dry-run", action="store_true", help="list each map's files, and write nothing")
     add("--overwrite", action="store_true", help="redo maps that are up to date")

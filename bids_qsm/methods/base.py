@@ -47,7 +47,7 @@ class MethodOptions:
     background: str = "lbv"
     weights: Weights | None = None
     iqfm: Weights | None = None
-    memory_bytes: float = math.inf
+    memory_bytes: float = field(default=math.inf, compare=False)
     regularisation: float = 1.0
 
     @property

@@ -1,5 +1,6 @@
 """Choosing the weights for a method: the shipped ones, the user's own, or the authors'."""
 
+import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,8 +18,8 @@ from bids_qsm.release import bundled
 class Weights:
     """A method's networks, and the SHA-256 of each file by name."""
 
-    chi: Network
-    field: Network | None
+    chi: Network = dataclasses.field(compare=False)
+    field: Network | None = dataclasses.field(compare=False)
     sha256: dict[str, str]
     origin: str
 

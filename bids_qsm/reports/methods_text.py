@@ -21,6 +21,7 @@ _SENTENCES = {
     "field-direction": "The main field lay {angle_deg:g}° from where the header has it.",
     "map-alone": "No magnitude image was used.",
     "from-ppb": "The map was converted from ppb.",
+    "from-si": "The map was converted from SI units to ppm.",
     "negation": "The map's sign was reversed, so that veins and nuclei are paramagnetic.",
     "user-mask": "The brain mask was supplied by the user.",
     "brain-mask": "The brain was masked on the first echo's bias-corrected magnitude{guidance}.",
@@ -165,7 +166,7 @@ def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
         "rounds": f"{step.iterations} rounds of " if step.iterations else "",
         "guidance": ", guided by a registered template" if step.template_guided else "",
         "t1w": ", with a rigidly aligned T1-weighted image" if step.t1w else "",
-        "magnitude": "the magnitude and " * has_magnitude,
+        "magnitude": "the magnitude and " if has_magnitude else "",
         "data_step": _DATA_STEP if step.data_step else "",
         "paper": step.network and METHOD_TABLE[step.network].paper,
         "sides": " × ".join(f"{mm:g}" for mm in step.voxel_size_mm or ()),
@@ -246,7 +247,7 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     referenced = {
         "none": "are not referenced",
         "brain": "are relative to the mean of the whole map"
-        + " but for its bleeds and calcifications" * bool(record.large_sources),
+        + (" but for its bleeds and calcifications" if record.large_sources else ""),
         "csf": "are relative to the lateral ventricles",
     }
     sentences.append(

@@ -1,8 +1,10 @@
 """A participant's page, built from whatever the derivatives hold for them."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
@@ -74,6 +76,19 @@ def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
     ]
 
 
+def _inputs(record: ScanRecord) -> list[tuple[str, str]]:
+    """Each role with its file. Files that differ only in their echo share a row."""
+    echoes: dict[tuple[str, str, str], list[str]] = {}
+    for file in record.inputs:
+        path = unquote(re.sub("^(bids:raw:|file://)", "", file.path))
+        before, echo, after = [*re.split(r"(?<=_echo-)(\d+)", path, maxsplit=1), "", ""][:3]
+        echoes.setdefault((file.role, before, after), []).append(echo)
+    return [
+        (role, before + ("{" + ",".join(own) + "}" if own[1:] else own[0]) + after)
+        for (role, before, after), own in echoes.items()
+    ]
+
+
 def _viewer(outputs: ScanOutputs, atlases: list[str]) -> dict[str, Any] | None:
     """Release 0.1.0 wrote nothing for it."""
     scan, *labels = (
@@ -119,8 +134,11 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),
+        "inputs": _inputs(record),
         "methods": paragraph,
-        "references": sorted(references + [REFERENCES[TYPICAL_SOURCE]] * bool(means_ppm)),
+        "references": sorted(
+            [*references, REFERENCES[TYPICAL_SOURCE]] if means_ppm else references
+        ),
     }
 
 

@@ -1,11 +1,22 @@
 """Other tools' maps: `bids-qsm-tools import`, and what `regions` shares with it."""
 
+import re
+
 import numpy as np
 import pytest
 
 from bids_qsm.cli.tools import main
-from bids_qsm.dataset.inputs.other_maps import find_maps
-from tests.support import only, read_tsv, region_rows, run_app, save, sidecar, validator_errors
+from bids_qsm.physics.grids.filters import interior
+from tests.support import (
+    only,
+    read_tsv,
+    region_rows,
+    run_app,
+    save,
+    sidecar,
+    validator_errors,
+    voxels,
+)
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
 
@@ -14,42 +25,78 @@ def tool(*words):
     return main(list(map(str, words)))
 
 
-def found_among(tmp_path, *names):
+def listed(scan, tmp_path, capsys, names):
+    """A dry run's exit code, each role's file and its warnings. A name's end says what it holds."""
+    chi, source = scan.chi_ppm.numpy(), (np.abs(scan.chi_ppm) + 0.001 * scan.brain).numpy()
+    kinds = {"mask|dseg": scan.brain.byte(), "mag_|mag$|T1w": scan.echoes.magnitude[0]}
+    kinds |= {"para|pos|weights|R2star": source, "field|/a$": scan.local_ppm * scan.brain, "": chi}
     for name in names:
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).touch()
-    found = find_maps(tmp_path, tmp_path / "out")
-    paths = [(e, [f.map, f.mask, f.magnitude, f.t1w]) for e, f in found.scans]
-    return [(entities, *(path and path.name for path in own)) for entities, own in paths], found
+        volume = next(own for pattern, own in kinds.items() if re.search(pattern, name))
+        save(tmp_path / "maps" / f"{name}.nii", volume, scan.affine)
+    code = tool("import", tmp_path / "maps", tmp_path / "out", "--name", "other", "--dry-run")
+    shown = capsys.readouterr()
+    return code, dict(re.findall(r"  (\S+ \w+): .*/(.*)\.nii", shown.out)), shown.err
 
 
-def test_qsmxts_layout(tmp_path):
+def test_qsmxts_layout(scan, tmp_path, capsys):
     ends = "Chimap desc-singlepass_Chimap desc-paramagnetic_Chimap mask desc-qsm_mask dseg"
     ends += " desc-reliable_mask part-mag_T2starw R2starmap space-MNI152NLin6Asym_Chimap"
-    names = [f"sub-1/ses-a/anat/sub-1_ses-a_acq-qsm_{end}.nii" for end in ends.split()]
-    others = "workflow/sub-1/sub-1_Chimap.nii", "sub-1/ses-b/anat/sub-1_ses-b_T1w.nii"
-    (scan,), found = found_among(tmp_path, *names, *others)
-    own = (
-        f"sub-1_ses-a_acq-qsm_{end}.nii" for end in ("Chimap", "desc-qsm_mask", "part-mag_T2starw")
-    )
-    assert scan == ({"sub": "1", "ses": "a", "acq": "qsm"}, *own, "sub-1_ses-b_T1w.nii")
-    assert "singlepass" in " ".join(found.notes)
+    names = [f"sub-1/ses-a/anat/sub-1_ses-a_acq-qsm_{end}" for end in ends.split()]
+    others = "workflow/sub-1/sub-1_Chimap", "sub-1/ses-b/anat/sub-1_ses-b_T1w"
+    code, files, warnings = listed(scan, tmp_path, capsys, [*names, *others])
+    name = "sub-1_ses-a_acq-qsm"
+    assert (code, "singlepass" in warnings) == (0, True)
+    assert files == {
+        f"{name} map": f"{name}_Chimap",
+        f"{name} mask": f"{name}_desc-qsm_mask",
+        f"{name} magnitude": f"{name}_part-mag_T2starw",
+        f"{name} t1w": "sub-1_ses-b_T1w",
+    }
 
 
-def test_sepias_layout_and_an_ambiguous_folder(tmp_path):
-    ends = "Chimap mask_QSM mask_brain mask_localfield localfield weights part-mag".split()  # noqa: SIM905
-    names = [f"sub-01/Sepia_{end}.nii.gz" for end in ends]
-    (scan,), found = found_among(
-        tmp_path, *names, "sub-02/QSM.nii", "sub-02/old/QSM.nii", "sub-03/a.nii"
-    )
-    assert scan[1:] == (
-        "Sepia_Chimap.nii.gz",
-        "Sepia_mask_QSM.nii.gz",
-        "Sepia_part-mag.nii.gz",
-        None,
-    )
-    assert all(name in str(found.refusals[0].error) for name in ("02/QSM.nii", "02/old/QSM.nii"))
-    assert found.notes == ["No map was found for sub-03."]
+def test_other_layouts_and_an_ambiguous_folder(scan, tmp_path, capsys):
+    ends = "Chimap mask_QSM mask_brain mask_localfield localfield weights part-mag other"
+    names = [f"sub-01/qsm/Sepia_{end}" for end in ends.split()]
+    names += ["sub-02/QSM", "sub-02/old/QSM", "sub-03/a", "sub-03/QSM_to_MNI"]
+    names += ["sub-04/chi_para", "sub-04/chi_total", "sub-05/result", "sub-05/x_pos"]
+    _, files, warnings = listed(scan, tmp_path, capsys, names)
+    assert files == {
+        "sub-01 map": "Sepia_Chimap",
+        "sub-01 mask": "Sepia_mask_QSM",
+        "sub-01 magnitude": "Sepia_part-mag",
+        "sub-04 map": "chi_total",
+        "sub-05 map": "result",
+    }
+    for text in (
+        "02/QSM.nii",
+        "02/old/QSM.nii",
+        "No map was found for sub-03.",
+        "template's space",
+    ):
+        assert text in warnings
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [("para", "one source"), ("dia", "one source"), ("hertz", "in Hz"), ("field", "local field")],
+)
+def test_what_is_not_the_total_susceptibility_is_refused(scan, tmp_path, capsys, kind, cause):
+    source = (scan.chi_ppm + 0.03).clamp(min=0.001)
+    volumes = {"para": source, "dia": -source, "hertz": 128 * scan.chi_ppm, "field": scan.local_ppm}
+    save(tmp_path / "maps/sub-01_Chimap.nii", volumes[kind] * scan.brain, scan.affine)
+    assert tool("import", tmp_path / "maps", tmp_path / "out", "--name", "other") == 65
+    assert cause in capsys.readouterr().err
+
+
+def test_si_units_and_a_scaled_background_give_the_same_values(scan, tmp_path):
+    chi = (scan.chi_ppm * interior(scan.brain)).numpy()
+    for subject, volume in enumerate((chi, 1e-6 * chi, np.where(chi == 0, 3e-6, chi))):
+        save(tmp_path / f"maps/sub-{subject}/QSM.nii", volume, scan.affine)
+        save(tmp_path / f"maps/sub-{subject}/mask.nii", scan.brain.byte(), scan.affine)
+    words = ("--name", "other", "--atlas", "none")
+    assert tool("import", tmp_path / "maps", tmp_path / "out", *words) == 0
+    plain, *others = map(voxels, sorted((tmp_path / "out").rglob("*Chimap.nii.gz")))
+    np.testing.assert_allclose(others, [plain, plain], atol=1e-6)
 
 
 def test_a_cohort_reaches_the_model_and_resumes(scan, tmp_path, capsys):

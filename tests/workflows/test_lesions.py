@@ -1,4 +1,4 @@
-"""--lesions, and which visit's labels and masks a scan gets."""
+"""--lesions, from the mask to the group."""
 
 import shutil
 
@@ -10,12 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from bids_qsm.anatomy.lesions import Lesions, lesion_rows
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.inputs.anchors import find_anchors
-from bids_qsm.dataset.inputs.visits import visit_warning
-from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, read_lesions
-from bids_qsm.dataset.labels.own_labels import find_labels
 from tests.support import (
+    QUICK,
+    Stored,
     ball,
     dice,
     only,
@@ -90,23 +87,6 @@ def test_no_lesion_is_a_count_of_zero_and_white_matter_a_reference(
     assert float(rows["frontal_lobe", "L"]["mean_ppm"]) > 0.005
 
 
-@pytest.mark.parametrize(
-    ("values", "labels"),
-    [
-        (1.0 * (FIRST | SECOND), [1, 1]),
-        (7.0 * FIRST + 2 * SECOND, [7, 2]),
-        (0.9 * (FIRST | SECOND) + 0.1 * np.random.default_rng(0).random(SHAPE), [1, 1]),
-        (np.rint((FIRST | SECOND) * np.random.default_rng(0).uniform(130, 255, SHAPE)), [1, 1]),
-    ],
-)
-def test_masks_are_binary_numbered_or_probabilities(tmp_path, values, labels):
-    numbers, found = read_lesions(
-        open_image(save(tmp_path / "mask.nii", values.astype("f4"), np.eye(4)))
-    )
-    assert found == labels
-    np.testing.assert_array_equal(numbers.data, FIRST + 2 * SECOND)
-
-
 def test_a_rim_is_told_from_its_core_and_a_lesion_from_its_surround():
     chi = torch.tensor(-0.03 + 0.04 * (FIRST | SECOND)).float()
     chi[FIRST & ~ball(SHAPE, 3.7, (-9, 0, 0)).numpy()] = 0.05
@@ -117,44 +97,21 @@ def test_a_rim_is_told_from_its_core_and_a_lesion_from_its_surround():
     assert (plain["rim_minus_core_ppm"], plain["contrast_ppm"]) == (0, 0.04)
 
 
-@pytest.mark.parametrize(
-    ("folders", "session", "chosen", "said"),
-    [
-        (("sub-01_tp1", "sub-01_tp2"), "tp2", "sub-01_tp2", None),
-        (("sub-01_tp1", "sub-01_tp2"), "02", "sub-01_tp2", "by its number"),
-        (("sub-01_tp1",), "late", "sub-01_tp1", "of the visit tp1"),
-        (("sub-01_ses-1",), "2", "sub-01_ses-1", "of the visit 1"),
-        (("sub-01", "sub-01_ses-1"), "2", "sub-01", "names no visit"),
-    ],
-)
-def test_another_visits_files_are_never_used_in_silence(tmp_path, folders, session, chosen, said):
-    for folder in folders:
-        (tmp_path / folder / "mri").mkdir(parents=True)
-        for name in ("aseg.mgz", "lesion_mask.nii"):
-            (tmp_path / folder / "mri" / name).touch()
-    entities = {"sub": "01", "ses": session}
-    for path in (
-        find_labels(tmp_path, entities, "iqsm")[0].path,
-        *find_lesion_masks(tmp_path, entities),
-    ):
-        assert path.parents[1].name == chosen
-        warning = visit_warning(path, tmp_path, session, has_others=True)
-        assert said in warning if said else warning is None
-
-
-@pytest.mark.parametrize(
-    ("name", "anchor"),
-    [
-        ("sub-01_part-mag_T1w_synthseg", "T1w"),
-        ("sub-01_space-T2w_mask", "T2w"),
-        ("sub-01_part-mag_MEGRE_mask", None),
-        ("sub-01_flair_mask", None),
-    ],
-)
-def test_a_name_says_what_was_drawn_on(tmp_path, name, anchor):
-    raw = tuple(
-        save(tmp_path / f"raw/sub-01_{s}.nii", FIRST.astype("u1"), np.eye(4))
-        for s in ("T1w", "T2w")
-    )
-    image = open_image(save(tmp_path / f"{name}.nii", FIRST.astype("u1"), np.eye(4)))
-    assert [path.stem[7:] for path in find_anchors(image, raw, "T1w")] == [anchor] * bool(anchor)
+def test_a_dry_run_lists_the_files_and_writes_a_table_to_correct(tmp_path, capsys):
+    stored, table = Stored.tiny(), tmp_path / "inputs.tsv"
+    bids, out = stored.write(tmp_path / "bids"), tmp_path / "out"
+    for name, x in (("left", -5), ("right", 5)):
+        drawn = ball(stored.phase.shape[1:], 2, (x, 0, 0)).byte()
+        path = save(tmp_path / "drawn" / f"sub-01_{name}.nii", drawn, stored.affine)
+    options = (*QUICK, "--lesions", tmp_path / "drawn", "--inputs", table)
+    assert run_app(bids, out, *options) == 66
+    assert run_app(bids, out, *options, "--dry-run") == 65
+    assert not out.exists()
+    assert run_app(bids, out, *options, "--dry-run") == 65
+    assert "2 files in the column lesions" in capsys.readouterr().err
+    table.write_text(table.read_text().replace(f"{path.with_name('sub-01_left.nii')}; ", ""))
+    assert run_app(bids, out, *options, "--dry-run") == 0
+    assert f"lesions: {path}" in capsys.readouterr().out
+    assert run_app(bids, out, *options) == 0
+    assert {one["Role"]: one["Path"] for one in sidecar(out)["Inputs"]}["lesions"] == path.as_uri()
+    assert f"<td>lesions</td><td>{path}</td>" in (out / "sub-01.html").read_text()

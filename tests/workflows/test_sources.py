@@ -83,6 +83,13 @@ def test_the_sources_from_a_scan_to_the_group(head, tmp_path, capsys):
     assert run_app(bids, cohort, "--model", "dia_ppm ~ protocol", level="group") == 65
     assert "not pooled" in capsys.readouterr().err
 
+    r2star, folder = voxels(only(out, "*fit_R2starmap.nii.gz")), tmp_path / "r2"
+    for volume, said in ((r2star, "R2* or T2*"), (r2star - r2, "R2′"), (r2[..., :40], "covers")):
+        save(folder / "sub-01/anat/sub-01_R2map.nii", volume, scan.affine)
+        assert run_app(bids, out, "--separate-sources", "--r2-maps", folder) == 0
+        assert said in " ".join(sidecar(out)["Warnings"])
+        assert ("R2Coverage" in sidecar(out)["Separation"]) == (said == "covers")
+
     assert run_app(bids, out) == 0
     assert not [p for p in (out / "sub-01").rglob("*") if "ara" in p.name or "unmodelled" in p.name]
     assert "para_ppm" not in only(out, "*stats.tsv").read_text()
@@ -100,10 +107,8 @@ def test_r2_is_read_in_any_unit(tmp_path, kind):
             tmp_path / f"sub-01_echo-{echo}_MESE.nii", stimulated * np.exp(-r2 * time_s), np.eye(4)
         )
         (tmp_path / f"sub-01_echo-{echo}_MESE.json").write_text(json.dumps({"EchoTime": time_s}))
-    files = choose_spin_echo(list_files(tmp_path, (".nii",)), {"sub": "01"})
-    np.testing.assert_allclose(
-        read_spin_echo(files, Sidecars(tmp_path)).r2_per_s.data, r2, rtol=1e-4
-    )
+    files = choose_spin_echo(list_files(tmp_path, (".nii",)), {"sub": "01"}, Sidecars(tmp_path))
+    np.testing.assert_allclose(read_spin_echo(files).r2_per_s.data, r2, rtol=1e-4)
 
 
 def test_one_echo_gives_the_map_and_says_why_it_has_no_sources(tmp_path):

@@ -122,9 +122,7 @@ def test_a_rerun_starts_from_files_and_gives_what_a_fresh_run_does(
     assert stages("--reference", "csf", *SPACES) == "measurement"
     assert stages("--reference", "csf", *SPACES) == ""
 
-    ours, theirs = (
-        sidecar(folder) | {"SecondsPerStage": None, "Restart": None} for folder in (out, fresh)
-    )
+    ours, theirs = (sidecar(folder) | {"SecondsPerStage": None} for folder in (out, fresh))
     assert ours == theirs
     for name in (name for name in ours["Outputs"] if name.endswith((".nii.gz", ".tsv"))):
         read = read_tsv if name.endswith(".tsv") else voxels

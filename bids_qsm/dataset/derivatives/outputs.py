@@ -2,16 +2,16 @@
 
 import contextlib
 import fcntl
+import hashlib
 import json
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.dataset.derivatives.integrity import is_whole
 from bids_qsm.dataset.derivatives.record import (
     APP_NAME,
-    Fingerprints,
     LaterFormatError,
     ScanRecord,
     as_content,
@@ -27,7 +27,7 @@ from bids_qsm.dataset.names import (
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import BidsQsmError, OutputError, UsageError
 from bids_qsm.files import PARTIAL_SUFFIX, write_atomically
-from bids_qsm.quantities import QUALIFIERS, QUANTITIES, Quantity
+from bids_qsm.quantities import QUALIFIERS, QUANTITIES, R2STAR, Quantity
 from bids_qsm.release import __version__
 from bids_qsm.spaces import Space
 
@@ -50,15 +50,7 @@ IGNORED = (
     "*_lesions.*",
     "*_unmodelled.*",
 )
-# These depend on options that no earlier stage's fingerprint holds, so no rerun keeps them.
-_MEASURED_ANEW = re.compile(
-    "|".join(
-        [
-            r"[_-]lesions[_.]|_unmodelled\.",
-            *(rf"{q.qualifier}_|_{q.name}\." for q in QUANTITIES if q.qualifier),
-        ]
-    )
-)
+OWN_BRAIN = "Brain"
 _OUTPUT_ENTITIES = {"atlas", "space", "res", "from", "to", "mode", "desc"}
 
 
@@ -185,21 +177,30 @@ class ScanOutputs:
         """Holds the reason while the last attempt at this scan stands as failed."""
         return self.root / "logs" / "failed" / self.path("error.json").name
 
-    def record(self) -> ScanRecord | None:
-        """The map's sidecar, if it is readable and all that it lists is there."""
+    def relative(self, path: Path) -> str:
+        """A file's name as a record lists it."""
+        return path.relative_to(self.root).as_posix()
+
+    def _parsed_record(self) -> ScanRecord | None:
         try:
-            record = parse_record(read_json(self.record_path), self.record_path)
-            whole = record.outputs and all((self.root / n).stat().st_size for n in record.outputs)
+            return parse_record(read_json(self.record_path), self.record_path)
         except LaterFormatError:
             raise
         except (BidsQsmError, OSError, TypeError, ValueError):
             return None
-        return record if whole else None
+
+    def record(self) -> ScanRecord | None:
+        """The map's sidecar, if it is readable and all that it lists is there and whole."""
+        record = self._parsed_record()
+        is_finished = (
+            record and record.outputs and all(is_whole(self.root / n) for n in record.outputs)
+        )
+        return record if is_finished else None
 
     def reusable_record(self) -> ScanRecord | None:
-        """For a rerun, to which a later release's result is one more to redo."""
+        """For a rerun, which checks the files itself, and redoes a later release's result."""
         with contextlib.suppress(LaterFormatError):
-            return self.record()
+            return self._parsed_record()
         return None
 
     def tables(self, record: ScanRecord, *, earlier: bool = False) -> dict[str, Path]:
@@ -213,6 +214,7 @@ class ScanOutputs:
     def _own_files(self) -> Iterator[Path]:
         """Whatever is named for this scan and method, from any atlas, space or interrupted run."""
         descs = {quantity.desc(self.method, resampled=True) for quantity in QUANTITIES}
+        descs.add(self.method + OWN_BRAIN)
         for folder in (self.folder, self.figure("any").parent):
             for path in folder.glob(f"*{self.name}_*"):
                 rest = path.name.removeprefix(".").removeprefix(self.name)
@@ -222,36 +224,62 @@ class ScanOutputs:
                 if is_ours and rest.startswith("_") and set(extra) <= _OUTPUT_ENTITIES:
                     yield path
 
-    def _still_true(self, earlier: ScanRecord, now: Fingerprints) -> Iterator[Path]:
-        """The earlier files that these fingerprints would give again. Labels may be withdrawn."""
-        then = earlier.fingerprints
-        for path in (self.root / name for name in earlier.outputs):
-            extra = loose_entities(path.name.removeprefix(self.name))
-            stages = ["reconstruction"]
-            if extra.keys() & {"atlas", "space", "from"}:
-                stages += ["anatomy"] if "from" in extra else ["anatomy", "map"]
-            same = all(getattr(then, stage) == getattr(now, stage) for stage in stages)
-            is_anew = _MEASURED_ANEW.search(path.name.removeprefix(self.name))
-            if same and not is_anew and extra.get("atlas") not in earlier.own_labels:
-                yield path
+    def _other_methods(self) -> Iterator[ScanRecord]:
+        for other in list_results(self.root, self.entities["sub"]):
+            if other.name == self.name and other.method != self.method:
+                yield from filter(None, [other.reusable_record()])
 
-    def publish(self, files: dict[Path, bytes | str], record: ScanRecord) -> None:
-        """Replace the earlier result, but for those of its files that still hold."""
+    def unshared_path(self, path: Path) -> Path:
+        """This method's own name for the brain mask or R2*, which all methods otherwise share."""
+        name = path.name.replace("_desc-brain_", f"_desc-{self.method}{OWN_BRAIN}_")
+        return path.with_name(name.replace(f"_desc-{R2STAR.common_desc}_", f"_desc-{self.method}_"))
+
+    def without_conflicts(
+        self, contents: dict[Path, bytes | str], record: ScanRecord
+    ) -> tuple[dict[Path, bytes | str], list[str]]:
+        """A stage's files, with a warning for each shared one that had to take its own name.
+
+        That is so where another method made a different one from the very same scan.
+        """
+
+        def scan_of(one: ScanRecord) -> object:
+            return one.source_sha256, one.series_echo_times_ms, one.software.version
+
+        peers = (other for other in self._other_methods() if scan_of(other) == scan_of(record))
+        theirs = {n: own for peer in peers for s in peer.stages for n, own in s.outputs.items()}
+        differing = set()
+        for path, content in contents.items():
+            if checksum := theirs.get(self.relative(path)):
+                data = content.encode() if isinstance(content, str) else content
+                if hashlib.sha256(data).hexdigest() != checksum:
+                    differing.add(path.name.partition(".")[0])
+        renamed = {
+            p: self.unshared_path(p) for p in contents if p.name.partition(".")[0] in differing
+        }
+        warnings = [
+            f"{shared.name} is another method's, made with other options. This one's is {own.name}."
+            for shared, own in renamed.items()
+            if shared.suffix == ".gz"
+        ]
+        return {renamed.get(path, path): content for path, content in contents.items()}, warnings
+
+    def publish(self, files: Mapping[Path, bytes], record: ScanRecord) -> None:
+        """Write the new files, and remove this result's others that no stage of it lists."""
+        outputs = tuple(sorted(name for stage in record.stages for name in stage.outputs))
         earlier = self.reusable_record()
-        kept = set(self._still_true(earlier, record.fingerprints) if earlier else ())
+        old = {*self._own_files(), *(self.root / n for n in (earlier.outputs if earlier else ()))}
+        kept = [*outputs, *(name for other in self._other_methods() for name in other.outputs)]
         try:
             self.record_path.unlink(missing_ok=True)
-            for path in set(self._own_files()) - kept - set(files):
-                path.unlink(missing_ok=True)
+            for path in old - {self.root / name for name in kept}:
+                if path.parent in (self.folder, self.figure("any").parent):
+                    path.unlink(missing_ok=True)
         except OSError as error:
             raise OutputError(
                 self.folder, f"cannot be written ({error.strerror})", "Check its permissions."
             ) from error
         for path, content in files.items():
             write_atomically(path, content)
-        # Top-level files are not listed, so that a subject's folder can be moved on its own.
-        own = [path for path in kept | set(files) if path.parent != self.root]
-        outputs = tuple(sorted(path.relative_to(self.root).as_posix() for path in own))
         write_atomically(self.record_path, to_json(as_content(replace(record, outputs=outputs))))
 
     def set_failure(self, error: BidsQsmError | None) -> None:

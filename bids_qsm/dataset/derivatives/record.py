@@ -171,30 +171,28 @@ class Separation(_Sparse):
     offset_ppm: float
     r2_model: tuple[float, ...]
     r2_source: str | None = None
+    # The share of the map that a measured R2 covers, if it leaves out much of it.
+    r2_coverage: float | None = None
 
 
 @dataclass(frozen=True)
-class Fingerprints:
-    """Checksums of all that decides each stage; releases before 0.3.0 had only the first two.
+class InputFile:
+    """One input, by its URI, with the column of --inputs or the part of an echo that it is."""
 
-    `map` is the reconstruction's with the reference, and `all` is that of the measurement.
-    """
-
-    map: str
-    all: str
-    reconstruction: str | None = None
-    anatomy: str | None = None
+    role: str
+    path: str
+    sha256: str | None
 
 
 @dataclass(frozen=True)
-class Restart:
-    """What a rerun needs in order to start from the reconstruction's files.
+class StageRecord:
+    """The hash of a stage's whole input, its files' checksums, and what it said."""
 
-    The first `warning_count` warnings are that stage's, and `sha256` has its images by name.
-    """
-
-    warning_count: int
-    sha256: dict[str, str]
+    name: str
+    fingerprint: str
+    outputs: dict[str, str]
+    steps: tuple[Step, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -233,8 +231,10 @@ class ScanRecord(MapRecord):
     # The tables that the last run's options made. Releases before 0.3.0 did not tell them apart.
     atlases: tuple[str, ...] | None = None
     seconds_per_stage: dict[str, float]
-    fingerprints: Fingerprints
-    restart: Restart | None = None
+    # Releases before 0.4.0 had none of these three, and a rerun redoes their results.
+    inputs: tuple[InputFile, ...] = ()
+    series_echo_times_ms: tuple[float, ...] | None = None
+    stages: tuple[StageRecord, ...] = ()
     format_version: int = FORMAT_VERSION
     outputs: tuple[str, ...] = ()
 

@@ -14,17 +14,11 @@ from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import align_anatomical
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.inputs.anchors import (
-    ANATOMICAL_SUFFIXES,
-    contrast_of,
-    find_anchors,
-    is_nearly_grid_of,
-    read_anatomical,
-)
-from bids_qsm.dataset.labels.lesion_masks import read_lesions
+from bids_qsm.dataset.images import open_image
+from bids_qsm.dataset.inputs.anchors import Placed, contrast_of, read_anatomical
+from bids_qsm.dataset.inputs.resolution import PlacedLabels, PlacedLesions
+from bids_qsm.dataset.labels.lesion_masks import lesion_values, number_lesions
 from bids_qsm.dataset.labels.masks import read_mask
-from bids_qsm.dataset.labels.own_labels import LabelFile
 from bids_qsm.errors import DataError
 
 NOTICEABLE_MM, HEAD_RADIUS_MM = 0.7, 60.0
@@ -36,34 +30,6 @@ def shift_mm(one: np.ndarray, other: np.ndarray) -> float:
     return float(
         np.linalg.norm(points @ (one - other)[:3, :3].T + (one - other)[:3, 3], axis=1).max()
     )
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Where a user's image lies: on the scan's grid, in an `anchor`'s world, or by its header.
-
-    A `rival` is an image of another contrast that it may as well have been drawn on.
-    """
-
-    path: Path
-    on_grid: bool
-    anchor: Path | None = None
-    rival: Path | None = None
-
-    @classmethod
-    def of(
-        cls, image: Image, scan: Image, anatomicals: tuple[Path, ...], likeliest: str = "T1w"
-    ) -> "Origin":
-        """Refuses an image that was meant for the scan's grid and misses it."""
-        path, anchors = Path(image.source), find_anchors(image, anatomicals, likeliest)
-        is_drawn_on = bool(anchors) and open_image(anchors[0]).same_grid(image)
-        # Two scans may have one grid, though the head moved in between.
-        if image.same_grid(scan) and not (is_drawn_on and contrast_of(path)):
-            return cls(path, on_grid=True)
-        if is_nearly_grid_of(image, scan) and not is_drawn_on:
-            image.require_grid_of(scan)
-        rivals = (one for one in anchors if contrast_of(one) != contrast_of(anchors[0]))
-        return cls(path, False, next(iter(anchors), None), next(rivals, None))
 
 
 class Aligner:
@@ -89,27 +55,27 @@ class Aligner:
             self.motions[anchor] = self.motion_of(read_anatomical(anchor))
         return self.motions[anchor]
 
-    def _point_out_rival(self, origin: Origin, anchor: Path, motion: np.ndarray) -> None:
-        other = self._motion(origin.rival) if origin.rival else None
-        if origin.rival and other is not None and shift_mm(motion, other) > NOTICEABLE_MM:
+    def _point_out_rival(self, place: Placed, anchor: Path, motion: np.ndarray) -> None:
+        other = self._motion(place.rival) if place.rival else None
+        if place.rival and other is not None and shift_mm(motion, other) > NOTICEABLE_MM:
             self.warnings.append(
-                f"{origin.path.name} was taken as drawn on {anchor.name}, though"
-                f" {origin.rival.name} has the same grid and the head moved in between. Name it"
-                " with space-FLAIR, space-T2w or space-T1w."
+                f"{place.path.name} was taken as drawn on {anchor.name}, though"
+                f" {place.rival.name} has the same grid and the head moved in between. Name it"
+                " with space-FLAIR, space-T2w or space-T1w, or give the right one in --inputs."
             )
 
-    def bring(self, volume: Volume, origin: Origin) -> Volume:
+    def bring(self, volume: Volume, place: Placed) -> Volume:
         """The same voxels in the scan's world."""
-        if origin.on_grid:
+        if place.on_grid:
             return volume
-        why = f"no {contrast_of(origin.path) or 'T1w or FLAIR'} tells how the head moved"
-        if anchor := origin.anchor:
+        why = f"no {contrast_of(place.path) or 'T1w or FLAIR'} tells how the head moved"
+        if anchor := place.anchor:
             if (motion := self._motion(anchor)) is not None:
-                self._point_out_rival(origin, anchor, motion)
+                self._point_out_rival(place, anchor, motion)
                 return volume.moved(motion)
             why = f"{anchor.name} could not be aligned with it"
         self.warnings.append(
-            f"{origin.path.name} is not on this scan's grid, and {why}, so its header was trusted."
+            f"{place.path.name} is not on this scan's grid, and {why}, so its header was trusted."
             " That is wrong if the head moved in between; look at its outline in the figures."
         )
         return volume
@@ -120,19 +86,16 @@ class OwnLabels:
     """A user's labels of one person, read and not yet aligned."""
 
     atlas: Atlas
-    origin: Origin
+    place: Placed
 
     @classmethod
-    def read(cls, file: LabelFile, scan: Image, anatomicals: tuple[Path, ...]) -> "OwnLabels":
-        """All that can be wrong with the file shows here, before any computing."""
-        image = open_image(file.path)
-        if file.is_ours:
-            image.require_grid_of(scan)
-        return cls(file.read(), Origin.of(image, scan, anatomicals))
+    def read(cls, labels: PlacedLabels) -> "OwnLabels":
+        """Read the file."""
+        return cls(labels.file.read(), labels.place)
 
     def aligned(self, aligner: Aligner) -> Atlas:
         """The labels as an atlas in the scan's world."""
-        return replace(self.atlas, labels=aligner.bring(self.atlas.labels, self.origin))
+        return replace(self.atlas, labels=aligner.bring(self.atlas.labels, self.place))
 
 
 @dataclass(frozen=True)
@@ -141,25 +104,28 @@ class OwnLesions:
 
     numbers: Volume
     labels: list[int]
-    origin: Origin
+    place: Placed
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, path: Path, scan: Image, anatomicals: tuple[Path, ...]) -> "OwnLesions":
-        """Most are drawn on a FLAIR, where there is one."""
-        image, contrasts = open_image(path), set(map(contrast_of, anatomicals))
-        likeliest = next((kind for kind in ANATOMICAL_SUFFIXES if kind in contrasts), "FLAIR")
-        return cls(*read_lesions(image), Origin.of(image, scan, anatomicals, likeliest))
+    def read(cls, lesions: PlacedLesions) -> "OwnLesions":
+        """Read the file, and number its lesions."""
+        image = open_image(lesions.place.path)
+        read = lesion_values(image, lesions.labels)
+        return cls(*number_lesions(read.values, image.affine), lesions.place, read.notes)
 
     def on(self, images: ScanImages, aligner: Aligner) -> Lesions:
         """The mask's lesions, numbered, on the scan's grid."""
-        numbers = aligner.bring(self.numbers, self.origin) if self.labels else self.numbers
+        aligner.warnings += self.notes
+        numbers = aligner.bring(self.numbers, self.place) if self.labels else self.numbers
         return Lesions.on(images, numbers, self.labels)
 
 
-def bring_mask(mask: Image, origin: Origin, magnitude: Volume) -> tuple[Tensor, list[str]]:
+def bring_mask(place: Placed, magnitude: Volume) -> tuple[Tensor, list[str]]:
     """The user's mask on the scan's grid, with any warning."""
+    mask = open_image(place.path)
     inside = read_mask(mask)
-    if origin.on_grid:
+    if place.on_grid:
         return inside, []
 
     def coarse() -> CoarseScan:
@@ -167,7 +133,7 @@ def bring_mask(mask: Image, origin: Origin, magnitude: Volume) -> tuple[Tensor, 
         return CoarseScan.of(brain, relative_brightness(magnitude, tissue_level(magnitude)), None)
 
     aligner = Aligner(coarse)
-    moved = aligner.bring(Volume(inside, mask.affine), origin)
+    moved = aligner.bring(Volume(inside, mask.affine), place)
     brain = moved.sample(magnitude.points(), outside="zeros") > 0.5
     if not brain.any():
         cause = "its grid is not the scan's, and the mask lies outside the scan's view"

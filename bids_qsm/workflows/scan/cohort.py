@@ -5,9 +5,12 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, locked
+from bids_qsm.dataset.inputs.table import Cells, format_inputs
 from bids_qsm.errors import BidsQsmError, DataError, OutputError
+from bids_qsm.files import write_atomically
 from bids_qsm.limits import return_free_memory
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.reports.route import link_pages
@@ -40,6 +43,8 @@ class Refused:
 
     outputs: ScanOutputs
     error: BidsQsmError
+    # Its inputs, as far as they were resolved.
+    chosen: Cells = field(default_factory=dict)
 
 
 def _attempt(
@@ -69,17 +74,25 @@ def _attempt(
 
 def _foresee(job: Job) -> bool:
     if needed := job.stages_needed():
-        logger.info("Would process %s; stages: %s.", job.describe(), ", ".join(needed))
-        for warning in job.known_warnings:
-            logger.warning("%s: %s", job.outputs.name, warning)
+        logger.info("Would process %s; stages: %s.", job.source.describe(), ", ".join(needed))
+    for role, path in job.files_by_role:
+        logger.info("  %s %s: %s", job.outputs.name, role, path)
+    for warning in (*job.source.known_warnings, *job.inputs.notes) if needed else ():
+        logger.warning("%s: %s", job.outputs.name, warning)
     return bool(needed)
 
 
-def dry_run(items: Sequence[Job | Refused]) -> RunSummary:
-    """Say which stages each scan needs, and write nothing."""
+def dry_run(items: Sequence[Job | Refused], table: Path | None = None) -> RunSummary:
+    """Say which files and stages each scan needs. Write nothing but a `table` that is absent."""
     summary = RunSummary()
     for item in items:
         _attempt(item, _foresee, summary)
+    if table and not table.exists():
+        ordered = sorted(items, key=lambda item: item.outputs.name)
+        write_atomically(
+            table, format_inputs([(one.outputs.entities, one.chosen) for one in ordered])
+        )
+        logger.info("Wrote %s. Correct it, and give it with --inputs.", table)
     summary.log("to process")
     return summary
 
@@ -88,9 +101,13 @@ def _process(job: Job, progress: CohortProgress) -> bool:
     with locked(job.outputs.root, job.outputs.name):
         if needed := job.stages_needed():
             logger.info("%s: %s", str(progress), job.outputs.name)
-            process_scan(job, needed)
+            if job.is_outdated:
+                # Should this run be killed, the earlier result must not pass for a current one.
+                cause = "its inputs or options have changed, and its rerun has not finished"
+                job.outputs.set_failure(DataError(job.outputs.name, cause, "Run it again."))
+            process_scan(job)
             return_free_memory()
-            logger.info("Done %s", job.describe())
+            logger.info("Done %s", job.source.describe())
     return bool(needed)
 
 

@@ -1,212 +1,233 @@
-"""One scan's work, whether its map is ours or another tool's, and which stages it still needs."""
+"""One scan's work: the typed input of each of its stages, and which stages it still needs."""
 
 import abc
+import contextlib
 import functools
-import hashlib
-import json
+import itertools
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from bids_qsm.anatomy.atlas import Atlas
+from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
-from bids_qsm.dataset.derivatives.record import Fingerprints, ScanRecord, Separation, Step
+from bids_qsm.dataset.derivatives.record import ScanRecord, StageRecord
+from bids_qsm.dataset.derivatives.staleness import RAW_URI
 from bids_qsm.dataset.images import Image
-from bids_qsm.dataset.inputs.visits import visit_warning
-from bids_qsm.dataset.labels.lesion_masks import find_lesion_masks, only_mask
-from bids_qsm.dataset.labels.own_labels import LabelFile
-from bids_qsm.dataset.text.tables import require_file
-from bids_qsm.files import sha256_of
-from bids_qsm.physics.workers import for_each
+from bids_qsm.dataset.inputs.resolution import PlacedLabels, PlacedLesions, ScanInputs
+from bids_qsm.dataset.inputs.table import Cells
+from bids_qsm.dataset.scans.reading import Encoding
+from bids_qsm.dataset.scans.spin_echo import R2Files
+from bids_qsm.fingerprints import Fingerprinter
+from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import SUSCEPTIBILITY
-from bids_qsm.release import __version__
-from bids_qsm.spaces import MNI
 from bids_qsm.workflows.running.stages import Stages
-from bids_qsm.workflows.scan.anatomy import fit_path
 from bids_qsm.workflows.scan.files import ScanFiles
 from bids_qsm.workflows.scan.plan import RegionPlan
 
-RECONSTRUCTION, ANATOMY, MEASUREMENT = "reconstruction", "anatomy", "measurement"
+logger = logging.getLogger(__name__)
+
+RECONSTRUCTION, ANATOMY, SWI, MEASUREMENT = "reconstruction", "anatomy", "swi", "measurement"
+TABLE_PREFIX = "atlas-"
 
 
 @dataclass(frozen=True)
 class FinishedMaps:
-    """What the first stage hands on: maps that are not yet referenced, and its part of the record.
-
-    `files` holds those of its files that are still to be written.
-    """
+    """What the first stage hands on: maps that are not yet referenced, and their record."""
 
     images: ScanImages
     record: ScanRecord
-    files: ScanFiles
     local_ppm: Tensor | None = None
 
 
-@dataclass(frozen=True)
-class Additions:
-    """What options such as --swi made from the finished maps; `images` may have gained some."""
-
-    images: ScanImages
-    steps: list[Step] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    # Its offset is that from the map before it is referenced.
-    separation: Separation | None = None
-
-
-def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
-
-
-def checksums(*paths: Path | None) -> list[str]:
-    """Of those files that are given. One that is not there is an error that says why."""
-    return for_each(sha256_of, [path for path in paths if path and require_file(path) >= 0])
-
-
-@dataclass(frozen=True)
-class Job(abc.ABC):
-    """A subclass gives the first stage. `t1ws` are the person's, the nearest first."""
-
-    outputs: ScanOutputs
-    plan: RegionPlan
-    t1ws: tuple[Path, ...]
-    device: torch.device
-    overwrite: bool
+class MapSource(abc.ABC):
+    """The first stage's input, as a frozen dataclass: a scan's echoes, or another tool's map."""
 
     @abc.abstractmethod
     def describe(self) -> str:
         """The scan in a line."""
 
     @abc.abstractmethod
-    def inputs(self) -> object:
-        """All that decides the first stage, as JSON could hold it."""
-
-    @abc.abstractmethod
     def open_grid(self) -> Image:
         """Check every header, and return the image whose grid the outputs take."""
 
     @abc.abstractmethod
-    def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
-        """Run the first stage, which gives the maps on the scan's grid."""
+    def make_maps(self, job: "Job", grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
+        """Run the first stage, which gives the maps on the scan's grid, and its files."""
 
-    def read_maps(self, grid: Image, earlier: ScanRecord, stages: Stages) -> FinishedMaps:
-        """The same from an earlier run's files, where that is quicker."""
-        return self.make_maps(grid, stages)
+    def read_maps(self, job: "Job", grid: Image, stages: Stages) -> FinishedMaps:
+        """The same maps from the files of the job's earlier run, where that is quicker."""
+        return self.make_maps(job, grid, stages)[0]
 
     @property
-    def restart_paths(self) -> list[Path]:
-        """The images that `read_maps` reads, and that no rerun may find changed."""
-        return [self.outputs.map_path(SUSCEPTIBILITY)]
-
-    def further_inputs(self) -> object:
-        """All that decides what `add_to` gives, for the fingerprint."""
-        return None
-
-    def add_to(self, maps: FinishedMaps, stages: Stages) -> Additions:
-        """Make what is asked for besides, and add its files."""
-        return Additions(maps.images)
-
-    def source_of(self, path: Path) -> str:
-        """How a sidecar names an input."""
-        return path.as_uri()
+    def echo_files(self) -> list[tuple[str, Path]]:
+        """Each raw image, with its part."""
+        return []
 
     @property
     def known_warnings(self) -> tuple[str, ...]:
         """The warnings that are known before any computing, and so in a dry run."""
         return ()
 
-    @property
-    def t1w(self) -> Path | None:
-        """The one that the scan is aligned with."""
-        return next(iter(self.t1ws), None)
+
+@dataclass(frozen=True)
+class AnatomyInput:
+    """What the registration depends on, and with the name of an `atlas` that atlas's fit."""
+
+    maps: MapSource
+    t1w: Path | None
+    atlas: str | None = None
+
+
+@dataclass(frozen=True)
+class SwiInput:
+    """The SWI is made from the finished map and the echoes, which are read again."""
+
+    maps: MapSource
+    read_echoes: Callable[[], tuple[Echoes, Encoding]] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class SeparationInput:
+    """What --separate-sources needs beside the maps."""
+
+    r2: R2Files | None
+    relaxivity_per_s_ppm: float | None
+
+
+@dataclass(frozen=True)
+class ValuesInput:
+    """All that decides the values in any atlas's table."""
+
+    anatomy: AnatomyInput
+    reference: str
+    reference_atlas: Atlas | None
+    reference_labels: tuple[PlacedLabels, ...]
+    lesions: PlacedLesions | None
+    separation: SeparationInput | None
+
+
+@dataclass(frozen=True)
+class MeasurementInput:
+    """That, and all that is to be written."""
+
+    values: ValuesInput
+    plan: RegionPlan
+    inputs: ScanInputs
+    swi: SwiInput | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """One scan by one method. `chosen` has its resolved inputs as --inputs would give them."""
+
+    outputs: ScanOutputs
+    source: MapSource
+    inputs: ScanInputs
+    chosen: Cells
+    plan: RegionPlan
+    device: torch.device
+    overwrite: bool
+    bids_dir: Path | None = None
+    separation: SeparationInput | None = None
+    swi: SwiInput | None = None
+    fingerprint: Fingerprinter = field(default_factory=Fingerprinter)
+
+    def uri(self, path: Path) -> str:
+        """How a sidecar names an input."""
+        if self.bids_dir and path.is_relative_to(self.bids_dir):
+            return RAW_URI + path.relative_to(self.bids_dir).as_posix()
+        return path.absolute().as_uri()
 
     @property
-    def anatomicals(self) -> tuple[Path, ...]:
-        """All of the person's images that labels may have been drawn on."""
-        return self.t1ws
-
-    @property
-    def has_other_visits(self) -> bool:
-        """Whether the person is known to have several sessions."""
-        return False
-
-    @functools.cached_property
-    def lesion_mask(self) -> Path | None:
-        """The user's, if one is asked for and there."""
-        masks = self.plan.lesions and find_lesion_masks(self.plan.lesions, self.outputs.entities)
-        return only_mask(masks) if masks else None
-
-    @property
-    def notes_on_own_files(self) -> list[str]:
-        """Warnings of labels and lesions that are absent, or may be another visit's."""
-        notes, name, session = [], self.outputs.name, self.outputs.entities.get("ses")
-        for option, top, paths in (
-            ("--labels", self.plan.labels, [file.path for file in self.label_files]),
-            ("--lesions", self.plan.lesions, list(filter(None, [self.lesion_mask]))),
-        ):
-            if top and not paths:
-                notes.append(
-                    f"The folder of {option} holds none for {name}, so it has no such table."
-                )
-            elif top:
-                said = (
-                    visit_warning(p, top, session, has_others=self.has_other_visits) for p in paths
-                )
-                notes += filter(None, said)
-        return notes
-
-    @functools.cached_property
-    def label_files(self) -> list[LabelFile]:
-        """The user's labels of this scan."""
-        return self.plan.label_files(self.outputs.entities, self.outputs.method)
-
-    @functools.cached_property
-    def fingerprints(self) -> Fingerprints:
-        """Checksums of the scan's files as they are now, with this run's options."""
-        plan, reconstruction = self.plan, _digest([__version__, self.inputs()])
-        anatomy = _digest([reconstruction, checksums(self.t1w)])
-        drawn_on = [anatomy, checksums(*self.anatomicals) if plan.labels or plan.lesions else []]
-        labels = {f.name: [drawn_on, checksums(f.path, f.table)] for f in self.label_files}
-        lesions = self.lesion_mask and [
-            drawn_on,
-            self.lesion_mask.name,
-            checksums(self.lesion_mask),
+    def files_by_role(self) -> list[tuple[str, Path]]:
+        """Every input."""
+        further = [
+            (role, p) for role, own in self.chosen.items() for p in own if isinstance(p, Path)
         ]
-        defining = plan.reference_atlas and [plan.reference_atlas.checksum, anatomy]
-        own = plan.reference_labels and labels.get(plan.reference_labels)
-        referenced = _digest([reconstruction, plan.reference, defining, own, lesions])
-        atlases = [[atlas.name, atlas.checksum] for atlas in plan.atlases]
-        wanted = [atlases, self.notes_on_own_files, labels, sorted(map(str, plan.spaces))]
-        rest = [referenced, plan.needs_registration and anatomy, wanted, self.further_inputs()]
-        return Fingerprints(referenced, _digest(rest), reconstruction, anatomy)
+        if (r2 := self.inputs.r2) and r2.echo_times_s:
+            further += [("spin_echo", path) for path in r2.paths]
+        further += [("label_names", one.file.table) for one in self.inputs.labels if one.file.table]
+        return [*self.source.echo_files, *further]
+
+    @property
+    def needs_registration(self) -> bool:
+        """Whether anything asked for depends on the template."""
+        return self.plan.needs_registration or self.inputs.lesions is not None
+
+    @functools.cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """Of every stage that this job could have, by its name; `TABLE_PREFIX` is for any table."""
+        plan, inputs, anatomy = self.plan, self.inputs, AnatomyInput(self.source, self.inputs.t1w)
+        defining = tuple(one for one in inputs.labels if one.file.name == plan.reference_labels)
+        values = ValuesInput(
+            anatomy, plan.reference, plan.reference_atlas, defining, inputs.lesions, self.separation
+        )
+        stage_inputs = {
+            RECONSTRUCTION: self.source,
+            ANATOMY: anatomy,
+            **{name: AnatomyInput(self.source, inputs.t1w, name) for name in BUILT_IN},
+            SWI: self.swi,
+            TABLE_PREFIX: values,
+            MEASUREMENT: MeasurementInput(values, plan, inputs, self.swi),
+        }
+        return {name: self.fingerprint(one) for name, one in stage_inputs.items()}
+
+    def fingerprint_of(self, stage: str) -> str | None:
+        """What a stage's record must have to be current."""
+        return self.fingerprints.get(TABLE_PREFIX if stage.startswith(TABLE_PREFIX) else stage)
 
     @functools.cached_property
     def earlier(self) -> ScanRecord | None:
-        """The last run's record, unless that is to be redone in any case."""
-        return None if self.overwrite else self.outputs.reusable_record()
+        """The last run's record. A later release's is one more to redo."""
+        return self.outputs.reusable_record()
 
-    def _is_intact(self, record: ScanRecord) -> bool:
-        """Another method may have replaced a file that both share, or the user may have."""
-        written = record.restart.sha256.items() if record.restart else ()
-        paths = {self.outputs.folder / name: checksum for name, checksum in written}
-        return all(path.is_file() and sha256_of(path) == own for path, own in paths.items())
+    @property
+    def is_outdated(self) -> bool:
+        """Whether there is an earlier result, and it was made from other inputs or options."""
+        then = (
+            {stage.name: stage.fingerprint for stage in self.earlier.stages} if self.earlier else {}
+        )
+        return bool(self.earlier) and then.get(MEASUREMENT) != self.fingerprints[MEASUREMENT]
+
+    def _changed_files(self, stage: StageRecord) -> list[str]:
+        changed = []
+        for name, checksum in stage.outputs.items():
+            with contextlib.suppress(OSError):
+                if self.fingerprint.checksum(self.outputs.root / name) == checksum:
+                    continue
+            changed.append(name)
+        return changed
+
+    @functools.cached_property
+    def current(self) -> dict[str, StageRecord]:
+        """The earlier run's stages whose input and whose files are unchanged."""
+        earlier = () if self.overwrite or not self.earlier else self.earlier.stages
+        same = [stage for stage in earlier if stage.fingerprint == self.fingerprint_of(stage.name)]
+        changed = {stage.name: self._changed_files(stage) for stage in earlier}
+        for name in itertools.chain(*changed.values()):
+            logger.warning("%s is missing, damaged or changed since the last run.", name)
+        current = {stage.name: stage for stage in same if not changed[stage.name]}
+        # The first stage's map is read back from the referenced one.
+        chi = self.outputs.relative(self.outputs.map_path(SUSCEPTIBILITY))
+        is_readable = RECONSTRUCTION in current and chi not in changed.get(MEASUREMENT, [chi])
+        return current if is_readable else {}
 
     def stages_needed(self) -> list[str]:
         """Empty if the scan is up to date."""
-        earlier, now = self.earlier, self.fingerprints
-        if earlier and earlier.fingerprints.all == now.all:
+        current = self.current
+        if self.earlier and current and len(current) == len(self.earlier.stages):
             return []
-        same = earlier is not None and earlier.fingerprints.reconstruction == now.reconstruction
-        if earlier is None or not same or not self._is_intact(earlier):
-            return [RECONSTRUCTION, *[ANATOMY] * self.plan.needs_registration, MEASUREMENT]
-        is_known = all(map(self.has_fit, (MNI, *self.plan.to_fit)))
-        return [*[ANATOMY] * (self.plan.needs_registration and not is_known), MEASUREMENT]
-
-    def has_fit(self, target: str) -> bool:
-        """Whether the last run left a fit to the template or an atlas that still holds."""
-        name = fit_path(self.outputs, target).relative_to(self.outputs.root).as_posix()
-        earlier, now = self.earlier, self.fingerprints
-        return bool(
-            earlier and earlier.fingerprints.anatomy == now.anatomy and name in earlier.outputs
-        )
+        is_fitted = all(name in current for name in (ANATOMY, *self.plan.to_fit))
+        is_needed = {
+            RECONSTRUCTION: RECONSTRUCTION not in current,
+            ANATOMY: self.needs_registration and not is_fitted,
+            SWI: self.swi and SWI not in current,
+            MEASUREMENT: True,
+        }
+        return [name for name, needed in is_needed.items() if needed]

@@ -114,7 +114,7 @@ def _table_warnings(table: RegionTable) -> list[str]:
         < (PARTIAL_PARCEL_COVERAGE if atlas.wholes else PARTIAL_COVERAGE)
     ]
     if partial:
-        named = ", ".join(partial[:MAX_NAMED]) + " and others" * (len(partial) > MAX_NAMED)
+        named = ", ".join(partial[:MAX_NAMED]) + (" and others" if partial[MAX_NAMED:] else "")
         warnings.append(f"Only part of these regions is in the map (see coverage): {named}.")
     return warnings
 
@@ -139,14 +139,16 @@ def measure_regions(
     lesions = own_lesions.on(images, aligner) if own_lesions else None
     marked = lesions.numbers > 0 if lesions else torch.zeros_like(images.valid)
     near_marked, sources = dilate(marked, images.voxel_mm, LESION_RIM_MM), images.strong_sources
-    abnormal, foreign = (
+    abnormal, sources_outside_nuclei = (
         some.with_rims(images.voxel_mm) | near_marked
         for some in (sources, sources.outside(_nuclei(images, registration)))
     )
     images = replace(images, lesions=abnormal)
 
     def segmented(atlas: Atlas) -> Segmentation:
-        return segment(images, atlas, registration, foreign, anatomy.fitted.get(atlas.name))
+        return segment(
+            images, atlas, registration, sources_outside_nuclei, anatomy.fitted.get(atlas.name)
+        )
 
     segmentations = list(map(segmented, plan.atlases))
     segmentations += [
@@ -158,8 +160,9 @@ def measure_regions(
         for_reference = segmented(plan.reference_atlas)
     name, offset_ppm = _reference(images, plan.reference, for_reference, warnings)
     offset_ppm, maps = round(offset_ppm / STEP_PPM) * STEP_PPM, images.quantities.items()
+    # Adding zero takes the sign from every zero, so that a rerun gives the same bytes.
     shifted: dict[str, Any] = {
-        q.field: (volume - offset_ppm) * images.valid for q, volume in maps if q.is_referenced
+        q.field: (volume - offset_ppm) * images.valid + 0 for q, volume in maps if q.is_referenced
     }
     referenced = replace(images, **shifted)
     tables = [RegionTable(one, measure(referenced, one, name)) for one in segmentations]

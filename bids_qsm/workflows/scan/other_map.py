@@ -14,15 +14,17 @@ from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.inputs.other_maps import MapFiles
 from bids_qsm.dataset.labels.masks import read_mask
-from bids_qsm.errors import BidsQsmError, DataError
-from bids_qsm.physics.grids.filters import fill_holes
+from bids_qsm.dataset.scans.stored_map import (
+    STORED_PER_PPM,
+    mapped_part,
+    require_both_signs,
+    require_no_field,
+    unit_of,
+)
+from bids_qsm.errors import DataError
 from bids_qsm.physics.grids.geometry import Box
-from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
-from bids_qsm.workflows.scan.alignment import Origin, bring_mask
+from bids_qsm.workflows.scan.alignment import bring_mask
 
-# A brain's map spreads by about 0.02 ppm, so the two units lie far apart.
-SPREAD_PPM = (0.001, 0.2)
-PPB_PER_PPM = 1000
 UNMASKED_SHARE = 0.9
 
 
@@ -35,73 +37,49 @@ class OtherMap:
     warnings: list[str]
 
 
-def _extent(values: Tensor, magnitude: Volume | None, path: Path) -> Tensor:
-    """The non-zero part. A scanner may fill the rest with another constant, as its corners show."""
-    background = values[:: len(values) - 1, :: values.shape[1] - 1, 0].median()
-    inside = fill_holes((values != 0) & (values != background))
-    if inside.float().mean() < UNMASKED_SHARE:
-        return inside
-    if magnitude is None:
-        cause = "the map is not zero outside the brain"
-        raise DataError(
-            path, cause, "Give its mask with --mask, or its magnitude with --magnitude."
-        )
-    return extract_brain(magnitude)[0]
-
-
-def _stored_per_ppm(values: Tensor, path: Path) -> int:
-    spread = MEDIAN_TO_SD * float((values - values.median()).abs().median())
-    # A digital phantom's tissue is flat, so there only the SD tells.
-    spread = max(spread, float(values.std()) / 4)
-    for factor in (1, PPB_PER_PPM):
-        if spread / factor < SPREAD_PPM[1] and (factor == 1 or spread / factor > SPREAD_PPM[0]):
-            return factor
-    cause = f"its values spread by {spread:.3g}, which is no brain's in ppm or in ppb"
-    raise DataError(path, cause, "Check that it is a susceptibility map, and scale it to ppm.")
-
-
-def _magnitude(files: MapFiles, grid: Image, warnings: list[str]) -> Volume | None:
-    """One that was found only by its name does not cost the map."""
-    if files.magnitude is None:
-        return None
-    try:
-        image = open_image(files.magnitude, first_volume=True)
-        image.require_grid_of(grid)
-        return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), grid.affine)
-    except BidsQsmError as error:
-        if not files.are_guessed:
-            raise
-        warnings.append(f"The magnitude was not used. {error}")
-        return None
-
-
 def _brain(
-    files: MapFiles, grid: Image, values: Tensor, magnitude: Volume | None, warnings: list[str]
-) -> Tensor:
-    if files.mask is None:
-        return _extent(values, magnitude, files.map)
-    mask = open_image(files.mask)
+    files: MapFiles, grid: Image, mapped: Tensor, magnitude: Volume | None, remedy: str
+) -> tuple[Tensor, list[str]]:
+    if files.mask and magnitude:
+        return bring_mask(files.mask, magnitude)
+    if files.mask:
+        return read_mask(open_image(files.mask.path), grid), []
+    if mapped.float().mean() < UNMASKED_SHARE:
+        return mapped, []
     if magnitude is None:
-        return read_mask(mask, grid)
-    brain, said = bring_mask(mask, Origin.of(mask, grid, files.t1ws), magnitude)
-    warnings += said
-    return brain
+        raise DataError(files.map, "the map is not zero outside the brain", remedy)
+    return extract_brain(magnitude)[0], []
 
 
-def read_other_map(files: MapFiles, grid: Image) -> OtherMap:
-    """Read another tool's map with its mask and magnitude. `grid` is the map's own image."""
-    stored, warnings = torch.from_numpy(grid.read()), list[str]()
-    values, magnitude = stored.nan_to_num(0, 0, 0), _magnitude(files, grid, warnings)
-    brain = _brain(files, grid, values, magnitude, warnings)
-    # Tools erode the mask that they are given, and leave zeros in the rim.
-    valid = brain & stored.isfinite() & fill_holes(values != 0)
+def _magnitude(path: Path, grid: Image) -> Volume:
+    image = open_image(path, first_volume=True)
+    image.require_grid_of(grid)
+    return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), grid.affine)
+
+
+def read_other_map(files: MapFiles, grid: Image, mask_remedy: str) -> OtherMap:
+    """Read another tool's map with its mask and magnitude.
+
+    `grid` is the map's own image, and `mask_remedy` says how to give a mask that it lacks.
+    """
+    stored = torch.from_numpy(grid.read())
+    values = stored.nan_to_num(0, 0, 0)
+    magnitude = _magnitude(files.magnitude, grid) if files.magnitude else None
+    mapped = mapped_part(values)
+    brain, warnings = _brain(files, grid, mapped, magnitude, mask_remedy)
+    # Tools erode the mask that they are given, and leave their background in the rim.
+    valid = brain & stored.isfinite() & mapped
     if not valid.any():
         raise DataError(files.map, "the map is empty", "Check the file, and its mask.")
-    factor, steps = _stored_per_ppm(values[valid], files.map), [Step("map-alone")] * (not magnitude)
-    if factor == PPB_PER_PPM:
-        steps.append(Step("from-ppb"))
-        warnings.append(f"{files.map.name} is in ppb, to judge by its values; the table is in ppm.")
-    whole = Volume(values * valid / factor, grid.affine)
+    require_both_signs(values[valid], files.map)
+    unit, steps = unit_of(values[valid], files.map), [] if magnitude else [Step("map-alone")]
+    whole = Volume(values * valid / STORED_PER_PPM[unit], grid.affine)
+    require_no_field(whole.data, valid, grid)
+    if unit != "ppm":
+        steps.append(Step("from-ppb" if unit == "ppb" else "from-si"))
+        warnings.append(
+            f"{files.map.name} is in {unit}, to judge by its values; the table is in ppm."
+        )
     view = Box.within(brain, whole.voxel_mm, VIEW_MARGIN_MM)
     chi, cropped = whole.window(view.window), magnitude and magnitude.window(view.window)
     masks = view.crop(brain), view.crop(valid)

@@ -1,22 +1,24 @@
-"""One scan's whole way through the three stages, to its derivatives."""
+"""One scan's whole way through its stages, to its derivatives."""
 
 import hashlib
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from bids_qsm.dataset.derivatives.record import (
-    Quality,
-    Restart,
+    InputFile,
     ScanRecord,
     Separation,
+    StageRecord,
     Step,
     as_content,
 )
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
+from bids_qsm.dataset.names import loose_entities
 from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
-from bids_qsm.spaces import MNI, T1W
+from bids_qsm.spaces import T1W
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.alignment import OwnLabels, OwnLesions
 from bids_qsm.workflows.scan.anatomy import (
@@ -30,131 +32,183 @@ from bids_qsm.workflows.scan.anatomy import (
     read_fitted,
 )
 from bids_qsm.workflows.scan.files import ScanFiles
-from bids_qsm.workflows.scan.job import ANATOMY, RECONSTRUCTION, Additions, FinishedMaps, Job
+from bids_qsm.workflows.scan.job import (
+    ANATOMY,
+    MEASUREMENT,
+    RECONSTRUCTION,
+    SWI,
+    TABLE_PREFIX,
+    FinishedMaps,
+    Job,
+)
 from bids_qsm.workflows.scan.measurement import RegionResult, measure_regions
 from bids_qsm.workflows.scan.pictures import draw_pictures
 from bids_qsm.workflows.scan.resampling import resample
+from bids_qsm.workflows.scan.separation import Separated, separate_sources
+from bids_qsm.workflows.scan.swi import add_swi
 
 logger = logging.getLogger(__name__)
 
+Contents = dict[Path, bytes | str]
 
-def _own_labels(job: Job, grid: Image) -> list[OwnLabels]:
-    for atlas in job.plan.atlases:
-        require_other_grid(atlas, grid, job.t1ws)
-    return [OwnLabels.read(file, grid, job.anatomicals) for file in job.label_files]
+
+class _Results:
+    """Each stage's record: the earlier one where that is current, or a new one with its files."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self.records = job, dict(job.current)
+        self.contents: dict[Path, bytes] = {}
+
+    def add(
+        self,
+        stage: str,
+        contents: Contents,
+        steps: Iterable[Step] = (),
+        warnings: Iterable[str] = (),
+    ) -> None:
+        outputs, checksums = self._job.outputs, {}
+        for path, content in sorted(contents.items()):
+            data = content.encode(errors="replace") if isinstance(content, str) else content
+            self.contents[path] = data
+            # Top-level files are not listed, so that a subject's folder can be moved on its own.
+            if path.parent != outputs.root:
+                checksums[outputs.relative(path)] = hashlib.sha256(data).hexdigest()
+        fingerprint = self._job.fingerprint_of(stage) or ""
+        self.records[stage] = StageRecord(
+            stage, fingerprint, checksums, tuple(steps), tuple(warnings)
+        )
+
+
+def _maps(job: Job, grid: Image, results: _Results, stages: Stages) -> FinishedMaps:
+    if RECONSTRUCTION in results.records:
+        return job.source.read_maps(job, grid, stages)
+    maps, files = job.source.make_maps(job, grid, stages)
+    with stages("files"):
+        contents, warnings = job.outputs.without_conflicts(files.encode(), maps.record)
+    results.add(RECONSTRUCTION, contents, maps.record.steps, [*maps.record.warnings, *warnings])
+    return maps
+
+
+def _anatomy(job: Job, maps: FinishedMaps, results: _Results, stages: Stages) -> Anatomy:
+    if not job.needs_registration:
+        return Anatomy()
+    t1w = job.inputs.t1w
+    if ANATOMY in results.records:
+        anatomy = read_anatomy(job.outputs)
+    else:
+        with stages(ANATOMY):
+            anatomy = find_anatomy(maps.images, t1w, job.device)
+            results.add(ANATOMY, anatomy_files(job.outputs, anatomy, maps.images, t1w))
+    for name in job.plan.to_fit:
+        path = fit_path(job.outputs, name)
+        if name in results.records:
+            anatomy.fitted[name] = read_fitted(path)
+        else:
+            with stages(name):
+                anatomy.fitted[name] = fit_atlas(name, maps.images, anatomy, t1w)
+                results.add(name, {path: encode_fitted(anatomy.fitted[name])})
+    return anatomy
 
 
 def _add_spaces(job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFiles) -> list[str]:
     """Returns a warning for each space that cannot be had."""
-    warnings, fit = [], anatomy.registration
+    warnings, fit, t1w = [], anatomy.registration, job.inputs.t1w
     for space in job.plan.spaces:
-        if resampled := fit and resample(regions.images, space, fit, job.t1w):
-            t1w = job.source_of(job.t1w) if job.t1w else ""
-            files.add_space(space, resampled, regions.reference, t1w)
+        if resampled := fit and resample(regions.images, space, fit, t1w):
+            files.add_space(space, resampled, regions.reference, job.uri(t1w) if t1w else "")
         else:
-            lacking = space.name == T1W and job.t1w is None
+            lacking = space.name == T1W and t1w is None
             why = "this person has no T1w image" if lacking else "the alignment failed"
             warnings.append(f"Nothing was written in {space.name} space, because {why}.")
     return warnings
 
 
-def _quality(job: Job, quality: Quality, anatomy: Anatomy) -> Quality:
-    fit = anatomy.registration
-    return replace(
-        quality,
-        registration_fit=round(fit.tissue_explained, 3) if fit else None,
-        nuclei_confirmed=round(fit.confirmed_share, 2) if fit else None,
-        registration_failed=job.plan.needs_registration and not fit,
-    )
+def _add_measurements(
+    regions: RegionResult, separation: Separation | None, files: ScanFiles
+) -> None:
+    files.add_map(SUSCEPTIBILITY, regions.images.chi_ppm)
+    for source in SOURCES if separation else ():
+        files.add_map(source, regions.images.quantities[source], **as_content(separation))
+    for table in regions.tables:
+        files.add_table(table)
+    if regions.lesions:
+        files.add_lesions(regions.lesions.numbers, regions.lesion_rows)
 
 
-def _restart(job: Job, first: ScanRecord, files: dict[Path, bytes | str]) -> Restart:
-    """With the checksums of the images that the first stage is read back from."""
-    fresh = {
-        path.name: hashlib.sha256(content).hexdigest()
-        for path in job.restart_paths
-        if isinstance(content := files.get(path), bytes)
-    }
-    return Restart(len(first.warnings), (first.restart.sha256 if first.restart else {}) | fresh)
-
-
-def _separation(added: Additions, regions: RegionResult) -> Separation | None:
-    own = added.separation
-    return own and replace(
-        own, offset_ppm=round(own.offset_ppm + (regions.reference.offset_ppm or 0), 7)
-    )
+def _take_tables(job: Job, contents: Contents, results: _Results) -> None:
+    """Each atlas's files get a record of their own, so that they stay for as long as they hold."""
+    for atlas in job.plan.atlases:
+        own = [path for path in contents if loose_entities(path.name).get("atlas") == atlas.name]
+        results.add(TABLE_PREFIX + atlas.name, {path: contents.pop(path) for path in own})
 
 
 def _record(
-    job: Job, first: ScanRecord, added: Additions, anatomy: Anatomy, regions: RegionResult
+    job: Job, first: ScanRecord, anatomy: Anatomy, regions: RegionResult, results: _Results
 ) -> ScanRecord:
-    t1ws = job.t1ws[: anatomy.t1w_motion is not None]
-    registered = [Step("registration", t1w=bool(t1ws))] * bool(anatomy.registration)
-    warnings = [*first.warnings, *added.warnings, *regions.warnings, *job.notes_on_own_files]
+    """The whole scan's. Its steps and warnings are those of its stages, in their order."""
+    records, fit, t1w = results.records, anatomy.registration, job.inputs.t1w
+    told = [records[name] for name in (RECONSTRUCTION, SWI, MEASUREMENT) if name in records]
+    is_t1w_used = t1w and anatomy.t1w_motion is not None
     return replace(
         first,
-        steps=(*first.steps, *added.steps, *registered),
+        steps=tuple(step for stage in told for step in stage.steps),
+        warnings=tuple(dict.fromkeys(warning for stage in told for warning in stage.warnings)),
+        sources=(*first.sources, job.uri(t1w)) if t1w and is_t1w_used else first.sources,
+        inputs=tuple(
+            InputFile(role, job.uri(path), job.fingerprint.checksum(path))
+            for role, path in job.files_by_role
+        ),
         reference=regions.reference,
-        separation=_separation(added, regions),
-        warnings=tuple(dict.fromkeys(warnings)),
-        sources=(*first.sources, *map(job.source_of, t1ws)),
-        quality=_quality(job, first.quality, anatomy),
-        own_labels=tuple(file.name for file in job.label_files),
+        quality=replace(
+            first.quality,
+            registration_fit=round(fit.tissue_explained, 3) if fit else None,
+            nuclei_confirmed=round(fit.confirmed_share, 2) if fit else None,
+            registration_failed=job.needs_registration and not fit,
+        ),
+        own_labels=tuple(one.file.name for one in job.inputs.labels),
         atlases=tuple(table.segmentation.atlas.name for table in regions.tables),
-        fingerprints=job.fingerprints,
+        stages=tuple(records[name] for name in sorted(records)),
     )
 
 
-def _anatomy(job: Job, maps: FinishedMaps, stages: Stages, *, is_fresh: bool) -> Anatomy:
-    """What an earlier run fitted is read back, unless the maps are `is_fresh`."""
-    if not job.plan.needs_registration:
-        return Anatomy()
-    if job.has_fit(MNI) and not is_fresh:
-        anatomy = read_anatomy(job.outputs)
-    else:
-        with stages(ANATOMY):
-            anatomy = find_anatomy(maps.images, job.t1w, job.device)
-            maps.files.ready |= anatomy_files(job.outputs, anatomy, maps.images, job.t1w)
-    for name in job.plan.to_fit:
-        path = fit_path(job.outputs, name)
-        if job.has_fit(name) and not is_fresh:
-            anatomy.fitted[name] = read_fitted(path)
-        else:
-            with stages(name):
-                anatomy.fitted[name] = fit_atlas(name, maps.images, anatomy, job.t1w)
-                maps.files.ready[path] = encode_fitted(anatomy.fitted[name])
-    return anatomy
+def process_scan(job: Job) -> None:
+    """Run the stages that are not current, start from the files of the others, and publish."""
+    stages, grid, inputs = Stages(job.outputs.name), job.source.open_grid(), job.inputs
+    for atlas in job.plan.atlases:
+        require_other_grid(atlas, grid, filter(None, [inputs.t1w]))
+    labels = list(map(OwnLabels.read, inputs.labels))
+    lesions = OwnLesions.read(inputs.lesions) if inputs.lesions else None
 
+    results = _Results(job)
+    maps = _maps(job, grid, results, stages)
+    anatomy = _anatomy(job, maps, results, stages)
+    if job.swi and SWI not in results.records:
+        with stages("SWI"):
+            files = ScanFiles(job.outputs, grid, maps.images, maps.record.sources)
+            step = add_swi(files, maps.images, job.swi.read_echoes()[0])
+            results.add(SWI, files.encode(), [step])
 
-def process_scan(job: Job, needed: list[str]) -> None:
-    """Run the stages that are `needed`, start from the files of the others, and publish."""
-    stages, grid = Stages(job.outputs.name), job.open_grid()
-    own, earlier = _own_labels(job, grid), None if RECONSTRUCTION in needed else job.earlier
-    lesions = OwnLesions.read(job.lesion_mask, grid, job.anatomicals) if job.lesion_mask else None
-    maps = job.read_maps(grid, earlier, stages) if earlier else job.make_maps(grid, stages)
-    anatomy = _anatomy(job, maps, stages, is_fresh=not earlier)
-    added, files = job.add_to(maps, stages), maps.files
+    files = ScanFiles(job.outputs, grid, maps.images, maps.record.sources)
+    separated = Separated(maps.images)
+    if job.separation:
+        with stages("sources"):
+            separated = separate_sources(maps.images, job.separation, files)
     with stages("regions"):
-        regions = measure_regions(added.images, anatomy, job.plan, job.t1w, own, lesions)
+        regions = measure_regions(separated.images, anatomy, job.plan, inputs.t1w, labels, lesions)
     with stages("figures"):
         files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm, anatomy.registration)
     with stages("files"):
-        if not earlier or earlier.fingerprints.map != job.fingerprints.map:
-            files.add_map(SUSCEPTIBILITY, regions.images.chi_ppm)
-        if separation := _separation(added, regions):
-            for source in SOURCES:
-                files.add_map(source, regions.images.quantities[source], **as_content(separation))
-        for table in regions.tables:
-            files.add_table(table)
-        if regions.lesions:
-            files.add_lesions(regions.lesions.numbers, regions.lesion_rows)
-        regions.warnings.extend(_add_spaces(job, anatomy, regions, files))
+        separation = separated.record_after(regions.reference)
+        _add_measurements(regions, separation, files)
+        lacking = _add_spaces(job, anatomy, regions, files)
         contents = files.encode()
-    record = replace(
-        _record(job, maps.record, added, anatomy, regions),
-        seconds_per_stage=stages.seconds,
-        restart=_restart(job, maps.record, contents),
-    )
-    job.outputs.publish(contents, record)
+    _take_tables(job, contents, results)
+    registered = Step("registration", t1w=anatomy.t1w_motion is not None)
+    warnings = [*separated.warnings, *regions.warnings, *lacking, *inputs.notes]
+    results.add(MEASUREMENT, contents, [registered] if anatomy.registration else [], warnings)
+
+    record = _record(job, maps.record, anatomy, regions, results)
+    record = replace(record, separation=separation, seconds_per_stage=stages.seconds)
+    job.outputs.publish(results.contents, record)
     for warning in record.warnings:
         logger.warning("%s: %s", job.outputs.name, warning)

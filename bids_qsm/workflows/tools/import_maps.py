@@ -10,7 +10,7 @@ from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.checks.catalogue import IMPLANT
 from bids_qsm.checks.large_sources import describe_sources, implants_text, sources_text
 from bids_qsm.checks.protocol import slab_fault
-from bids_qsm.dataset.derivatives.outputs import ScanOutputs, prepare_output
+from bids_qsm.dataset.derivatives.outputs import OWN_BRAIN, ScanOutputs, prepare_output
 from bids_qsm.dataset.derivatives.record import (
     Acquisition,
     Quality,
@@ -20,8 +20,20 @@ from bids_qsm.dataset.derivatives.record import (
     WeightsUsed,
 )
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.inputs.other_maps import MapFiles, find_maps
-from bids_qsm.errors import UsageError
+from bids_qsm.dataset.inputs.folders import Candidate
+from bids_qsm.dataset.inputs.other_maps import (
+    FoundMaps,
+    MapFiles,
+    add_scans_of,
+    maps_in_folder,
+    resolve_map,
+)
+from bids_qsm.dataset.inputs.resolution import ScanInputs
+from bids_qsm.dataset.inputs.roles import R2_MAP
+from bids_qsm.dataset.inputs.table import COLUMNS, InputTable
+from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.text.identifiers import Entities, ScanIndex
+from bids_qsm.errors import BidsQsmError, MissingInputError, NothingMatchedError, UsageError
 from bids_qsm.method_table import METHODS
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
@@ -31,9 +43,10 @@ from bids_qsm.workflows.running.log_file import logging_to
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
 from bids_qsm.workflows.scan.files import ScanFiles
-from bids_qsm.workflows.scan.job import FinishedMaps, Job, checksums
+from bids_qsm.workflows.scan.job import FinishedMaps, Job, MapSource
 from bids_qsm.workflows.scan.other_map import read_other_map
-from bids_qsm.workflows.scan.plan import NO_REFERENCE, RegionOptions
+from bids_qsm.workflows.scan.plan import NO_REFERENCE
+from bids_qsm.workflows.scan.planning import Planner, RegionOptions
 
 logger = logging.getLogger(__name__)
 
@@ -47,32 +60,27 @@ _TAKEN = (
 )
 
 
+_MASK_REMEDY = "Put its mask or its magnitude beside it, or name one in a table's column for it."
+
+
 @dataclass(frozen=True)
-class ImportJob(Job):
+class ImportInput(MapSource):
     """One map of another tool's."""
 
     files: MapFiles
 
-    @property
-    def _paths(self) -> list[Path]:
-        return list(filter(None, (self.files.map, self.files.mask, self.files.magnitude)))
-
     def describe(self) -> str:
-        """The map's name and its files, for the log."""
-        return f"{self.outputs.name}: {', '.join(p.name for p in (*self._paths, *self.t1ws))}"
-
-    def inputs(self) -> object:
-        """The files' checksums. A mask may follow the T1w."""
-        return checksums(*self._paths, self.files.mask and self.t1w)
+        """The map's file, for the log."""
+        return str(self.files.map)
 
     def open_grid(self) -> Image:
         """Open the map, whose grid the outputs take."""
         return open_image(self.files.map)
 
-    def make_maps(self, grid: Image, stages: Stages) -> FinishedMaps:
+    def make_maps(self, job: Job, grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
         """Read the map, in ppm and with the usual sign."""
         with stages("reading"):
-            read = read_other_map(self.files, grid)
+            read = read_other_map(self.files, grid, _MASK_REMEDY)
         images, sources = read.images, describe_sources(read.images)
         quality = Quality(
             tilt_deg=round(Grid.from_affine(grid.affine).tilt_deg, 1),
@@ -83,52 +91,90 @@ class ImportJob(Job):
         thin = slab_fault(quality.slab_thickness_mm)
         doubts = {IMPLANT: text} if (text := implants_text(sources)) else {}
         cautions = filter(None, [sources_text(sources), thin.text if thin else ""])
+        mask = self.files.mask
+        paths = self.files.map, mask.path if mask else None, self.files.magnitude
         record = ScanRecord(
             software=Software(),
-            method=self.outputs.method,
+            method=job.outputs.method,
             steps=tuple(read.steps),
             weights=WeightsUsed(None, {}),
             reference=Reference(NO_REFERENCE),
             warnings=(*doubts.values(), *read.warnings, *cautions),
             serious_doubts=tuple(doubts),
-            sources=tuple(map(self.source_of, self._paths)),
+            sources=tuple(map(job.uri, filter(None, paths))),
             acquisition=Acquisition(grid.voxel_mm, grid.shape),
             quality=quality,
             large_sources=sources,
             seconds_per_stage={},
-            fingerprints=self.fingerprints,
         )
-        files = ScanFiles(self.outputs, grid, images, record.sources)
+        files = ScanFiles(job.outputs, grid, images, record.sources)
         files.add_mask()
-        return FinishedMaps(images, record, files)
+        return FinishedMaps(images, record), files
 
 
 def _require_name(name: str) -> None:
     if not re.fullmatch("[A-Za-z0-9]+", name):
         raise UsageError("--name", f"{name!r} is not a BIDS label", "Give letters and digits.")
-    if name.lower() in map(str.lower, _TAKEN) or name.endswith(QUALIFIERS):
+    if name.lower() in map(str.lower, _TAKEN) or name.endswith((*QUALIFIERS, OWN_BRAIN)):
         cause = f"{name} would be mistaken for a part of bids-qsm's own results"
         raise UsageError("--name", cause, "Name the tool, as in qsmxt or sepia.")
 
 
+def _find_scans(
+    source: Path, output: Path, inputs: Path | None, planner: Planner
+) -> tuple[list[Entities], dict[str, list[Candidate]] | None, list[str]]:
+    """The scans, each person's images if `source` is a folder, and notes."""
+    if not source.exists():
+        raise MissingInputError(source, "no such folder or table", "In a container, mount it.")
+    found = maps_in_folder(source, output) if source.is_dir() else FoundMaps()
+    paths = filter(None, [None if source.is_dir() else source, inputs])
+    tables = [InputTable(path, COLUMNS.keys() - {R2_MAP.column}) for path in paths]
+    for table in tables:
+        add_scans_of(table, found.scans, is_their_list=table.path == source)
+    scans = list({join_entities(entities): entities for entities in found.scans}.values())
+    if not scans:
+        remedy = (
+            "Name each like sub-01_Chimap.nii.gz or sub-01/QSM.nii.gz, or give a table with the"
+            " columns participant_id and map."
+        )
+        raise NothingMatchedError(source, " ".join(["no map was found.", *found.notes[:5]]), remedy)
+    for table in tables:
+        planner.overrule(table, ScanIndex(scans))
+    return scans, found.images if source.is_dir() else None, found.notes
+
+
 def import_maps(
-    source: Path, output: Path, name: str, options: RegionOptions, *, overwrite: bool, dry: bool
+    source: Path,
+    output: Path,
+    name: str,
+    options: RegionOptions,
+    inputs: Path | None = None,
+    *,
+    overwrite: bool,
+    dry: bool,
 ) -> RunSummary:
     """`source` is a folder or a table. The results stand in `output` under the method `name`."""
     _require_name(name)
     if source.resolve() == output.resolve():
         raise UsageError(output, "this is the folder of the maps", "Write elsewhere.")
-    found = find_maps(source, output)
-    plan = options.plan([entities for entities, _ in found.scans], name, output)
-    items: list[Job | Refused] = [
-        ImportJob(ScanOutputs(output, entities, name), plan, files.t1ws, CPU, overwrite, files)
-        for entities, files in found.scans
-    ]
-    items += [Refused(ScanOutputs(output, r.entities, name), r.error) for r in found.refusals]
-    for note in found.notes:
+    planner, is_to_write = Planner(options, name, output), dry and inputs and not inputs.exists()
+    scans, images, notes = _find_scans(source, output, None if is_to_write else inputs, planner)
+    items: list[Job | Refused] = []
+    resolved = []
+    for entities in scans:
+        resolver, outputs = planner.resolver(entities), ScanOutputs(output, entities, name)
+        try:
+            files, t1w = resolve_map(resolver, None if images is None else images[entities["sub"]])
+            own = planner.completed(resolver, ScanInputs(t1w))
+            resolved.append((outputs, ImportInput(files), own, resolver.chosen))
+        except BidsQsmError as error:
+            items.append(Refused(outputs, error, resolver.chosen))
+    plan = planner.plan(own for _, _, own, _ in resolved)
+    items[:0] = (Job(*one, plan, CPU, overwrite) for one in resolved)
+    for note in notes + planner.notes:
         logger.warning("%s", note)
     if dry:
-        return dry_run(items)
+        return dry_run(items, inputs)
     prepare_output(output, None)
     with logging_to(output, "import"):
         return process_all(items)

@@ -8,11 +8,14 @@ from pathlib import Path
 from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS
 from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.derivatives.record import Software, as_content
-from bids_qsm.dataset.images import encode_image, open_image
-from bids_qsm.dataset.inputs.other_maps import MapFiles
+from bids_qsm.dataset.images import encode_image
+from bids_qsm.dataset.inputs.folders import Folder
+from bids_qsm.dataset.inputs.other_maps import resolve_map
+from bids_qsm.dataset.inputs.resolution import Resolver
+from bids_qsm.dataset.inputs.roles import LABELS, MAP, Role
+from bids_qsm.dataset.inputs.table import Cells
 from bids_qsm.dataset.labels.atlases import load_atlases, require_other_grid
 from bids_qsm.dataset.labels.label_files import stem_of
-from bids_qsm.dataset.labels.own_labels import LabelFile, find_labels
 from bids_qsm.dataset.names import loose_entities
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import MissingInputError, OutputError, UsageError
@@ -27,15 +30,20 @@ from bids_qsm.workflows.scan.plan import RegionPlan
 logger = logging.getLogger(__name__)
 
 
-def _label_files(given: Path | None, map_path: Path) -> list[LabelFile]:
-    if given is None or not given.is_dir():
-        return [LabelFile.at(given)] if given else []
-    entities = loose_entities(map_path.name)
-    files = find_labels(given, entities, entities.get("desc", "")) if "sub" in entities else []
-    if not files:
-        remedy = "Give the label file itself, or name the map for its subject, as sub-01_Chimap."
-        raise MissingInputError(given, f"it holds no labels for {map_path.name}", remedy)
-    return files
+MASK_REMEDY = "Give its mask with --mask, or its magnitude with --magnitude."
+
+
+def _resolver(given: dict[Role, Path | None]) -> Resolver:
+    """The options as one row of --inputs. Only --labels may be a folder."""
+    map_path, labels = given[MAP], given[LABELS]
+    entities = loose_entities(map_path.name if map_path else "")
+    cells: Cells = {role.column: (path,) for role, path in given.items() if path}
+    if labels is None or not labels.is_dir():
+        return Resolver(entities, "", {}, cells)
+    del cells[LABELS.column]
+    return Resolver(
+        {"sub": ""} | entities, entities.get("desc", ""), {LABELS: Folder(labels)}, cells
+    )
 
 
 def _require_own_results(output: Path, stem: str, checksum: str) -> None:
@@ -48,32 +56,34 @@ def _require_own_results(output: Path, stem: str, checksum: str) -> None:
 
 
 def tabulate_map(
-    files: MapFiles,
+    given: dict[Role, Path | None],
     output: Path,
     atlases: Sequence[str],
-    labels: Path | None,
     reference: str,
     *,
     overwrite: bool = False,
 ) -> None:
-    """The outputs are named after the map, and lie on its grid."""
-    grid, plan = open_image(files.map), RegionPlan(load_atlases(atlases))
-    label_files = plan.renamed(_label_files(labels, files.map))
-    for t1w in files.t1ws:
-        open_image(t1w)
-    plan = plan.referenced_to(reference, {file.name: file.names() for file in label_files})
-    if not plan.atlases and not label_files:
+    """`given` has the map, mask, magnitude, T1w and labels. The outputs are named after the map."""
+    resolver, plan = _resolver(given), RegionPlan(load_atlases(atlases))
+    files, t1w = resolve_map(resolver, None)
+    grid, labels = resolver.grid, plan.renamed(resolver.labels())
+    if LABELS in resolver.lacking:
+        cause = f"it holds no labels for {files.map.name}.{resolver.lacking[LABELS]}"
+        remedy = "Give the label file itself, or name the map for its subject, as sub-01_Chimap."
+        raise MissingInputError(resolver.folders[LABELS].top, cause, remedy)
+    plan = plan.referenced_to(reference, {one.file.name: one.file.names() for one in labels})
+    if not plan.atlases and not labels:
         raise UsageError("--atlas none", "there is nothing to measure", "Give --labels with it.")
     for atlas in plan.atlases:
-        require_other_grid(atlas, grid, files.t1ws)
+        require_other_grid(atlas, grid, filter(None, [t1w]))
     stem = re.sub(r"_Chimap$", "", stem_of(files.map), flags=re.IGNORECASE)
     source = {"Source": str(files.map.absolute()), "SourceSHA256": sha256_of(files.map)}
     if not overwrite:
         _require_own_results(output, stem, source["SourceSHA256"])
-    own = [OwnLabels.read(file, grid, files.t1ws) for file in label_files]
-    read = read_other_map(files, grid)
-    result = analyse_regions(read.images, plan, files.t1w, own)
-    images, warnings = result.images, read.warnings + result.warnings
+    own = list(map(OwnLabels.read, labels))
+    read = read_other_map(files, grid, MASK_REMEDY)
+    result = analyse_regions(read.images, plan, t1w, own)
+    images, warnings = result.images, [*read.warnings, *result.warnings, *resolver.notes]
 
     about = {"Software": Software(), "Reference": result.reference, "Warnings": warnings} | source
     sidecar = to_json(COLUMN_DESCRIPTIONS | {key: as_content(v) for key, v in about.items()})

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_qsm.dataset.derivatives.outputs import prepare_output
+from bids_qsm.dataset.inputs.table import InputTable
 from bids_qsm.dataset.labels.atlases import is_atlas_file, templateflow_name
 from bids_qsm.dataset.labels.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
@@ -48,7 +49,7 @@ def unfinished_subjects(settings: Settings) -> list[str]:
     for job in jobs:
         subject = job.outputs.entities["sub"]
         try:
-            redo = job.outputs.failure_path.exists() or not job.earlier or bool(job.stages_needed())
+            redo = job.outputs.failure_path.exists() or bool(job.stages_needed())
         except (BidsQsmError, OSError):
             redo = True
         if redo or not (settings.output_dir / f"sub-{subject}.html").exists():
@@ -87,7 +88,8 @@ def _launcher(settings: Settings, cluster: Cluster, *, gpu: bool) -> list[str]:
     if cluster.image is None:
         return [sys.executable, "-m", "bids_qsm"]
     given = (getattr(settings, name) for name in INPUT_PATHS)
-    files = filter(None, (*given, *_atlas_files(settings).values()))
+    tabled = InputTable(settings.inputs).paths if settings.inputs else []
+    files = filter(None, (*given, *filter(Path.exists, tabled), *_atlas_files(settings).values()))
     inputs = {settings.bids_dir, *(path if path.is_dir() else path.parent for path in files)} - {
         settings.output_dir
     }
@@ -151,7 +153,7 @@ def _submission(cluster: Cluster, tasks: int) -> str:
         "after=()",
     ]
     cap = f"%{cluster.max_running}" if cluster.max_running else ""
-    gpu = " --gres=gpu:1" * cluster.gpu
+    gpu = " --gres=gpu:1" if cluster.gpu else ""
     # The group job needs no GPU, and many sites refuse such a job in their GPU partition.
     partitions = (
         cluster.partition,
