@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pydicom
 from nibabel import orientations
-from pydicom import uid
+from pydicom import config, uid
+from pydicom.datadict import dictionary_VR
+from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.valuerep import format_number_as_ds
+from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR, format_number_as_ds
 
 from bids_qsm.dataset.derivatives.record import APP_NAME
 
@@ -64,12 +66,20 @@ def _decimals(numbers: Any) -> list[str]:
     return [format_number_as_ds(round(float(number), 8)) for number in numbers]
 
 
+def _copied(source: Dataset, keyword: str) -> DataElement:
+    """Text keeps its very bytes, which need not be of the character set that the file declares."""
+    stored: Any = source.get_item(keyword)
+    if stored.is_raw and (kind := dictionary_VR(keyword)) in CUSTOMIZABLE_CHARSET_VR:
+        return DataElement(stored.tag, kind, stored.value, validation_mode=config.IGNORE)
+    return copy.deepcopy(source[keyword])
+
+
 def _common(source: Dataset, volume: Derived, acquisition_type: str) -> Dataset:
     """All that is the same in every slice, but for the geometry."""
     file: Any = Dataset()
     file.update(dict.fromkeys((*_REQUIRED, *_EMPTY)))
     for keyword in (keyword for keyword in (*_REQUIRED, *_OPTIONAL) if keyword in source):
-        file.add(copy.deepcopy(source[keyword]))
+        file.add(_copied(source, keyword))
     for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
         made = uid.generate_uid(entropy_srcs=[keyword, source.SeriesInstanceUID])
         file[keyword].value = file[keyword].value or made

@@ -1,5 +1,6 @@
 """The maps as DICOM series, back in their patients' studies."""
 
+import io
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_qsm.cli.tools import main
+from bids_qsm.conversion.derived_series import Derived, encode_series
 from tests.conversion_support import contents, convert, edit, write_scan
 from tests.support import ball, only, run_app
 
@@ -123,3 +125,35 @@ def test_doubtful_maps_need_asking_and_wrong_ones_are_refused(tmp_path, capsys):
     assert export(tmp_path, to="second") == 65
     assert "no DICOM series of the key's patient" in capsys.readouterr().err
     assert not (tmp_path / "second").exists()
+
+
+def test_a_map_is_not_sent_once_its_scan_has_changed_or_its_rerun_has_failed(tmp_path, capsys):
+    make_study(tmp_path, AXIAL)
+    bids, out, options = tmp_path / "bids", tmp_path / "out", ("--method", "tkd", "--atlas", "none")
+    late = {path: path.read_bytes() for path in bids.rglob("*echo-3*")}
+    for path in late:
+        path.unlink()
+    assert run_app(bids, out, *options) == 0
+    for path, content in late.items():
+        path.write_bytes(content)
+    assert export(tmp_path, "--include-doubtful") == 65
+    assert "present scan" in capsys.readouterr().err
+    assert run_app(bids, out, *options) == 0
+    assert run_app(bids, out, *options, "--masks", tmp_path / "dicom") == 65
+    assert export(tmp_path, "--include-doubtful") == 65
+    assert "last attempt" in capsys.readouterr().err
+    assert not (tmp_path / "pacs").exists()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("character_set", ["ISO_IR 192", "ISO_IR 100", None])
+def test_a_patients_id_keeps_its_bytes_whatever_set_is_declared(character_set):
+    source, stored = pydicom.Dataset(), b"M\xfcller-\x81\xe907"
+    source.update({"SeriesInstanceUID": FRAME, "PatientID": "X" * 12, "PatientName": "X" * 12})
+    if character_set:
+        source.SpecificCharacterSet = character_set
+    source.save_as(buffer := io.BytesIO(), implicit_vr=True)
+    content = buffer.getvalue().replace(b"X" * 12, stored.ljust(12))
+    volume = Derived(np.zeros((2, 2, 1)), np.eye(4), "QSM", "", "ppb", (0, 1), 1, "0")
+    (file,) = encode_series(pydicom.dcmread(io.BytesIO(content), force=True), {}, volume)
+    assert file.count(stored) == 2

@@ -67,7 +67,8 @@ class Result:
         own, tesla = self.record.separation, self.record.acquisition.field_strength_t or 3
         if own is None:
             return None
-        return f"{own.route}, {3 * own.relaxivity_per_s_ppm / tesla:.0f}/s/ppm at 3 T"
+        route = f"{own.route} in a slab" if own.r2_coverage else own.route
+        return f"{route}, {3 * own.relaxivity_per_s_ppm / tesla:.0f}/s/ppm at 3 T"
 
     @property
     def protocol(self) -> str:
@@ -117,11 +118,13 @@ class Cohort:
     @property
     def unpoolable(self) -> tuple[Quantity, ...]:
         """The sources, if they were separated in several ways."""
-        return SOURCES * (len({result.separation for result in self.summarised} - {None}) > 1)
+        ways = {result.separation for result in self.summarised} - {None}
+        return SOURCES if len(ways) > 1 else ()
 
     def warn(self, label: str, names: list[str]) -> None:
         """Add a warning that names some scans, if there are any."""
-        self.warnings += [f"{label}: {name_some(names)}."] * bool(names)
+        if names:
+            self.warnings.append(f"{label}: {name_some(names)}.")
 
     def leave_out(self, reason: str, names: list[str]) -> None:
         """Keep these scans out of every summary, and say so."""

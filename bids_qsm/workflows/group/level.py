@@ -17,8 +17,9 @@ from bids_qsm.workflows.group.files import GroupFolder, analysis_files
 from bids_qsm.workflows.group.model import names_of
 from bids_qsm.workflows.group.page import Page
 from bids_qsm.workflows.group.pooling import (
+    leave_out_doubtful,
     leave_out_rejected,
-    leave_out_unfit,
+    leave_out_stale,
     warn_of_differences,
 )
 from bids_qsm.workflows.group.reference import apply_reference
@@ -61,7 +62,8 @@ def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
     if settings.reference:
         apply_reference(cohorts, settings.reference)
     for cohort in cohorts:
-        leave_out_unfit(cohort, phenotypes, include_doubtful=settings.include_doubtful)
+        leave_out_doubtful(cohort, include_doubtful=settings.include_doubtful)
+        leave_out_stale(cohort, phenotypes, settings.bids_dir)
         warn_of_differences(cohort, phenotypes)
     analyses = [analyse_tables(cohort, phenotypes, settings) for cohort in cohorts]
     _require_answers(analyses, settings.regions)

@@ -4,7 +4,9 @@ import collections
 from pathlib import Path
 from typing import Any
 
-from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.derivatives.staleness import have_echoes_changed, is_in_dataset, raw_images
+from bids_qsm.dataset.names import join_entities, subject_images
+from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.text.identifiers import ScanIndex, column_for
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.verdicts import read_rejected
@@ -35,20 +37,40 @@ def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) 
     return notes
 
 
-def leave_out_unfit(cohort: Cohort, phenotypes: Phenotypes, *, include_doubtful: bool) -> None:
-    """Scans in serious doubt, and those of people who have left the dataset."""
+def leave_out_doubtful(cohort: Cohort, *, include_doubtful: bool) -> None:
+    """Scans in serious doubt."""
     doubted = [result for result in cohort.results if result.record.serious_doubts]
     fate = "and included as asked"
     if not include_doubtful:
         cohort.left_out |= {result.name: "in serious doubt" for result in doubted}
         fate = "so left out of the summary, the mean map and any model (see --include-doubtful)"
     cohort.warn(f"In serious doubt, {fate}", [f"{r.name} ({r.doubt})" for r in doubted])
-    gone, listed = list[str](), list[str]()
-    for result in cohort.results:
+
+
+def leave_out_stale(cohort: Cohort, phenotypes: Phenotypes, bids_dir: Path) -> None:
+    """Results whose scan has left the dataset, or has changed in it.
+
+    A dataset may also be kept without its images, or without those of some of its people.
+    """
+    own = [result for result in cohort.results if raw_images(result.record, bids_dir)]
+    present = {result.name for result in own if is_in_dataset(result.record, bids_dir)}
+    sidecars, changed, gone, listed = Sidecars(bids_dir), [], [], []
+    for result in own:
         subject, session = result.outputs.entities["sub"], result.outputs.entities.get("ses")
-        if phenotypes.lacks_folder(subject, session):
-            has_left = phenotypes.is_unlisted(subject) and result.phase_sign is not None
-            (gone if has_left else listed).append(result.name)
+        folder, lacks_folder = (
+            bids_dir / f"sub-{subject}",
+            phenotypes.lacks_folder(subject, session),
+        )
+        if result.name in present:
+            if have_echoes_changed(result.record, bids_dir, sidecars):
+                changed.append(result.name)
+        elif (lacks_folder and phenotypes.is_unlisted(subject)) or (
+            present and subject_images(folder, ("anat", "swi"))
+        ):
+            gone.append(result.name)
+        elif lacks_folder or present:
+            listed.append(result.name)
+    cohort.leave_out("their echoes have changed; run the participant level again", changed)
     cohort.leave_out("they are no longer in the dataset", gone)
     cohort.warn("Counted, though their images are no longer in the dataset (see --exclude)", listed)
 

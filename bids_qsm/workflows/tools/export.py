@@ -20,8 +20,11 @@ from bids_qsm.conversion.scratch import scratch_folder
 from bids_qsm.conversion.series import UNREADABLE, convert_visit
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
+from bids_qsm.dataset.derivatives.staleness import RAW_URI, raw_images
 from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.names import labelled_folders
+from bids_qsm.dataset.scans.scan import series_echo_times_ms
+from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.errors import (
     BidsQsmError,
     DataError,
@@ -83,7 +86,7 @@ def _volumes(outputs: ScanOutputs, record: ScanRecord) -> Iterator[tuple[str, De
                 Derived(
                     scale * np.nan_to_num(image.read()),
                     image.affine,
-                    "IN DOUBT " * bool(doubts) + f"{title} {record.method}",
+                    f"{'IN DOUBT ' if doubts else ''}{title} {record.method}",
                     comment,
                     unit,
                     (scale * low, scale * high),
@@ -106,17 +109,25 @@ def _write_series(folder: Path, files: Iterator[bytes]) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _require_made_from(outputs: ScanOutputs, record: ScanRecord, first: Path) -> None:
+def _require_made_from(outputs: ScanOutputs, record: ScanRecord, bids_dir: Path) -> None:
     """A label may have been corrected, or a scan completed, since the map was made."""
+    images = raw_images(record, bids_dir)
+    if images[0].parent != bids_dir / contents.folder_of(outputs.name) or not images[0].is_file():
+        raise DataError(outputs.name, "its map was made from a scan of another name", _RERUN)
+    checksums = {bids_dir / file.path.removeprefix(RAW_URI): file.sha256 for file in record.inputs}
     if record.source_sha256 is None:
         written = outputs.map_path(SUSCEPTIBILITY)
-        is_current = open_image(written).same_grid(open_image(first))
+        is_current = open_image(written).same_grid(open_image(images[0]))
         logger.warning(
             "%s is of an earlier release, so only its grid ties it to its scan.", written.name
         )
     else:
-        is_current = record.source_sha256 == sha256_of(first)
-    if not is_current:
+        checksums[images[0]] = record.source_sha256
+        known = (path for path in images if path in checksums)
+        is_current = all(path.is_file() and sha256_of(path) == checksums[path] for path in known)
+    # For a release that recorded only the echoes that it used, these must be all that there are.
+    times_ms = record.series_echo_times_ms or record.acquisition.echo_times_ms
+    if not is_current or times_ms != series_echo_times_ms(images, Sidecars(bids_dir)):
         raise DataError(
             outputs.name, "its map was not made from the dataset's present scan", _RERUN
         )
@@ -141,11 +152,8 @@ def _export(
     outputs: ScanOutputs, record: ScanRecord, found: list[Acquisition], at: Folders
 ) -> None:
     acquisition = _source(outputs.name, found, at.bids)
-    lead, folder = acquisition.lead, contents.folder_of(outputs.name)
-    first = at.bids / record.sources[0].removeprefix("bids:raw:")
-    if first.parent != at.bids / folder or not first.is_file():
-        raise DataError(outputs.name, "its map was made from a scan of another name", _RERUN)
-    _require_made_from(outputs, record, first)
+    lead = acquisition.lead
+    _require_made_from(outputs, record, at.bids)
     assert lead.series.export is not None
     with warnings.catch_warnings():
         # The patient's entries are copied as they are, even where they break the standard.
@@ -162,7 +170,7 @@ def _chosen(results: Path, subjects: tuple[str, ...]) -> list[ScanOutputs]:
     wanted = [subject.removeprefix("sub-") for subject in subjects] or list(present)
     found = {subject: list_results(results, subject) for subject in dict.fromkeys(wanted)}
     if ((lacking := [s for s in found if not found[s]]) and subjects) or not any(found.values()):
-        whose = f" of sub-{', sub-'.join(lacking)}" * bool(subjects)
+        whose = f" of sub-{', sub-'.join(lacking)}" if subjects else ""
         raise NothingMatchedError(
             results, f"it holds no map{whose}", "Run the participant level first."
         )
@@ -170,6 +178,9 @@ def _chosen(results: Path, subjects: tuple[str, ...]) -> list[ScanOutputs]:
 
 
 def _exportable(outputs: ScanOutputs, *, include_doubtful: bool) -> ScanRecord | None:
+    if outputs.failure_path.exists():
+        cause = f"its last attempt with {outputs.method} failed, so its map may be out of date"
+        raise DataError(outputs.name, cause, _RERUN)
     if (record := outputs.record()) is None:
         raise DataError(outputs.name, f"its {outputs.method} result is unfinished", _RERUN)
     if record.method not in METHODS:
