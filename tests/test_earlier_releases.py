@@ -9,6 +9,8 @@ import torch
 from scipy import fft
 
 from bids_qsm.cli.tools import main
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.text.verdicts import read_rejected
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.physics.grids import fourier
@@ -16,6 +18,8 @@ from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.release import __version__
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.training.recipe import read_recipe
+from bids_qsm.workflows.scan.anatomy import read_anatomy
+from tests.conversion_support import contents, convert, write_scan
 from tests.support import (
     ROOT,
     Stored,
@@ -72,7 +76,7 @@ def test_its_recipe_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     assert json.loads((tmp_path / "training.json").read_text())["step"] == 2
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def release(request):
     return request.param
 
@@ -99,6 +103,24 @@ def test_its_results_are_reported_but_not_pooled_with_new_ones(
     }
     assert caudate[0]["mean_ppm"] == then
     assert "Mixed versions" in (old_output / "group.html").read_text()
+
+
+def test_the_verdicts_and_the_key_of_0_3_0_are_read(tmp_path):
+    folder = FIXTURES / "release-0.3.0"
+    assert [row.name for row in read_rejected(folder / "verdicts.tsv", [])] == ["sub-02_ses-1"]
+    bids = shutil.copytree(folder / "converted", tmp_path / "study") / "bids"
+    before = contents(bids / "sub-01")
+    write_scan(tmp_path / "dicom", times_ms=(5, 10))
+    assert convert(tmp_path / "dicom", bids) == 0
+    assert contents(bids / "sub-01") == before
+    assert [path.name for path in bids.glob("sub-*")] == ["sub-01"]
+
+
+def test_the_transforms_of_0_3_0_are_read():
+    folder = FIXTURES / "release-0.3.0" / "derivatives"
+    registration = read_anatomy(ScanOutputs(folder, {"sub": "01"}, "iqsm")).registration
+    points = torch.tensor([[10.0, -20, 5]])
+    assert (registration.to_template(registration.to_head(points)) - points).norm() < 0.2
 
 
 def test_a_rerun_redoes_its_maps_and_says_so(old_output, release, tmp_path):
