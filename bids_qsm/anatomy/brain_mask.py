@@ -28,7 +28,7 @@ OUTSIDE_TEMPLATE_MM = 8.0
 INSIDE_TEMPLATE_MM = 7.0
 
 
-def tissue_level(magnitude: Volume) -> Volume:
+def bias_field_of(magnitude: Volume) -> Volume:
     """Estimate the coil's bias field, as the slowly varying brightness of soft tissue.
 
     The log magnitude is smoothed (homomorphic filtering), and then refined with weights that
@@ -58,12 +58,12 @@ def tissue_level(magnitude: Volume) -> Volume:
     return coarse.with_data(level.exp().clamp(0.25 * usual, 4 * usual))
 
 
-def relative_brightness(magnitude: Volume, level: Volume) -> Volume:
+def correct_bias(magnitude: Volume, level: Volume) -> Volume:
     """Bias field correction.
 
     Args:
         magnitude: In any unit.
-        level: Its own `tissue_level`.
+        level: Its own `bias_field_of`.
 
     Returns:
         The magnitude over the field, on the magnitude's grid. Tissue is about 1.
@@ -158,7 +158,7 @@ def extract_brain(magnitude: Volume) -> tuple[Tensor, bool]:
         The mask as (x, y, z), and whether the template could guide it; if not, it is the rough one.
         It is empty where there is no tissue.
     """
-    brightness = relative_brightness(magnitude.coarse(WORKING_MM), tissue_level(magnitude))
+    brightness = correct_bias(magnitude.coarse(WORKING_MM), bias_field_of(magnitude))
     rough, fit = _find_head(brightness)
     if rough is None:
         return torch.zeros_like(magnitude.data, dtype=torch.bool), False

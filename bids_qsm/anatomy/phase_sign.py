@@ -75,7 +75,7 @@ def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume | None) -> tuple[f
     return tuple(found)
 
 
-def weigh_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> SignEvidence:
+def infer_phase_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> SignEvidence:
     """Judge a map's sign by its veins, or failing that by its nuclei.
 
     Veins skew the high-pass filtered map upwards, so blocks of `BLOCK_MM` vote by their skewness,

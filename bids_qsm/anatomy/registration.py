@@ -68,7 +68,7 @@ def _place(coarse: CoarseScan) -> AffineFit:
     return placement
 
 
-def align_anatomical(image: Volume, coarse: CoarseScan) -> np.ndarray | None:
+def coregister_anatomical(image: Volume, coarse: CoarseScan) -> np.ndarray | None:
     """Rigid coregistration of a T1w or other contrast, where no more is wanted of the template.
 
     Args:

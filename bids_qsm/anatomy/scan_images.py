@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
+from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.strong_sources import StrongSourceMap, find_sources
 from bids_qsm.anatomy.volume import Volume, transform_points
@@ -138,7 +138,7 @@ class ScanImages:
         if self.magnitude is None:
             return None
         magnitude = self.placed(self.magnitude)
-        return relative_brightness(magnitude, tissue_level(magnitude))
+        return correct_bias(magnitude, bias_field_of(magnitude))
 
     @functools.cached_property
     def _median_ppm(self) -> float:

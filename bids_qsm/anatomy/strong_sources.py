@@ -19,7 +19,7 @@ from bids_qsm.physics.inversion.strong_sources import (
     EDGE_SIGMA_MM,
     PARTIAL_VOLUME_MM,
     SILENT_SHARE,
-    strong_bodies,
+    segment_large_sources,
 )
 
 BLOOD, CALCIUM, SINUS, IMPLANT = "blood", "calcium", "venous sinus", "implant"
@@ -45,7 +45,7 @@ class Source:
     Attributes:
         kind: `BLOOD`, `CALCIUM`, `SINUS` or `IMPLANT`.
         voxels: (voxel, 3), its indices.
-        is_large: Whether `strong_bodies` finds any of it.
+        is_large: Whether `segment_large_sources` finds any of it.
     """
 
     kind: str
@@ -183,7 +183,7 @@ def find_sources(
     """
     level_ppm = smooth(chi_ppm, voxel_mm, EDGE_SIGMA_MM)
     beyond = ((level_ppm < TISSUE_PPM[0]) | (level_ppm > TISSUE_PPM[1])) & valid
-    large = strong_bodies(chi_ppm, valid, voxel_mm) & valid
+    large = segment_large_sources(chi_ppm, valid, voxel_mm) & valid
     dense = dilate(beyond, voxel_mm, PARTIAL_VOLUME_MM) & (chi_ppm.abs() > EDGE_PPM) | beyond
     # A vein may touch a calcification, so each sign is taken by itself.
     negative = (large | dense) & (level_ppm < 0)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from bids_qsm.anatomy.affine import AffineFit, Term, fit_affine
-from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
+from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias
 from bids_qsm.anatomy.priors import WORKING_MM, load_priors
 from bids_qsm.anatomy.scan_images import CoarseScan
 from bids_qsm.anatomy.volume import Volume, transform_points
@@ -47,7 +47,7 @@ def _channels(scan: CoarseScan, placement: AffineFit) -> list[Volume]:
 
 def bias_corrected(t1w: Volume) -> Volume:
     """The T1w divided by its smooth bias field, on its own grid, so that tissue is about 1."""
-    return relative_brightness(t1w, tissue_level(t1w))
+    return correct_bias(t1w, bias_field_of(t1w))
 
 
 def coregister(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarray | None:
@@ -67,7 +67,7 @@ def coregister(t1w: Volume, scan: CoarseScan, placement: AffineFit) -> np.ndarra
     """
     if not (t1w.data > t1w.data.mean()).any():
         return None
-    coarse = relative_brightness(t1w.coarse(WORKING_MM), tissue_level(t1w))
+    coarse = correct_bias(t1w.coarse(WORKING_MM), bias_field_of(t1w))
     channels, mask = _channels(scan, placement), scan.mask
     points = mask.points()[mask.blurred(3.0).data > 0.1]
 

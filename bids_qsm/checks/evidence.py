@@ -10,8 +10,8 @@ from bids_qsm.dataset.derivatives.record import LargeSource, Quality, Step
 from bids_qsm.physics.grids.filters import erode
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
 from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM, Mending
-from bids_qsm.physics.phase.phase_singularities import find_poles, poles_move
+from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM, PhaseCorrections
+from bids_qsm.physics.phase.phase_singularities import find_singularities, singularities_move
 
 COARSE_MM = 2.0
 _DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))
@@ -32,7 +32,7 @@ class ScanEvidence:
     """A scan before its reconstruction. `echoes` are as read, and `mask` says who found `brain`."""
 
     echoes: Echoes
-    mending: Mending
+    corrections: PhaseCorrections
     brain: Tensor
     mask: Step
     motion_percent: float | None = None
@@ -45,7 +45,7 @@ class ScanEvidence:
     @functools.cached_property
     def coarse(self) -> Echoes:
         """The mended echoes at about 2 mm."""
-        return self.mending.echoes.decimated(self.strides)
+        return self.corrections.echoes.decimated(self.strides)
 
     @functools.cached_property
     def core(self) -> Tensor:
@@ -56,14 +56,14 @@ class ScanEvidence:
     def poles(self) -> Tensor | None:
         """A mask on the coarse grid of where the first echo's fringe lines end, if any do."""
         first = self.coarse.magnitude[0], self.coarse.phase_rad[0]
-        return find_poles(*first, self.coarse_brain, self.coarse.grid.voxel_mm)
+        return find_singularities(*first, self.coarse_brain, self.coarse.grid.voxel_mm)
 
     @functools.cached_property
     def poles_cancel(self) -> bool:
         """Whether no pole is left in the field, because each is the same in all echoes."""
         if self.poles is None:
             return True
-        return len(self.coarse) > 1 and not poles_move(self.coarse, self.poles, self.core)
+        return len(self.coarse) > 1 and not singularities_move(self.coarse, self.poles, self.core)
 
     @property
     def coarse_brain(self) -> Tensor:

@@ -100,12 +100,12 @@ def poles_cancelled(scan: ScanEvidence) -> Fault | None:
 
 def slice_jitter(scan: ScanEvidence) -> Fault | None:
     """Steps between slices that cannot be removed. What removal leaves is judged in the map."""
-    echoes = scan.mending.echoes
+    echoes = scan.corrections.echoes
     if len(echoes) == 1:
         jitter_ppm = max(field_jitter_ppm(echoes, scan.brain, axis) for axis in range(3))
         limit_ppm, why = least_jitter_ppm(echoes), "One echo cannot remove that"
     else:
-        jitter_ppm, limit_ppm = scan.mending.slice_field_ppm, GROSS_SLICE_FIELD_PPM
+        jitter_ppm, limit_ppm = scan.corrections.slice_field_ppm, GROSS_SLICE_FIELD_PPM
         why = "It differs too much between the echoes to be removed"
     if jitter_ppm < limit_ppm:
         return None
@@ -117,14 +117,14 @@ def slice_jitter(scan: ScanEvidence) -> Fault | None:
 
 def slice_offsets_removed(scan: ScanEvidence) -> Fault | None:
     """Steps between slices that were the same in all echoes."""
-    if not scan.mending.slice_offsets:
+    if not scan.corrections.slice_offsets:
         return None
     return Fault("Each slice had a phase of its own, as in a 2D scan. This was removed.")
 
 
 def stray_echo(scan: ScanEvidence) -> Fault | None:
     """One echo that the others outvoted."""
-    if (echo := scan.mending.stray_echo) is None:
+    if (echo := scan.corrections.stray_echo) is None:
         return None
     return Fault(
         f"The phase of echo {echo + 1} of {len(scan.echoes)}, at"
@@ -135,7 +135,7 @@ def stray_echo(scan: ScanEvidence) -> Fault | None:
 
 def echoes_disagree(scan: ScanEvidence) -> Fault | None:
     """Echoes that disagree, with no single one to blame."""
-    if not scan.mending.echoes_disagree:
+    if not scan.corrections.echoes_disagree:
         return None
     why = "Three echoes cannot show which is" if len(scan.echoes) == 3 else "More than one echo is"
     return Fault(

@@ -35,7 +35,7 @@ def motion(scan: ScanEvidence) -> Fault | None:
 def mixed_runs(scan: ScanEvidence) -> Fault | None:
     """A magnitude and a phase that do not show the head in one place."""
     is_large = scan.core.sum() >= LEAST_CORE_VOXELS
-    apart_mm = (mismatch_mm(scan.mending.echoes, scan.brain) if is_large else None) or 0
+    apart_mm = (mismatch_mm(scan.corrections.echoes, scan.brain) if is_large else None) or 0
     if apart_mm <= max(LARGEST_MISMATCH_MM, *scan.echoes.grid.voxel_mm):
         return None
     return Fault(

@@ -7,7 +7,7 @@ from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.refinement import refine
-from bids_qsm.physics.phase.echo_fit import combine_echo_maps, count_slight_echoes
+from bids_qsm.physics.phase.echo_fit import combine_echo_maps, count_low_weight_echoes
 from bids_qsm.physics.phase.total_field import TotalField
 
 
@@ -22,7 +22,7 @@ def reconstruct(
     steps = lbv.steps_for(network.spec, options.regularisation * network.spec.step_damping)
     # Slight echoes still count in the field, and the later passes explain that.
     refined = network.spec.data_step and network.spec.passes > 1
-    skipped = count_slight_echoes(echoes) if refined else 0
+    skipped = count_low_weight_echoes(echoes) if refined else 0
 
     def echo_map(echo: int) -> Tensor:
         own = (total.echo_laplacian(echo), total.echo_weight(echo)) if len(echoes) > 1 else None

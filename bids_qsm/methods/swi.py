@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bids_qsm.anatomy.brain_mask import relative_brightness, tissue_level
+from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.physics.grids.filters import smooth_weighted
 from bids_qsm.physics.phase.echoes import Echoes
@@ -40,7 +40,7 @@ def combined_magnitude(echoes: Echoes) -> Tensor:
 def susceptibility_weighted(magnitude: Tensor, images: ScanImages) -> Swi:
     """Where the map is not valid, the magnitude stands alone."""
     combined = images.placed(magnitude)
-    brightness = relative_brightness(combined, tissue_level(combined)).data
+    brightness = correct_bias(combined, bias_field_of(combined)).data
     slow_ppm = smooth_weighted(images.chi_ppm, images.valid, images.voxel_mm, DETAIL_SIGMA_MM)
     darkness = ((images.chi_ppm - slow_ppm) / BLACK_PPM).clamp_(0, 1) * images.valid
     image = brightness * (1 - darkness) ** WEIGHT_POWER * images.brain

@@ -14,7 +14,7 @@ from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import erode, smooth
 from bids_qsm.physics.phase.echoes import wrap
-from bids_qsm.physics.phase.phase_corrections import mend_echoes
+from bids_qsm.physics.phase.phase_corrections import correct_phase
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
 from bids_qsm.workflows.reconstruction.head import isolate_head
@@ -53,7 +53,7 @@ def plus_phase(echoes, added_rad):
 
 
 def findings(echoes, brain):
-    evidence = ScanEvidence(echoes, mend_echoes(echoes, brain), brain, Step("user-mask"))
+    evidence = ScanEvidence(echoes, correct_phase(echoes, brain), brain, Step("user-mask"))
     return {finding.name: finding for finding in run_checks(SCAN_CHECKS, evidence)}
 
 

@@ -51,7 +51,7 @@ def test_each_method_and_background_recovers_a_head(scan, method, background, ma
 def test_skipping_slight_echoes_is_reported_and_leaves_the_map_as_it_is(tmp_path, monkeypatch):
     bids, outs = Stored.tiny().write(tmp_path / "bids"), [tmp_path / "fewer", tmp_path / "all"]
     assert run_app(bids, outs[0], "--atlas", "none") == 0
-    monkeypatch.setattr(iqsm, "count_slight_echoes", lambda _: 0)
+    monkeypatch.setattr(iqsm, "count_low_weight_echoes", lambda _: 0)
     assert run_app(bids, outs[1], "--atlas", "none") == 0
     fewer, every = (voxels(only(out, "*Chimap.nii.gz")) for out in outs)
     assert 0 < nrmse(fewer, every, every != 0) < 2

@@ -5,13 +5,13 @@ import torch
 
 from bids_qsm.physics.grids.filters import interior
 from bids_qsm.physics.grids.geometry import Grid
-from bids_qsm.physics.grids.integration import integrate_phase
+from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.inversion.background import BoundaryValueFilter
-from bids_qsm.physics.phase.bipolar import unipolar
+from bids_qsm.physics.phase.bipolar import correct_bipolar
 from bids_qsm.physics.phase.echo_fit import (
     combine_echo_maps,
-    count_slight_echoes,
+    count_low_weight_echoes,
     fit_field,
     image_noise,
 )
@@ -32,7 +32,7 @@ TISSUE = sphere_field(SHAPE, 6, 0.15, (5, 2, 0))
 OFFSET = 2.0 + 0.8 * torch.sin(Y / 20) + 0.0005 * Z**2
 
 
-@pytest.mark.parametrize("without_wraps", [unwrap_best_path, integrate_phase])
+@pytest.mark.parametrize("without_wraps", [unwrap_best_path, unwrap_least_squares])
 def test_unwrapping_adds_only_whole_turns(without_wraps):
     true = 0.7 * X + 0.01 * Y**2 - 1
     assert (without_wraps(wrap(true), MASK) - true)[MASK].abs().max() < 1e-4
@@ -44,7 +44,7 @@ def test_unwrapping_adds_only_whole_turns(without_wraps):
 def test_field_is_found_despite_wraps_offset_and_uneven_echoes(times_s):
     total = fit_unwrapped_field(echoes_of(FIELD, times_s, OFFSET), MASK)
     assert (total.field_ppm - FIELD)[MASK].abs().mean() < 1e-3
-    assert unipolar(echoes_of(FIELD, times_s, OFFSET), MASK) is None
+    assert correct_bipolar(echoes_of(FIELD, times_s, OFFSET), MASK) is None
 
 
 def local_error_percent(total, where=MASK):
@@ -144,7 +144,7 @@ def test_a_pole_in_the_coils_phase_does_not_reach_the_field():
 @pytest.mark.parametrize("times_s", [(0.005, 0.012, 0.019), (0.004, 0.008, 0.012, 0.016, 0.02)])
 def test_bipolar_offset_is_found_and_removed(times_s):
     signs = torch.tensor([(-1) ** n for n in range(len(times_s))])[:, None, None, None]
-    echoes = unipolar(echoes_of(FIELD, times_s, OFFSET + signs * (0.03 * Y + 0.2)), MASK)
+    echoes = correct_bipolar(echoes_of(FIELD, times_s, OFFSET + signs * (0.03 * Y + 0.2)), MASK)
     total = fit_unwrapped_field(echoes, MASK)
     assert (total.field_ppm - FIELD)[MASK].std() < 1e-3
     assert total.residual_rad < 0.02
@@ -153,7 +153,7 @@ def test_bipolar_offset_is_found_and_removed(times_s):
 def test_an_error_in_the_first_echo_alone_is_not_called_bipolar():
     echoes = echoes_of(FIELD, (0.004, 0.008, 0.012, 0.016))
     echoes.phase_rad[0] += 0.01 * Y
-    assert unipolar(echoes, MASK) is None
+    assert correct_bipolar(echoes, MASK) is None
 
 
 def test_noise_map_matches_the_fields_real_error():
@@ -199,7 +199,7 @@ def test_echo_maps_combine_by_equation_4():
 )
 def test_only_early_echoes_of_little_weight_are_slight(times_ms, tesla, count):
     echoes = echoes_of(torch.zeros(1, 1, 1), [ms / 1000 for ms in times_ms], tesla=tesla)
-    assert count_slight_echoes(echoes) == count
+    assert count_low_weight_echoes(echoes) == count
 
 
 @pytest.mark.parametrize("depth_mm", [25, 9])

@@ -150,7 +150,7 @@ def integrate(
     return conjugate_gradients(finest.apply, source, iterations, finest.v_cycle)
 
 
-def integrate_phase(phase_rad: Tensor, mask: Tensor) -> Tensor:
+def unwrap_least_squares(phase_rad: Tensor, mask: Tensor) -> Tensor:
     """Weighted least-squares unwrapping of a smooth phase (Ghiglia and Romero 1994).
 
     It follows no path. The solution is made congruent, so that only whole turns are added.

@@ -57,7 +57,7 @@ VOID_BOX_MM = FIT_RADIUS_MM + 4
 CLOT_RADIUS_MM = 4.0
 
 
-def strong_bodies(chi_ppm: Tensor, inside: Tensor, voxel_mm: Sequence[float]) -> Tensor:
+def segment_large_sources(chi_ppm: Tensor, inside: Tensor, voxel_mm: Sequence[float]) -> Tensor:
     """Segment a map's large, strong sources of either sign, by two thresholds.
 
     A core lies beyond ±`STRONG_PPM` in the blurred map. Its body is what passes a lower threshold
@@ -178,7 +178,7 @@ def _screen(data: _Data) -> tuple[Tensor, Tensor]:
     """The sparse map and its bodies, found on a coarse grid. A healthy scan pays only for this."""
     coarse, strides = data.coarse(), strides_for(data.model.grid.voxel_mm, SCREENING_MM)
     chi_ppm, model = _sparse_inversion(coarse) / SCREENING_SHARE, coarse.model
-    bodies = strong_bodies(chi_ppm, model.mask, model.grid.voxel_mm)
+    bodies = segment_large_sources(chi_ppm, model.mask, model.grid.voxel_mm)
     for axis, (stride, size) in enumerate(zip(strides, data.weight.shape, strict=True)):
         chi_ppm, bodies = (
             volume.repeat_interleave(stride, axis).narrow(axis, 0, size)
@@ -234,7 +234,7 @@ def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSo
             data = _Data(model, rest.laplacian(), rest.weight, sources.chi_ppm)
             del rest
         chi_ppm = _sparse_inversion(data)
-        if not (bodies := strong_bodies(chi_ppm, model.mask, voxel_mm)).any():
+        if not (bodies := segment_large_sources(chi_ppm, model.mask, voxel_mm)).any():
             return None
         chi_ppm *= dilate(bodies, voxel_mm, PARTIAL_VOLUME_MM)
         spoilt = dilate(chi_ppm.abs() > EDGE_PPM, voxel_mm, 1.0)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.integration import integrate_phase
+from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.phase.coarse_echoes import CoarseEchoes, fit_polynomial
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
@@ -72,7 +72,7 @@ def _candidates(coarse: CoarseEchoes) -> Iterator[tuple[BipolarOffset, list[int]
         smoothed, weight = coarse.smoothed_bend(first, SIGMA_MM), coarse.weight(first)
         if smoothed.sum().real > math.cos(THRESHOLD_RAD) * smoothed.abs().sum():
             continue
-        fitted = fit_polynomial(integrate_phase(smoothed.angle(), coarse.mask), weight, 2)
+        fitted = fit_polynomial(unwrap_least_squares(smoothed.angle(), coarse.mask), weight, 2)
         # Smoothing flattened the ramp at the mask's edge; what is left over needs no unwrapping.
         fitted += fit_polynomial(wrap(coarse.bend(first) - fitted), weight, 2)
         for turns in (0, -1, 1) if others else (0,):
@@ -103,7 +103,7 @@ def find_bipolar_offset(coarse: CoarseEchoes) -> BipolarOffset | None:
     return best
 
 
-def unipolar(echoes: Echoes, mask: Tensor) -> Echoes | None:
+def correct_bipolar(echoes: Echoes, mask: Tensor) -> Echoes | None:
     """Bipolar readout correction (after Li et al. 2015): remove the odd-even phase offset.
 
     Args:

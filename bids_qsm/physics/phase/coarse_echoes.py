@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bids_qsm.physics.grids.filters import largest_component, smooth
 from bids_qsm.physics.grids.geometry import along_axis, decimate, interpolate_decimated, strides_for
-from bids_qsm.physics.grids.integration import integrate_phase
+from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 
@@ -42,7 +42,7 @@ class CoarseEchoes:
         echoes: Echoes,
         mask: Tensor,
         coarse_mm: float,
-        without_wraps: Callable[[Tensor, Tensor], Tensor] = integrate_phase,
+        without_wraps: Callable[[Tensor, Tensor], Tensor] = unwrap_least_squares,
     ) -> "CoarseEchoes":
         """Decimate echoes, and unwrap the first two's phase difference.
 

@@ -125,7 +125,7 @@ def data_weight(noise: Tensor, mask: Tensor) -> Tensor:
     return (tolerated / noise.clamp(min=TINY)).clamp_(max=1) * mask
 
 
-def count_slight_echoes(echoes: Echoes) -> int:
+def count_low_weight_echoes(echoes: Echoes) -> int:
     """How many of the first echoes have, together, little weight in `combine_echo_maps`.
 
     A brain's usual decay stands for the magnitude, so a GPU need not be asked.

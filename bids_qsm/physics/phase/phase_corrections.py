@@ -28,7 +28,7 @@ ANATOMY_JITTER_PPM = 0.001
 
 
 @dataclass(frozen=True)
-class Mending:
+class PhaseCorrections:
     """The corrected echoes, and what was found.
 
     Attributes:
@@ -46,7 +46,7 @@ class Mending:
     echoes_disagree: bool = False
 
 
-def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> Mending:
+def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> PhaseCorrections:
     """Remove each slice's phase at TE = 0, and then the field's jumps from slice to slice."""
     steps = [offset_steps(echoes, brain, axis) for axis in range(3)]
     excess = [
@@ -57,7 +57,7 @@ def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> Mending:
         for axis, own in enumerate(steps)
     ]
     if max(excess) < 1:
-        return Mending(echoes)
+        return PhaseCorrections(echoes)
     axis = excess.index(max(excess))
     offsets_rad = torch.nn.functional.pad(steps[axis].angle().cumsum(0), (1, 0))
     echoes = echoes.less_phase([along_axis(offsets_rad, axis)] * len(echoes))
@@ -66,10 +66,10 @@ def _remove_slice_offsets(echoes: Echoes, brain: Tensor) -> Mending:
             along_axis(fast_offsets_rad(echo_steps(echoes, brain, axis, echo)), axis)
             for echo in range(len(echoes))
         )
-    return Mending(echoes, True, jitter_ppm)
+    return PhaseCorrections(echoes, True, jitter_ppm)
 
 
-def mend_echoes(echoes: Echoes, brain: Tensor) -> Mending:
+def correct_phase(echoes: Echoes, brain: Tensor) -> PhaseCorrections:
     """Remove slice-wise phase offsets, and leave out one echo that does not fit the others.
 
     Args:
@@ -80,7 +80,7 @@ def mend_echoes(echoes: Echoes, brain: Tensor) -> Mending:
         The echoes, unchanged if nothing was found, and the findings.
     """
     if len(echoes) == 1:
-        return Mending(echoes)
+        return PhaseCorrections(echoes)
     corrected = _remove_slice_offsets(echoes, brain)
     strides = strides_for(echoes.grid.voxel_mm, COARSE_MM)
     coarse = corrected.echoes.decimated(strides)

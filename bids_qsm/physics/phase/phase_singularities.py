@@ -41,7 +41,7 @@ def residues(phase_rad: Tensor) -> Tensor:
     return found
 
 
-def find_poles(
+def find_singularities(
     magnitude: Tensor, phase_rad: Tensor, brain: Tensor, voxel_mm: tuple[float, ...]
 ) -> Tensor | None:
     """Find phase singularities (open-ended fringe lines), as connected components of residues.
@@ -72,12 +72,12 @@ def find_poles(
     return dilate(torch.from_numpy(lines), voxel_mm, TUBE_RADIUS_MM) if lines.any() else None
 
 
-def poles_move(echoes: Echoes, poles: Tensor, core: Tensor) -> bool:
+def singularities_move(echoes: Echoes, poles: Tensor, core: Tensor) -> bool:
     """Whether phase singularities move between echoes, and so do not cancel in the field.
 
     Args:
         echoes: Two or more.
-        poles: (x, y, z) mask, from `find_poles`.
+        poles: (x, y, z) mask, from `find_singularities`.
         core: (x, y, z) mask of the brain's depth, where the comparison is made.
 
     Returns:

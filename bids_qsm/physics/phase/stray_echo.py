@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, smooth_weighted
-from bids_qsm.physics.grids.integration import integrate_phase
+from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.phase.bipolar import find_bipolar_offset
 from bids_qsm.physics.phase.coarse_echoes import CoarseEchoes, fit_polynomial
 from bids_qsm.physics.phase.echoes import Echoes
@@ -21,7 +21,7 @@ FAINT_SHARE = 0.1
 
 def _triple_misfit(coarse: CoarseEchoes, first: int) -> float:
     ratio, mask = coarse.spacing_ratio(first), coarse.mask
-    bend = integrate_phase(coarse.smoothed_bend(first, SIGMA_MM).angle(), mask)
+    bend = unwrap_least_squares(coarse.smoothed_bend(first, SIGMA_MM).angle(), mask)
     field = smooth_weighted(coarse.rad_per_s, coarse.weight(first), coarse.voxel_mm, SIGMA_MM)
     curved, field = ((v - fit_polynomial(v, mask.float(), 1))[mask] for v in (bend, field))
     # Uneven spacing magnifies the middle echo's error.

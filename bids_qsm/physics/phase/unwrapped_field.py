@@ -46,7 +46,7 @@ class UnwrappedField(TotalField):
         """The same field, had the phase been stored with the other sign."""
         return replace(self, echoes=self.echoes.negated(), field_ppm=-self.field_ppm)
 
-    def around_poles(self) -> Self:
+    def without_branch_cuts(self) -> Self:
         """The field without branch cuts, for one echo whose singularities are out of the mask.
 
         Several echoes leave no cut to remove, and their field is returned as it is.

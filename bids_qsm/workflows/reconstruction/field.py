@@ -14,9 +14,9 @@ from bids_qsm.physics.cone import directional_spectrum
 from bids_qsm.physics.grids.filters import interior, largest_component
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources, find_strong_sources
-from bids_qsm.physics.phase.bipolar import unipolar
+from bids_qsm.physics.phase.bipolar import correct_bipolar
 from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.phase_corrections import mend_echoes
+from bids_qsm.physics.phase.phase_corrections import correct_phase
 from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
 from bids_qsm.physics.phase.step_field import fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
@@ -41,7 +41,7 @@ class CheckedEchoes:
     echoes: Echoes
     reliable: Tensor
     box: Box
-    has_poles: bool
+    has_singularities: bool
     r2star_per_s: Tensor | None
     raw: Echoes | None
     steps: list[Step]
@@ -61,14 +61,14 @@ class HeadField:
     box: Box
     r2star_per_s: Tensor | None
     raw: Echoes | None
-    mending_steps: list[Step]
+    correction_steps: list[Step]
     fitting_steps: list[Step]
     findings: list[Finding]
 
 
 def _reliable(head: Head, scan: ScanEvidence, findings: list[Finding]) -> Tensor:
     reliable = reliable_mask(
-        scan.mending.echoes, scan.brain & ~without_phase(scan.echoes, scan.brain)
+        scan.corrections.echoes, scan.brain & ~without_phase(scan.echoes, scan.brain)
     )
     if scan.poles is not None and not scan.poles_cancel:
         reliable = largest_component(reliable & ~scan.refine(scan.poles).to(reliable.device))
@@ -87,15 +87,15 @@ def _total_field(
     options: MethodOptions,
     stated: StatedDirection,
     *,
-    has_poles: bool,
+    has_singularities: bool,
 ) -> tuple[TotalField, StrongSources | None, list[Step], Settled]:
     def fit(some: Echoes) -> TotalField:
         if not options.unwraps:
             return fit_step_field(some, reliable)
         total = fit_unwrapped_field(some, reliable)
-        return total.around_poles() if has_poles else total
+        return total.without_branch_cuts() if has_singularities else total
 
-    corrected, several = unipolar(echoes, reliable), len(echoes) > 1
+    corrected, several = correct_bipolar(echoes, reliable), len(echoes) > 1
     echoes = corrected or echoes
     total = fit(echoes)
     spectrum = directional_spectrum(
@@ -122,9 +122,9 @@ def _total_field(
     return total, sources, [Step(name) for name, did in ran.items() if did], settled
 
 
-def _mending_steps(scan: ScanEvidence) -> list[Step]:
-    steps = [Step("slice-offsets")] if scan.mending.slice_offsets else []
-    if (stray := scan.mending.stray_echo) is not None:
+def _correction_steps(scan: ScanEvidence) -> list[Step]:
+    steps = [Step("slice-offsets")] if scan.corrections.slice_offsets else []
+    if (stray := scan.corrections.stray_echo) is not None:
         time_ms = round(1000 * scan.echoes.times_s[stray], 4)
         steps.append(Step("echo-rejection", echo_time_ms=time_ms))
     return steps
@@ -139,9 +139,9 @@ def check_echoes(
         with stages("checking the echoes"):
             given, brain = echoes.to(chosen), head.brain.to(chosen)
             scan = ScanEvidence(
-                given, mend_echoes(given, brain), brain, head.mask_step, head.motion_percent
+                given, correct_phase(given, brain), brain, head.mask_step, head.motion_percent
             )
-            findings, mended = run_checks(SCAN_CHECKS, scan), scan.mending.echoes
+            findings, mended = run_checks(SCAN_CHECKS, scan), scan.corrections.echoes
         with stages("R2*"):
             has_r2star = len(mended) > 1 and all(f.name != SCALED_ECHOES for f in findings)
             r2star = fit_r2star(mended, brain).cpu() if has_r2star else None
@@ -150,7 +150,7 @@ def check_echoes(
             box = Box.around(reliable, mended.grid.voxel_mm)
             boxed = mended.cropped(box), box.crop(reliable), box, not scan.poles_cancel
         raw = mended if options.takes_raw_phase else None
-        return CheckedEchoes(*boxed, r2star, raw, _mending_steps(scan), findings)
+        return CheckedEchoes(*boxed, r2star, raw, _correction_steps(scan), findings)
 
     return compute_on(device, check_on, stages.name)[0]
 
@@ -168,12 +168,12 @@ def fit_head_field(
         echoes, reliable = checked.echoes.to(chosen), checked.reliable.to(chosen)
         with stages("total field"):
             total, sources, steps, settled = _total_field(
-                echoes, reliable, options, stated, has_poles=checked.has_poles
+                echoes, reliable, options, stated, has_singularities=checked.has_singularities
             )
         raw = checked.raw and replace(checked.raw, grid=total.echoes.grid)
-        mending, findings = checked.steps + settled.steps, checked.findings + settled.findings
+        corrections, findings = checked.steps + settled.steps, checked.findings + settled.findings
         return HeadField(
-            total, sources, checked.box, checked.r2star_per_s, raw, mending, steps, findings
+            total, sources, checked.box, checked.r2star_per_s, raw, corrections, steps, findings
         )
 
     return compute_on(device, fit_on, stages.name)[0]

@@ -65,14 +65,14 @@ def _invert(
         raw = replace(fitted.raw, phase_rad=sign * fitted.raw.phase_rad).to(device)
         brain = head.brain.to(device)
         maps = published.reconstruct_echo_wise(raw, brain, weights, options.memory_bytes)
-        return replace(maps, steps=[*fitted.mending_steps, *maps.steps])
+        return replace(maps, steps=[*fitted.correction_steps, *maps.steps])
     boxed = run_method(total, lbv, options)
     chi, local, valid = map(fitted.box.restore, (boxed.chi_ppm, boxed.local_ppm, boxed.mask))
     return Maps(
         chi,
         local,
         valid,
-        [*fitted.mending_steps, *fitted.fitting_steps, *boxed.steps],
+        [*fitted.correction_steps, *fitted.fitting_steps, *boxed.steps],
         boxed.warnings,
     )
 

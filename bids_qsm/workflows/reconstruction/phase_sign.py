@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_qsm.anatomy.phase_sign import weigh_sign
+from bids_qsm.anatomy.phase_sign import infer_phase_sign
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.checks.catalogue import Finding
 from bids_qsm.dataset.derivatives.record import PhaseSign
@@ -52,7 +52,7 @@ def settle_sign(
     affine = np.diag([*[head.scale] * 3, 1]) @ head.affine
     estimate = Volume(box.restore(model.quick_map(local_ppm, lbv.weight)), affine)
     magnitude = estimate.with_data(head.first_magnitude).to(local_ppm.device)
-    votes = weigh_sign(estimate, box.restore(lbv.mask), magnitude)
+    votes = infer_phase_sign(estimate, box.restore(lbv.mask), magnitude)
     sign, source = (votes.verdict, "data") if votes.verdict else (choice.vendor_sign, "vendor")
     if choice.option != "auto":
         sign, source = (1 if choice.option == "positive" else -1), "option"

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from bids_qsm.anatomy.atlas import Atlas
-from bids_qsm.anatomy.brain_mask import extract_brain, relative_brightness, tissue_level
+from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias, extract_brain
 from bids_qsm.anatomy.lesions import Lesions
-from bids_qsm.anatomy.registration import align_anatomical
+from bids_qsm.anatomy.registration import coregister_anatomical
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import open_image
@@ -48,7 +48,7 @@ class Aligner:
 
     def motion_of(self, image: Volume) -> np.ndarray | None:
         """The 4 × 4 motion from an image's world to the scan's; None if the two will not fit."""
-        return align_anatomical(image, self._coarse())
+        return coregister_anatomical(image, self._coarse())
 
     def _motion(self, anchor: Path) -> np.ndarray | None:
         if anchor not in self.motions:
@@ -130,7 +130,7 @@ def bring_mask(place: Placed, magnitude: Volume) -> tuple[Tensor, list[str]]:
 
     def coarse() -> CoarseScan:
         brain = magnitude.with_data(extract_brain(magnitude)[0])
-        return CoarseScan.of(brain, relative_brightness(magnitude, tissue_level(magnitude)), None)
+        return CoarseScan.of(brain, correct_bias(magnitude, bias_field_of(magnitude)), None)
 
     aligner = Aligner(coarse)
     moved = aligner.bring(Volume(inside, mask.affine), place)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import extract_brain
-from bids_qsm.anatomy.phase_sign import weigh_sign
+from bids_qsm.anatomy.phase_sign import infer_phase_sign
 from bids_qsm.anatomy.scan_images import VIEW_MARGIN_MM, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.record import Step
@@ -84,7 +84,7 @@ def read_other_map(files: MapFiles, grid: Image, mask_remedy: str) -> OtherMap:
     chi, cropped = whole.window(view.window), magnitude and magnitude.window(view.window)
     masks = view.crop(brain), view.crop(valid)
     images = ScanImages(chi.affine, *masks, chi.data, cropped.data if cropped else None, view=view)
-    if weigh_sign(images.contrast_ppm(), images.valid, cropped).verdict < 0:
+    if infer_phase_sign(images.contrast_ppm(), images.valid, cropped).verdict < 0:
         images = replace(images, chi_ppm=-images.chi_ppm)
         steps.append(Step("negation"))
         warnings.append(
