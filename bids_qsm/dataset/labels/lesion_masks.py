@@ -43,7 +43,7 @@ def _no_lesions(image: Image, cause: str) -> DataError:
 def _is_segmentation(labels: np.ndarray, voxel_ml: float) -> bool:
     """Numbered lesions have FreeSurfer's numbers too, but are not mostly its tissues."""
     in_tissues = np.count_nonzero(np.isin(labels, TISSUE_LABELS)) * voxel_ml >= LEAST_TISSUE_ML
-    return in_tissues and are_freesurfer_numbers(np.unique(labels).tolist())
+    return bool(in_tissues) and are_freesurfer_numbers(np.unique(labels).tolist())
 
 
 def _are_labels(whole: np.ndarray, voxel_ml: float) -> bool:
@@ -58,7 +58,7 @@ def _are_labels(whole: np.ndarray, voxel_ml: float) -> bool:
         return True
     sizes = np.bincount(label(whole).ravel())[1:]
     is_shattered = len(sizes) > MOST_PIECES * label(whole > 0).max()
-    return not is_shattered or np.median(sizes) > LARGEST_SHARD_VOXELS
+    return not is_shattered or bool(np.median(sizes) > LARGEST_SHARD_VOXELS)
 
 
 def _from_probability(image: Image, values: np.ndarray) -> LesionValues:
