@@ -1,15 +1,16 @@
 """The public Python API; docs/python.md describes it."""
 
 import logging
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 from torch import Tensor
 
-from bids_qsm.dataset.images import check_image
+from bids_qsm.dataset.images import Image, check_image, open_image
 from bids_qsm.dataset.labels.atlases import load_atlases
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.scans import sidecars
@@ -31,6 +32,8 @@ from bids_qsm.workflows.scan.measurement import analyse_regions
 from bids_qsm.workflows.scan.plan import RegionPlan
 
 logger = logging.getLogger(__name__)
+
+ImageOrPath = nib.Nifti1Image | str | os.PathLike
 
 
 @dataclass(frozen=True)
@@ -58,17 +61,30 @@ class QsmImages:
     warnings: list[str]
 
 
-def _as_list(images: nib.Nifti1Image | Sequence[nib.Nifti1Image]) -> list[nib.Nifti1Image]:
-    return list(images) if isinstance(images, Sequence) else [images]
+def _opened(given: ImageOrPath, name: str, volume: int | None = None) -> Image:
+    if isinstance(given, str | os.PathLike):
+        return open_image(Path(given), volume)
+    return check_image(given, name, volume)
+
+
+def _echoes(given: ImageOrPath | Sequence[ImageOrPath], name: str) -> list[Image]:
+    """Each volume of each image, in their order."""
+    several = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    firsts = [_opened(one, f"{name}[{number}]", 0) for number, one in enumerate(several)]
+    return [
+        replace(first, volume=volume) if volume else first
+        for first in firsts
+        for volume in range(first.volume_count)
+    ]
 
 
 def reconstruct(
-    phase: nib.Nifti1Image | Sequence[nib.Nifti1Image],
-    magnitude: nib.Nifti1Image | Sequence[nib.Nifti1Image],
+    phase: ImageOrPath | Sequence[ImageOrPath],
+    magnitude: ImageOrPath | Sequence[ImageOrPath],
     *,
     echo_times_s: Sequence[float],
     field_strength_t: float,
-    mask: nib.Nifti1Image | None = None,
+    mask: ImageOrPath | None = None,
     method: str = DEFAULT_METHOD,
     background: str | None = None,
     regularisation: float = 1.0,
@@ -81,7 +97,8 @@ def reconstruct(
     """Reconstruct one scan in memory. Nothing is written.
 
     Args:
-        phase: One 3D image for each echo, in radians or in the scanner's own units.
+        phase: In radians or in the scanner's own units: one 3D image for each echo, or one 4D
+            image with the echoes last. Each image may be a path.
         magnitude: The same echoes' magnitudes, on the same grid and all on one scale.
         echo_times_s: Each echo's time in seconds, in the images' order.
         field_strength_t: The main field in tesla. A scanner's nominal 3 T may be 2.89 T.
@@ -110,8 +127,8 @@ def reconstruct(
         device=device,
     )
     phases, magnitudes, times_s = (
-        _as_list(phase),
-        _as_list(magnitude),
+        _echoes(phase, "phase"),
+        _echoes(magnitude, "magnitude"),
         [float(t) for t in echo_times_s],
     )
     if not len(phases) == len(magnitudes) == len(times_s) == len(set(times_s)) > 0:
@@ -125,16 +142,10 @@ def reconstruct(
             "echo_times_s", f"{times_s} are not a gradient echo's times", "Give them in seconds."
         )
     order = sorted(range(len(times_s)), key=times_s.__getitem__)
-    images = [
-        {
-            "phase": check_image(phases[i], f"phase[{i}]"),
-            "mag": check_image(magnitudes[i], f"magnitude[{i}]"),
-        }
-        for i in order
-    ]
+    images = [{"phase": phases[i], "mag": magnitudes[i]} for i in order]
     require_one_grid(images)
     grid = images[0]["phase"]
-    brain = None if mask is None else read_mask(check_image(mask, "mask"), grid)
+    brain = None if mask is None else read_mask(_opened(mask, "mask"), grid)
     options = prepare_method(
         method,
         background,
@@ -144,7 +155,7 @@ def reconstruct(
     )
     plan = RegionPlan(load_atlases([str(atlas)])).referenced_to(reference)
 
-    echoes, encoding = read_echoes(images, tuple(sorted(times_s)), field_strength_t)
+    echoes, encoding = read_echoes([images], tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
     head, echoes = isolate_head(
         echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape

@@ -44,13 +44,17 @@ logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
 
 @dataclass(frozen=True)
 class Image:
-    """An image whose header has passed the checks. `shape` and `affine` are in RAS order and mm."""
+    """An image whose header has passed the checks. `shape` and `affine` are in RAS order and mm.
+
+    Of a file with a fourth axis, it is one `volume`.
+    """
 
     source: str
     nifti: Any
     to_ras: np.ndarray
     shape: tuple[int, ...]
     affine: np.ndarray
+    volume: int | None = None
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:
@@ -61,6 +65,11 @@ class Image:
     def voxel_ml(self) -> float:
         """One voxel's volume."""
         return math.prod(self.voxel_mm) / 1000
+
+    @property
+    def volume_count(self) -> int:
+        """How many its file holds."""
+        return math.prod(self.nifti.shape[3:])
 
     def read(self, into: np.ndarray | None = None) -> np.ndarray:
         """The voxels as float32 in RAS order, with the header's scaling applied."""
@@ -76,10 +85,11 @@ class Image:
         return voxels
 
     def _voxels(self) -> np.ndarray:
+        chosen = (...,) if self.volume is None else (..., self.volume)
         if not self.source.endswith(".gz"):
-            return np.asarray(self.nifti.dataobj)
+            return np.asarray(self.nifti.dataobj[chosen])
         with igzip.open(self.source) as stream:
-            voxels = np.asarray(type(self.nifti).from_stream(stream).dataobj)
+            voxels = np.asarray(type(self.nifti).from_stream(stream).dataobj[chosen])
             # gzip's checksum is tested only at the end of the file, which nibabel stops short of.
             stream.read(2**20)
         return voxels
@@ -128,8 +138,8 @@ def _spatial_unit(header: Any) -> str:
     return {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) % 8, "mm")
 
 
-def _check_size(source: str, nifti: Any) -> None:
-    shape = nifti.shape
+def _check_size(source: str, nifti: Any, volume: int | None) -> None:
+    shape = nifti.shape if volume is None else nifti.shape[:3]
     if math.prod(shape) > MAX_VOXELS:
         cause = f"the header declares {math.prod(shape):,} voxels, and the limit is {MAX_VOXELS:,}"
         raise DataError(source, cause, "Check the header, or crop the image.")
@@ -138,7 +148,10 @@ def _check_size(source: str, nifti: Any) -> None:
             f"it has a fourth axis of {math.prod(shape[3:])}, which could be echoes, coils or time"
         )
         raise DataError(
-            source, cause, "Store one 3D volume a file; each echo has its own echo-<n> file."
+            source,
+            cause,
+            "If they are echoes, give EchoTime as a list of that length."
+            " Otherwise store one 3D volume a file.",
         )
     if len(shape) < 3 or min(shape[:3]) < MIN_SIDE:
         raise DataError(
@@ -182,31 +195,35 @@ def _affine_mm(source: str, nifti: Any) -> np.ndarray:
     )
 
 
-def check_image(nifti: Any, source: str) -> Image:
-    """Check an image's header; no voxel is read."""
+def check_image(nifti: Any, source: str, volume: int | None = None) -> Image:
+    """Check an image's header; no voxel is read. A `volume` is chosen if it has four axes."""
     if not isinstance(nifti, nib.Nifti1Pair):
         raise DataError(source, "not a NIfTI image", "Convert it to NIfTI.")
-    _check_size(source, nifti)
+    volume = volume if nifti.ndim == 4 else None
+    _check_size(source, nifti, volume)
     affine = _affine_mm(source, nifti)
     to_ras = orientations.io_orientation(affine)
     shape = tuple(int(nifti.shape[axis]) for axis in np.argsort(to_ras[:, 0]))
     return Image(
-        source, nifti, to_ras, shape, affine @ orientations.inv_ornt_aff(to_ras, nifti.shape[:3])
+        source,
+        nifti,
+        to_ras,
+        shape,
+        affine @ orientations.inv_ornt_aff(to_ras, nifti.shape[:3]),
+        volume,
     )
 
 
-def open_image(path: Path, *, first_volume: bool = False) -> Image:
-    """Open a file and check its header. With `first_volume` it may hold several, as echoes."""
+def open_image(path: Path, volume: int | None = None) -> Image:
+    """Open a file and check its header. It may hold several volumes only if one is chosen."""
     size = require_file(path)
     try:
         nifti: Any = nib.load(path, mmap=False)
         if isinstance(nifti, nib.MGHImage):
             nifti = nib.Nifti1Image(nifti.dataobj, nifti.affine, dtype=nifti.get_data_dtype())
-        if first_volume and nifti.ndim == 4 and math.prod(nifti.shape[:3]) <= MAX_VOXELS:
-            return check_image(nifti.slicer[..., 0], f"{path} (its first volume)")
     except _UNREADABLE as error:
         raise _damaged(path, error) from error
-    image = check_image(nifti, str(path))
+    image = check_image(nifti, str(path), volume)
     capacity = size * (_DEFLATE_MAX_RATIO if path.suffix in (".gz", ".mgz") else 1)
     if math.prod(image.shape) * nifti.get_data_dtype().itemsize > capacity:
         raise DataError(

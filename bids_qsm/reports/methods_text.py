@@ -23,6 +23,7 @@ _SENTENCES = {
     "from-ppb": "The map was converted from ppb.",
     "from-si": "The map was converted from SI units to ppm.",
     "negation": "The map's sign was reversed, so that veins and nuclei are paramagnetic.",
+    "coil-combination": "The {coils} single coils were combined by MCPC-3D-S (Eckstein 2018).",
     "user-mask": "The brain mask was supplied by the user.",
     "brain-mask": "The brain was masked on the first echo's bias-corrected magnitude{guidance}.",
     "rescale": (

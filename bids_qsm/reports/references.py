@@ -47,6 +47,11 @@ REFERENCES = {
         " cerebral cortex on MRI scans into gyral based regions of interest. NeuroImage"
         " 31:968-980. doi:10.1016/j.neuroimage.2006.01.021"
     ),
+    "Eckstein 2018": (
+        "Eckstein K et al. (2018). Computationally efficient combination of multi-channel phase"
+        " data from multi-echo acquisitions (ASPIRE). Magn Reson Med 79:2996-3006."
+        " doi:10.1002/mrm.26963"
+    ),
     "Fischl 2002": (
         "Fischl B et al. (2002). Whole brain segmentation: automated labeling of neuroanatomical"
         " structures in the human brain. Neuron 33:341-355. doi:10.1016/S0896-6273(02)00569-X"

@@ -53,6 +53,7 @@ class Step(_Sparse):
     data_step: bool | None = None
     noise_to_signal: tuple[float, ...] | None = None
     resampled: bool | None = None
+    coils: int | None = None
     projected_slices: int | None = None
     t1w: bool | None = None
     source: str | None = None
@@ -114,6 +115,7 @@ class Acquisition(_Sparse):
     flip_angle: str | None = None
     pixel_bandwidth: str | None = None
     receive_coil_name: str | None = None
+    contrast_bolus_ingredient: str | None = None
 
     def with_metadata(self, metadata: dict[str, Any]) -> "Acquisition":
         """The optional fields from a BIDS sidecar."""
@@ -138,6 +140,7 @@ class Quality:
     contrast_ppm: float | None = None
     motion_percent: float | None = None
     stripes_ppm: float | None = None
+    sharpness: float | None = None
     registration_fit: float | None = None
     nuclei_confirmed: float | None = None
     registration_failed: bool = False

@@ -81,7 +81,7 @@ def _beside(path: Path) -> list[Path]:
 
 def _has_grid(path: Path, image: Image) -> bool:
     with contextlib.suppress(BidsQsmError):
-        return open_image(path).same_grid(image)
+        return open_image(path, volume=0).same_grid(image)
     return False
 
 
@@ -142,5 +142,5 @@ def place(
 
 def read_anatomical(path: Path) -> Volume:
     """Read a T1w or another anatomical image, with zeros where it is undefined."""
-    image = open_image(path)
+    image = open_image(path, volume=0)
     return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), image.affine)

@@ -91,7 +91,7 @@ def _require_contrast(image: Image) -> None:
 
 def require_fit(path: Path, role: Role, lesion_labels: Sequence[int], *, is_named: bool) -> None:
     """Refuse a file that cannot serve in this role. It `is_named` if its name says that it does."""
-    image = open_image(path, first_volume=role.is_guide)
+    image = open_image(path, volume=0 if role.is_guide else None)
     if role in (MASK, MAP_MASK):
         _require_brain(image, is_named=is_named)
     elif role == LESIONS:

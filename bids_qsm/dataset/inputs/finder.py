@@ -105,7 +105,7 @@ class Search:
 
     def _content_rank(self, match: Match) -> tuple[bool, ...]:
         """A mask comes before its probability, and what needs no aligning before what does."""
-        image = open_image(match.file.path, first_volume=True)
+        image = open_image(match.file.path, volume=0)
         return (
             self.role == LESIONS and lesion_values(image, self.lesion_labels).is_probability,
             not (self.grid and match.layout and image.same_grid(self.grid)),

@@ -115,7 +115,7 @@ def resolve_map(resolver: Resolver, images: list[Candidate] | None) -> tuple[Map
     magnitude = next((path for path, _ in resolver.files(MAGNITUDE, images)), None)
     try:
         if magnitude:
-            open_image(magnitude, first_volume=True).require_grid_of(resolver.grid)
+            open_image(magnitude, volume=0).require_grid_of(resolver.grid)
     except BidsQsmError as error:
         if MAGNITUDE.column in resolver.cells:
             raise

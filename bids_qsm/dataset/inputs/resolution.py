@@ -78,7 +78,7 @@ class Resolver:
     def grid(self) -> Image:
         """The scan's own."""
         assert self.grid_path is not None
-        return open_image(self.grid_path)
+        return open_image(self.grid_path, volume=0)
 
     @property
     def _name(self) -> str:
@@ -154,7 +154,7 @@ class Resolver:
                 is_lesions = role == LESIONS
                 places.append(place(path, self.grid, self.others, layout, is_of_lesions=is_lesions))
             elif isinstance(anchor := given[number % len(given)], Path):
-                open_image(anchor)
+                open_image(anchor, volume=0)
                 places.append(Placed(path, False, anchor))
             else:
                 if anchor == ON_GRID:

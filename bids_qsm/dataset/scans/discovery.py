@@ -12,6 +12,7 @@ from bids_qsm.dataset.scans.scan import (
     Scan,
     assemble_scan,
     has_phase,
+    join_coils,
     series_echo_times_ms,
 )
 from bids_qsm.dataset.scans.selection import Selection, matches
@@ -146,39 +147,48 @@ class _Finder:
             if any(matches(f, self.selection.gre) for f in p.values())
         ]
 
-    def _assemble(self, series: _Series, twins: list[_Series]) -> Scan | Refusal:
-        if "coil" in series.entities:
-            remedy = "Combine the coils first, on the scanner or with MCPC-3D-S."
-            error = DataError(
-                series.example.path, "there is only uncombined single-coil phase", remedy
-            )
-            return Refusal({k: v for k, v in series.entities.items() if k != "coil"}, error)
-        for twin in twins:
-            for echo, parts in series.echoes.items():
-                if "coil" not in twin.entities and "mag" in twin.echoes.get(echo, {}):
-                    parts.setdefault("mag", twin.echoes[echo]["mag"])
+    def _scan_of(self, series: _Series) -> Scan:
+        return assemble_scan(
+            series.entities,
+            self._wanted(series),
+            self.metadata,
+            field_strength_t=self.field_strength_t,
+            warnings=series.warnings,
+        )
+
+    def _assemble(self, own: list[_Series], twins: list[_Series]) -> Scan | Refusal:
+        """From one combined series, or from those of all single coils."""
+        first = own[0]
         try:
-            return assemble_scan(
-                series.entities,
-                self._wanted(series),
-                self.metadata,
-                field_strength_t=self.field_strength_t,
-                warnings=series.warnings,
-            )
+            if "coil" in first.entities:
+                return join_coils([self._coil_of(series) for series in own])
+            for twin in twins:
+                for echo, parts in first.echoes.items():
+                    if "coil" not in twin.entities and "mag" in twin.echoes.get(echo, {}):
+                        parts.setdefault("mag", twin.echoes[echo]["mag"])
+            return self._scan_of(first)
         except BidsQsmError as error:
-            return Refusal(series.entities, error)
+            return Refusal({k: v for k, v in first.entities.items() if k != "coil"}, error)
+
+    def _coil_of(self, series: _Series) -> Scan:
+        if not series.has_phase:
+            remedy = "Add its phase, or remove this coil's images."
+            raise DataError(series.example.path, "this single-coil image has no phase", remedy)
+        return self._scan_of(series)
 
     def _choose(self, twins: list[_Series]) -> Scan | Refusal | None:
         """One scan an acquisition: combined before single-coil, plain before rec-*."""
-        candidates = [s for s in twins if any(map(has_phase, self._wanted(s)))]
-        candidates.sort(
-            key=lambda s: (
-                "coil" in s.entities,
-                "rec" in s.entities,
-                "norm" in s.entities.get("rec", "").lower(),
+        forms: dict[tuple[bool, str | None], list[_Series]] = collections.defaultdict(list)
+        for series in twins:
+            if self._wanted(series):
+                forms["coil" in series.entities, series.entities.get("rec")].append(series)
+        results = [
+            self._assemble(forms[form], twins)
+            for form in sorted(
+                forms, key=lambda f: (f[0], bool(f[1]), "norm" in (f[1] or "").lower())
             )
-        )
-        results = [self._assemble(series, twins) for series in candidates]
+            if any(has_phase(parts) for series in forms[form] for parts in self._wanted(series))
+        ]
         if not results:
             first = twins[0]
             if first.example.suffix in GRE_SUFFIXES and self._wanted(first):
@@ -188,7 +198,9 @@ class _Finder:
             return None
         chosen = next((result for result in results if isinstance(result, Scan)), results[0])
         if passed := [
-            join_entities(r.entities) for r in results if isinstance(r, Scan) and r is not chosen
+            f"the single coils of {r.name}" if r.further_coils else r.name
+            for r in results
+            if isinstance(r, Scan) and r is not chosen
         ]:
             self.findings.notes.append(
                 f"{', '.join(passed)}: passed over as another reconstruction of"

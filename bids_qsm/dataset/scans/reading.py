@@ -11,11 +11,15 @@ from torch import Tensor
 
 from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.scans.phase_encoding import stored_turn, undo_slice_alternation
-from bids_qsm.dataset.scans.scan import Scan
+from bids_qsm.dataset.scans.scan import EchoFiles, Scan
 from bids_qsm.errors import DataError
 from bids_qsm.physics.grids.geometry import Grid, decimate
 from bids_qsm.physics.grids.zero_filling import acquired_shape, resampled
+from bids_qsm.physics.phase.coil_combination import combine_coils
 from bids_qsm.physics.phase.echoes import Echoes, wrap
+
+# One coil's images, or the combined ones: for each echo, by part.
+Coil = list[dict[str, Image]]
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,25 @@ def require_one_grid(images: list[dict[str, Image]]) -> None:
         image.require_grid_of(usual)
 
 
-def open_scan(scan: Scan) -> list[dict[str, Image]]:
-    """Every echo's images by part, with all headers checked and all grids compared."""
-    images = [{part: open_image(path) for part, path in echo.parts.items()} for echo in scan.echoes]
-    require_one_grid(images)
+def _open_echo(echo: EchoFiles) -> dict[str, Image]:
+    volume = echo.volume if echo.volume_count > 1 else None
+    images = {part: open_image(path, volume) for part, path in echo.parts.items()}
+    for image in images.values():
+        if image.volume_count != echo.volume_count:
+            cause = (
+                f"EchoTime lists {echo.volume_count} echoes, and the image has {image.volume_count}"
+            )
+            raise DataError(
+                image.source, cause, "Give one time for each volume of its fourth axis."
+            )
     return images
+
+
+def open_scan(scan: Scan) -> list[Coil]:
+    """Every image by coil, echo and part, with all headers checked and all grids compared."""
+    coils = [list(map(_open_echo, echoes)) for echoes in scan.coils]
+    require_one_grid([parts for coil in coils for parts in coil])
+    return coils
 
 
 def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray) -> None:
@@ -109,28 +127,55 @@ def _as_acquired(
     return images.abs(), images.angle()
 
 
+def _read_coil(images: Coil, units: object) -> tuple[Tensor, Tensor, float | None]:
+    """The magnitudes as stored, the phases in radians, and a stored unit of phase in radians."""
+    shape = next(iter(images[0].values())).shape
+    stored_magnitude, stored_phase = np.empty((2, len(images), *shape), np.float32)
+    with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
+        list(pool.map(_read_echo, images, stored_magnitude, stored_phase))
+    magnitude, phase, scale = (
+        torch.from_numpy(stored_magnitude),
+        torch.from_numpy(stored_phase),
+        None,
+    )
+    if "phase" in images[0]:
+        sources = [parts["phase"].source for parts in images]
+        scale = 2 * math.pi / stored_turn(stored_phase, stored_magnitude, sources, units)
+        phase *= scale
+    return magnitude, phase, scale
+
+
+def _read_combined(
+    coils: list[Coil], times_s: tuple[float, ...], units: object
+) -> tuple[Tensor, Tensor, float | None]:
+    if len(coils) == 1:
+        return _read_coil(coils[0], units)
+    scales = []
+
+    def complex_echoes(number: int) -> Tensor:
+        magnitude, phase, scale = _read_coil(coils[number], units)
+        scales.append(scale)
+        return torch.polar(magnitude, phase)
+
+    voxel_mm = next(iter(coils[0][0].values())).voxel_mm
+    combined = combine_coils(complex_echoes, len(coils), times_s, voxel_mm)
+    return combined.abs(), combined.angle(), scales[0]
+
+
 def read_echoes(
-    images: list[dict[str, Image]],
+    coils: list[Coil],
     times_s: tuple[float, ...],
     field_strength_t: float,
     *,
     units: object = None,
 ) -> tuple[Echoes, Encoding]:
-    """Read, scale and mend the images of one scan. The phase keeps its stored sign.
+    """Read and scale one scan's images, and combine its coils. The phase keeps its stored sign.
 
     Images that the scanner interpolated are taken back to the grid on which they were acquired.
     """
-    reference = next(iter(images[0].values()))
-    stored_magnitude, stored_phase = np.empty((2, len(images), *reference.shape), np.float32)
-    with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
-        list(pool.map(_read_echo, images, stored_magnitude, stored_phase))
-    magnitude, phase = torch.from_numpy(stored_magnitude), torch.from_numpy(stored_phase)
+    reference = next(iter(coils[0][0].values()))
+    magnitude, phase, scale = _read_combined(coils, times_s, units)
     magnitude /= magnitude.max()
-    scale = None
-    if "phase" in images[0]:
-        sources = [parts["phase"].source for parts in images]
-        scale = 2 * math.pi / stored_turn(stored_phase, stored_magnitude, sources, units)
-        phase *= scale
     alternated = False
     for angle, size in zip(phase, magnitude, strict=True):
         alternated |= undo_slice_alternation(angle, size)

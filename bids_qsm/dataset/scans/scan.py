@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,15 @@ Parts = dict[str, BidsFile]
 
 @dataclass(frozen=True)
 class EchoFiles:
-    """One echo's files. `parts` holds mag and phase, or real and imag with or without mag."""
+    """One echo's files. `parts` holds mag and phase, or real and imag with or without mag.
+
+    It is that `volume` of so many in each file.
+    """
 
     time_s: float
     parts: dict[str, Path]
+    volume: int = 0
+    volume_count: int = 1
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Scan:
     field_strength_t: float
     metadata: dict[str, Any]
     warnings: tuple[str, ...] = ()
+    # If it is of single coils: the echoes of each but the first, whose are `echoes`.
+    further_coils: tuple[tuple[EchoFiles, ...], ...] = ()
     # Of all of its series' echoes, selected or not. By these, a result is seen to be out of date.
     series_echo_times_ms: tuple[float, ...] = ()
     # No part of the scan: a stage names those that it uses.
@@ -63,9 +70,20 @@ class Scan:
         return join_entities(self.entities)
 
     @property
+    def coils(self) -> tuple[tuple[EchoFiles, ...], ...]:
+        """Each coil's echoes; a combined scan counts as one coil."""
+        return self.echoes, *self.further_coils
+
+    @property
+    def files(self) -> dict[Path, str]:
+        """Every image, with its part."""
+        echoes = itertools.chain(*self.coils)
+        return {path: part for echo in echoes for part, path in echo.parts.items()}
+
+    @property
     def paths(self) -> list[Path]:
         """Every image, with the first phase (or real part) first: its grid is the outputs'."""
-        return [path for echo in self.echoes for path in echo.parts.values()]
+        return list(self.files)
 
     def acquisition(self, grid: Image) -> Acquisition:
         """The protocol, as the map's sidecar has it."""
@@ -81,13 +99,13 @@ def series_echo_times_ms(paths: Iterable[Path], metadata: sidecars.Sidecars) -> 
         entities = (pair for pair in file.entities.items() if pair[0] not in ("echo", "part"))
         return file.path.parent, file.suffix, frozenset(entities)
 
-    wanted, times_s = set(map(series, filter(None, map(BidsFile.parse, paths)))), set()
+    wanted, times_s = set(map(series, filter(None, map(BidsFile.parse, paths)))), set[float]()
     for folder in {folder for folder, _, _ in wanted}:
         for file in list_files(folder, NIFTI_EXTENSIONS):
             with contextlib.suppress(BidsQsmError):
                 if series(file) in wanted:
-                    times_s.add(sidecars.echo_time_s(file.path, metadata.of(file), []))
-    return tuple(sorted({round(1000 * time_s, 4) for time_s in times_s if time_s}))
+                    times_s.update(sidecars.echo_times_s(file.path, metadata.of(file), []))
+    return tuple(sorted({round(1000 * time_s, 4) for time_s in times_s}))
 
 
 def has_phase(parts: Parts) -> bool:
@@ -114,23 +132,31 @@ def _phase_source(echoes: list[Parts], metadata: sidecars.Sidecars) -> tuple[str
 
 def _echo_files(
     parts: Parts, source: tuple[str, ...], metadata: sidecars.Sidecars, warnings: list[str]
-) -> EchoFiles:
+) -> list[EchoFiles]:
+    """One echo; or several, if the files' EchoTime is a list."""
     used = {part: parts[part] for part in (*source, "mag") if part in parts}
     first = used[source[0]].path
     if list(used) == ["phase"]:
         raise DataError(
             first, "this phase has no magnitude image", "Add the part-mag file of the same echo."
         )
-    times = [sidecars.echo_time_s(file.path, metadata.of(file), warnings) for file in used.values()]
-    known = [time_s for time_s in times if time_s is not None]
-    if not known:
+    times = (
+        sidecars.echo_times_s(file.path, metadata.of(file), warnings) for file in used.values()
+    )
+    if not (known := list(filter(None, times))):
         raise DataError(
             first, "no sidecar gives its EchoTime", "Add EchoTime, in seconds, to its JSON sidecar."
         )
-    if max(known) - min(known) > max(ECHO_TIME_TOLERANCE_S, 0.01 * known[0]):
-        cause = f"the parts of this echo differ in EchoTime ({min(known):g} and {max(known):g} s)"
-        raise DataError(first, cause, "Check that their echo numbers match.")
-    return EchoFiles(known[0], {part: file.path for part, file in used.items()})
+    for other in known:
+        pairs = itertools.zip_longest(known[0], other, fillvalue=0)
+        if any(abs(a - b) > max(ECHO_TIME_TOLERANCE_S, 0.01 * a) for a, b in pairs):
+            shown = (
+                ", ".join(f"{time_s:g}" for time_s in own) for own in sorted((known[0], other))
+            )
+            cause = f"the parts of this echo differ in EchoTime ({' and '.join(shown)} s)"
+            raise DataError(first, cause, "Check that their echo numbers match.")
+    paths, count = {part: file.path for part, file in used.items()}, len(known[0])
+    return [EchoFiles(time_s, paths, volume, count) for volume, time_s in enumerate(known[0])]
 
 
 def assemble_scan(
@@ -145,16 +171,14 @@ def assemble_scan(
     source = _phase_source(echoes, metadata)
     usable = [parts for parts in echoes if set(source) <= set(parts)]
     first = usable[0][source[0]]
-    if len(usable) > MAX_ECHOES:
-        cause = f"the scan has {len(usable)} echoes, and the limit is {MAX_ECHOES}"
+    found = (echo for parts in usable for echo in _echo_files(parts, source, metadata, warnings))
+    if len(files := sorted(found, key=lambda echo: echo.time_s)) > MAX_ECHOES:
+        cause = f"the scan has {len(files)} echoes, and the limit is {MAX_ECHOES}"
         raise DataError(first.path, cause, "Select some with --bids-filter-file.")
     if len(usable) < len(echoes):
         warnings.append(
             f"Only {len(usable)} of {len(echoes)} echoes have phase; the others were left out."
         )
-    files = sorted(
-        (_echo_files(parts, source, metadata, warnings) for parts in usable), key=lambda e: e.time_s
-    )
     for earlier, later in itertools.pairwise(files):
         if later.time_s - earlier.time_s < ECHO_TIME_TOLERANCE_S:
             cause = (
@@ -183,3 +207,31 @@ def assemble_scan(
             " it is."
         )
     return Scan(entities, tuple(files), tesla, merged, tuple(dict.fromkeys(warnings)))
+
+
+def join_coils(coils: list[Scan]) -> Scan:
+    """One scan of single coils' own. Refuses those that cannot be combined."""
+    first, remedy = coils[0], "Export every coil's images of two echoes or more, or combined ones."
+    if len(coils) < 2:
+        cause = "this is the only single-coil image, and one coil sees only a part of the head"
+        raise DataError(first.paths[0], cause, remedy)
+    fullest = max(coils, key=lambda coil: len(coil.echoes))
+    for coil in coils:
+        pairs = itertools.zip_longest(
+            *([e.time_s for e in c.echoes] for c in (coil, fullest)), fillvalue=0
+        )
+        if any(abs(a - b) > ECHO_TIME_TOLERANCE_S for a, b in pairs):
+            cause = f"its coil's echoes are not those of coil {fullest.entities['coil']}"
+            raise DataError(coil.paths[0], cause, remedy)
+    if len(first.echoes) < 2:
+        cause = (
+            "single-coil images of one echo cannot be combined:"
+            " no coil's phase can be told from the field"
+        )
+        raise DataError(first.paths[0], cause, remedy)
+    return replace(
+        first,
+        entities={key: label for key, label in first.entities.items() if key != "coil"},
+        warnings=tuple(dict.fromkeys(warning for coil in coils for warning in coil.warnings)),
+        further_coils=tuple(coil.echoes for coil in coils[1:]),
+    )

@@ -78,6 +78,13 @@ def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> fl
     return round(seconds, 9)
 
 
+def echo_times_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> tuple[float, ...]:
+    """The time of each of a file's volumes, if EchoTime is a list; none where it is not given."""
+    given = metadata.get("EchoTime")
+    each = [{"EchoTime": one} for one in given] if isinstance(given, list) else [metadata]
+    return tuple(filter(None, (echo_time_s(path, one, warnings) for one in each)))
+
+
 def field_strength_t(
     path: Path, metadata: dict[str, Any], given_t: float | None, warnings: list[str]
 ) -> float:
@@ -131,3 +138,22 @@ def is_filtered(metadata: dict[str, Any]) -> bool:
     texts = (metadata.get(key, "") for key in keys)
     joined = ("_".join(map(str, text)) if isinstance(text, list) else str(text) for text in texts)
     return any(map(_FILTERED.search, joined))
+
+
+def is_echo_planar(metadata: dict[str, Any]) -> bool:
+    """By the sequence's name; where there is none, by the readout time that only EPI is given."""
+    words = " ".join(
+        str(metadata.get(key, "")) for key in ("ScanningSequence", "PulseSequenceType")
+    )
+    if not words.strip():
+        return readout_time_s(metadata) is not None
+    return bool(re.search(r"(?<![A-Z])EPI?(?![A-Z])|PLANAR", words.upper()))
+
+
+def readout_time_s(metadata: dict[str, Any]) -> float | None:
+    """The effective duration of an echo-planar readout: a voxel's shift for each hertz."""
+    total_s, spacing_s, lines = (
+        parse_number(metadata.get(key))
+        for key in ("TotalReadoutTime", "EffectiveEchoSpacing", "ReconMatrixPE")
+    )
+    return total_s or (spacing_s * lines if spacing_s and lines else None)

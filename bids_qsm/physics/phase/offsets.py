@@ -19,8 +19,15 @@ COARSE_MM = 2.0
 OFFSET_SIGMA_MM = 4.0
 
 
-def _mean_ramp(signal: Tensor) -> Tensor:
-    """The linear part of a signal's phase, as an off-centre echo leaves it."""
+def mean_ramp(signal: Tensor) -> Tensor:
+    """The linear part of a signal's phase, as an off-centre echo leaves it, from its mean steps.
+
+    Args:
+        signal: (x, y, z), complex.
+
+    Returns:
+        (x, y, z) in radians, zero at the first voxel.
+    """
     ramp = torch.zeros_like(signal.real)
     for axis, size in enumerate(signal.shape):
         step = signal.narrow(axis, 1, size - 1) * signal.narrow(axis, 0, size - 1).conj()
@@ -37,7 +44,7 @@ def _coil_offset(coarse: CoarseEchoes, echoes: Echoes, mask: Tensor) -> Tensor:
 
     weight, (first_s, second_s, *_) = coarse.magnitude[1] ** 2 * coarse.mask, coarse.times_s
     measured = coarse.phase_rad[0] - coarse.rad_per_s * first_s
-    offset = _mean_ramp(torch.polar(weight.sqrt(), measured))
+    offset = mean_ramp(torch.polar(weight.sqrt(), measured))
     # Smoothing what is left over, twice more, undoes the first round's bias at the mask's edge.
     for _ in range(3):
         offset += blurred(torch.polar(weight, measured - offset)).angle()

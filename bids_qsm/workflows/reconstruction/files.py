@@ -10,6 +10,7 @@ import torch
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.dataset.derivatives.arrays import encode_arrays
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.quantities import R2STAR
 from bids_qsm.reports.scan_figures import unexplained_figure
@@ -31,7 +32,7 @@ def local_field_path(outputs: ScanOutputs) -> Path:
 
 
 def acquired_path(outputs: ScanOutputs) -> Path:
-    """For reruns of an interpolated scan, whose images do not give its own maps back exactly."""
+    """For reruns of a scan whose files lack its maps' grid, or its combined magnitude."""
     return outputs.path("acquired.npz")
 
 
@@ -47,11 +48,12 @@ def read_acquired(path: Path, stored_shape: tuple[int, ...]) -> tuple[ScanImages
     with np.load(path) as stored:
         volumes: dict[str, Any] = {n: torch.from_numpy(stored[n]) for n in _VOLUMES if n in stored}
         view = Box(*map(tuple, stored["view"].tolist()))
-        images = ScanImages(stored["affine"], **volumes, view=view, stored_shape=stored_shape)
+        shape = None if view.restore(volumes["brain"]).shape == stored_shape else stored_shape
+        images = ScanImages(stored["affine"], **volumes, view=view, stored_shape=shape)
         return images, torch.from_numpy(stored["local"])
 
 
-def add_reconstruction(files: ScanFiles, maps: Reconstruction, echo_count: int) -> None:
+def add_reconstruction(files: ScanFiles, maps: Reconstruction, scan: Scan) -> None:
     """All of the first stage's files that no reference changes."""
     outputs, images, left_ppm = files.outputs, maps.images, maps.unexplained_ppm
     files.add_mask()
@@ -61,11 +63,11 @@ def add_reconstruction(files: ScanFiles, maps: Reconstruction, echo_count: int) 
     files.add_volume(local_field_path(outputs), maps.local_ppm, about)
     if images.r2star_per_s is not None:
         files.add_map(R2STAR, images.r2star_per_s)
-    elif echo_count > 1:
+    elif len(scan.echoes) > 1:
         # A map without numbers takes the place of any that an earlier run left.
         withheld = torch.where(images.brain, torch.nan, 0)
         files.add_map(R2STAR, withheld, Description="Withheld; the map's warnings say why")
-    if images.stored_shape:
+    if images.stored_shape or scan.further_coils:
         files.ready[acquired_path(outputs)] = _encode_acquired(images, maps.local_ppm)
     places = [finding.place for finding in maps.findings if finding.place is not None]
     files.ready[outputs.figure(UNEXPLAINED)] = unexplained_figure(images, left_ppm, places)

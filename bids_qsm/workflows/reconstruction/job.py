@@ -60,6 +60,8 @@ class ReconstructionInput(MapSource):
         times = ", ".join(f"{1000 * echo.time_s:g}" for echo in scan.echoes)
         parts = " and ".join(part for part in scan.echoes[0].parts if part != "mag")
         count = f"{len(scan.echoes)} {'echoes' if scan.echoes[1:] else 'echo'}"
+        if scan.further_coils:
+            parts += f" of {len(scan.coils)} single coils"
         return f"{scan.name}: {count} at {times} ms, {scan.field_strength_t:.2f} T, from {parts}"
 
     @property
@@ -70,11 +72,11 @@ class ReconstructionInput(MapSource):
     @property
     def echo_files(self) -> list[tuple[str, Path]]:
         """Each raw image, with its part."""
-        return [pair for echo in self.scan.echoes for pair in echo.parts.items()]
+        return [(part, path) for path, part in self.scan.files.items()]
 
     def open_grid(self) -> Image:
         """Open the first echo's phase, whose grid the outputs take."""
-        grid = next(iter(open_scan(self.scan)[0].values()))
+        grid = next(iter(open_scan(self.scan)[0][0].values()))
         require_memory(grid, len(self.scan.echoes), self.mem_gb)
         return grid
 
@@ -94,13 +96,16 @@ class ReconstructionInput(MapSource):
     ) -> ScanRecord:
         method, serious = self.method, [finding for finding in maps.findings if finding.serious]
         warnings = [*self.scan.warnings, *notes, *encoding.warnings, *maps.warnings]
-        alternation = [Step("slice-alternation")] if encoding.slices_alternated else []
+        coils = len(self.scan.coils)
+        reading = [Step("coil-combination", coils=coils)] if coils > 1 else []
+        if encoding.slices_alternated:
+            reading.append(Step("slice-alternation"))
         return ScanRecord(
             software=maps.computation.software,
             method=method.name,
             background=None if method.kind.from_echoes else method.background,
             regularisation=method.regularisation,
-            steps=(*alternation, *maps.steps),
+            steps=(*reading, *maps.steps),
             weights=method.weights_record,
             reference=Reference(NO_REFERENCE),
             warnings=tuple(dict.fromkeys([finding.text for finding in serious] + warnings)),
@@ -134,7 +139,7 @@ class ReconstructionInput(MapSource):
                 crop=crop,
                 stored_shape=grid.shape,
             )
-        checked = check_echoes(head, echoes, method, device, stages)
+        checked = check_echoes(head, echoes, method, device, stages, self.scan.metadata)
         del echoes
         fitted = fit_head_field(checked, method, device, stages, self._direction(grid))
         del checked
@@ -146,7 +151,7 @@ class ReconstructionInput(MapSource):
         record = self._record(job, grid, maps, encoding, notes)
         files = ScanFiles(job.outputs, grid, maps.images, record.sources)
         with stages("figures"):
-            add_reconstruction(files, maps, len(self.scan.echoes))
+            add_reconstruction(files, maps, self.scan)
         return FinishedMaps(maps.images, record, maps.local_ppm), files
 
     def _read_images(self, job: Job, grid: Image) -> tuple[ScanImages, Tensor]:
@@ -167,7 +172,7 @@ class ReconstructionInput(MapSource):
             view.crop(whole.data),
             valid > 0,
             (chi_ppm + (job.earlier.reference.offset_ppm or 0)) * valid,
-            view.crop(read_magnitude(open_scan(self.scan)[0])),
+            view.crop(read_magnitude(open_scan(self.scan)[0][0])),
             next((rates for rates in map(view.crop, r2star) if not rates.isnan().any()), None),
             view=view,
         )

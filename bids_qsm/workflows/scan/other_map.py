@@ -52,7 +52,7 @@ def _brain(
 
 
 def _magnitude(path: Path, grid: Image) -> Volume:
-    image = open_image(path, first_volume=True)
+    image = open_image(path, volume=0)
     image.require_grid_of(grid)
     return Volume(torch.from_numpy(image.read()).nan_to_num_(0, 0, 0), grid.affine)
 

@@ -22,7 +22,7 @@ from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.derivatives.staleness import RAW_URI, raw_images
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.names import labelled_folders
+from bids_qsm.dataset.names import labelled_folders, loose_entities
 from bids_qsm.dataset.scans.scan import series_echo_times_ms
 from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.errors import (
@@ -133,6 +133,12 @@ def _require_made_from(outputs: ScanOutputs, record: ScanRecord, bids_dir: Path)
         )
 
 
+def _name_in_key(outputs: ScanOutputs, record: ScanRecord) -> str:
+    """Single coils have a row each, and the first stands for all."""
+    coil = loose_entities(record.sources[0]).get("coil")
+    return f"{outputs.name}_coil-{coil}" if coil else outputs.name
+
+
 def _source(name: str, acquisitions: list[Acquisition], bids_dir: Path) -> Acquisition:
     """By its voxels, since a wrong row in the key would send a map to another patient."""
     paths = contents.scan_files(bids_dir, name)
@@ -151,7 +157,8 @@ def _source(name: str, acquisitions: list[Acquisition], bids_dir: Path) -> Acqui
 def _export(
     outputs: ScanOutputs, record: ScanRecord, found: list[Acquisition], at: Folders
 ) -> None:
-    acquisition = _source(outputs.name, found, at.bids)
+    name = _name_in_key(outputs, record)
+    acquisition = _source(name, found, at.bids)
     lead = acquisition.lead
     _require_made_from(outputs, record, at.bids)
     assert lead.series.export is not None
@@ -160,9 +167,9 @@ def _export(
         warnings.simplefilter("ignore")
         path = next(iter(lead.series.export.files.values()))
         source = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-        for name, volume in _volumes(outputs, record):
-            _write_series(at.destination / name, encode_series(source, lead.first.metadata, volume))
-            logger.info("Exported %s", name)
+        for stem, volume in _volumes(outputs, record):
+            _write_series(at.destination / stem, encode_series(source, lead.first.metadata, volume))
+            logger.info("Exported %s", stem)
 
 
 def _chosen(results: Path, subjects: tuple[str, ...]) -> list[ScanOutputs]:
@@ -229,7 +236,7 @@ def run_export(
                 if record := _exportable(outputs, include_doubtful=include_doubtful):
                     with tempfile.TemporaryDirectory(dir=scratch) as folder:
                         found = _acquisitions(
-                            held.visits, key.where(scan=outputs.name), Path(folder)
+                            held.visits, key.where(scan=_name_in_key(outputs, record)), Path(folder)
                         )
                         _export(outputs, record, found, folders)
             except OutputError:
