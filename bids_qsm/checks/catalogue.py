@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from bids_qsm.checks import large_sources, magnitude, phase, pose, protocol, sidecar, symptoms
+from bids_qsm.checks import blur, large_sources, magnitude, phase, pose, protocol, sidecar, symptoms
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
 
 Evidence = TypeVar("Evidence")
@@ -46,6 +46,8 @@ SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
     Check("pole", phase.poles_in_field, serious=True, muted=True),
     Check("echoes-disagree", phase.echoes_disagree, serious=True, muted=True),
     Check("motion", pose.motion, muted=True),
+    Check("blur", blur.blurred, muted=True),
+    Check("distortion", blur.distorted),
     Check("pole-removed", phase.poles_cancelled, muted=True),
     Check("slice-offsets-removed", phase.slice_offsets_removed, muted=True),
     Check("echo-left-out", phase.stray_echo),

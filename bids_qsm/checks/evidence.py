@@ -1,7 +1,8 @@
 """What a check is given, and what it gives back."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, str
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM, PhaseCorrections
 from bids_qsm.physics.phase.phase_singularities import find_singularities, singularities_move
+from bids_qsm.physics.phase.sharpness import Sharpness
 
 COARSE_MM = 2.0
 _DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))
@@ -36,6 +38,8 @@ class ScanEvidence:
     brain: Tensor
     mask: Step
     motion_percent: float | None = None
+    sharpness: Sharpness = field(default_factory=Sharpness)
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     @functools.cached_property
     def strides(self) -> tuple[int, ...]:

@@ -41,6 +41,7 @@ QUALITY_MEASURES = {
         "Motion: ripples in the air (%)", high=MOTION_PERCENT, remark="; n/a without air"
     ),
     "stripes_ppm": Measure("Stripes from slice to slice (ppm)", high=0.004),
+    "sharpness": Measure("Effective sharpness", 0.86, remark="; 1 is unblurred"),
 }
 TYPICAL_SOURCE, TYPICAL_REFERENCE = "Min 2024", "thalamus"
 # From that atlas's tables of regions, in ppb: the paramagnetic mean, the diamagnetic one, and the

@@ -1,5 +1,7 @@
 """Zero-filling interpolation by the scanner: detecting it, and resampling to the acquired grid."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,6 +33,25 @@ def _acquired_size(power: Tensor) -> int:
     return acquired if folded[last - edge_width] > LEAST_DROP * beyond else size
 
 
+def line_spectra(magnitude: Tensor, phase_rad: Tensor) -> Iterator[Tensor]:
+    """The mean power spectrum along each axis in turn, from a sample of the image's lines.
+
+    Args:
+        magnitude: (x, y, z), of one echo.
+        phase_rad: (x, y, z), of the same echo.
+
+    Yields:
+        (frequency,), in the FFT's order.
+    """
+    for axis in range(3):
+        lines = tuple(
+            slice(None, None, 1 if a == axis else 1 + n // SAMPLED_LINES)
+            for a, n in enumerate(magnitude.shape)
+        )
+        spectrum = torch.fft.fft(torch.polar(magnitude[lines], phase_rad[lines]), dim=axis)
+        yield spectrum.abs().square_().movedim(axis, 0).flatten(1).mean(1)
+
+
 def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
     """Detect zero filling, from a sharp and lasting drop in each axis's power spectrum.
 
@@ -41,16 +62,7 @@ def acquired_shape(magnitude: Tensor, phase_rad: Tensor) -> tuple[int, ...]:
     Returns:
         The matrix on which it was acquired. An axis whose k-space is full keeps its size.
     """
-    sizes = []
-    for axis in range(3):
-        lines = tuple(
-            slice(None, None, 1 if a == axis else 1 + n // SAMPLED_LINES)
-            for a, n in enumerate(magnitude.shape)
-        )
-        spectrum = torch.fft.fft(torch.polar(magnitude[lines], phase_rad[lines]), dim=axis)
-        power = spectrum.abs().square_().movedim(axis, 0).flatten(1)
-        sizes.append(_acquired_size(power.mean(1)))
-    return tuple(sizes)
+    return tuple(map(_acquired_size, line_spectra(magnitude, phase_rad)))
 
 
 def _fourier_interpolation(source: int, target: int) -> Tensor:

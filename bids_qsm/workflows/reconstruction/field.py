@@ -1,6 +1,7 @@
 """From a head's echoes to its total field: mend them, check them, and fit."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -131,15 +132,26 @@ def _correction_steps(scan: ScanEvidence) -> list[Step]:
 
 
 def check_echoes(
-    head: Head, echoes: Echoes, options: MethodOptions, device: torch.device, stages: Stages
+    head: Head,
+    echoes: Echoes,
+    options: MethodOptions,
+    device: torch.device,
+    stages: Stages,
+    metadata: dict[str, Any] | None = None,
 ) -> CheckedEchoes:
-    """Mend and check the echoes, fit R2*, and keep only their part with reliable phase."""
+    """Correct and check the echoes, fit R2*, and keep only their part with reliable phase."""
 
     def check_on(chosen: torch.device) -> CheckedEchoes:
         with stages("checking the echoes"):
             given, brain = echoes.to(chosen), head.brain.to(chosen)
             scan = ScanEvidence(
-                given, correct_phase(given, brain), brain, head.mask_step, head.motion_percent
+                given,
+                correct_phase(given, brain),
+                brain,
+                head.mask_step,
+                head.motion_percent,
+                head.sharpness,
+                metadata or {},
             )
             findings, mended = run_checks(SCAN_CHECKS, scan), scan.corrections.echoes
         with stages("R2*"):

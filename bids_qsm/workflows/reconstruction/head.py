@@ -16,6 +16,7 @@ from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head
 from bids_qsm.physics.grids.zero_filling import nearest
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.motion import ringing_percent
+from bids_qsm.physics.phase.sharpness import Sharpness, measure_sharpness
 from bids_qsm.workflows.running.fallback import compute_on
 
 
@@ -36,6 +37,7 @@ class Head:
     echo_times_s: tuple[float, ...]
     field_strength_t: float
     motion_percent: float | None
+    sharpness: Sharpness
     # That of the scan's files, if the scanner interpolated them.
     stored_shape: tuple[int, ...] | None
 
@@ -98,6 +100,7 @@ def isolate_head(
         source,
         *protocol,
         ringing_percent(echoes),
+        measure_sharpness(echoes, brain),
         stored_shape,
     )
     return head, echoes.cropped(view)

@@ -150,7 +150,11 @@ def reconstruct_maps(
             unexplained_ppm,
             head.steps + settled(maps.steps),
             sign_record,
-            replace(result.quality, motion_percent=head.motion_percent),
+            replace(
+                result.quality,
+                motion_percent=head.motion_percent,
+                sharpness=round(head.sharpness.peak, 2),
+            ),
             sources,
             findings,
             maps.warnings,
