@@ -25,6 +25,8 @@ FASTEST_R2_PER_S = 150.0
 LONGEST_ECHO_S = 1.0
 # A train's first echo has no stimulated echo in it, and so lies below the others' curve.
 LEAST_ECHOES_TO_SKIP_ONE = 4
+# By this much, with refocusing at about 165°. The sources are then some 3 ppb too high.
+STIMULATED_SHARE = 0.015
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class SpinEcho:
 
     r2_per_s: Volume
     contrast: Volume
+    warnings: tuple[str, ...] = ()
 
 
 def choose_spin_echo(
@@ -101,24 +104,44 @@ def echo_time_s(metadata: dict[str, Any]) -> float | None:
     return value / 1000 if value and value > LONGEST_ECHO_S else value
 
 
+def _stimulated_warnings(times_s: list[float], typical: list[float], name: str) -> tuple[str, ...]:
+    """From the tissue's typical signal in each echo. Only a train's very first echo can tell."""
+    harm = "R2 reads too low, and both sources too high, by up to 20 ppb"
+    remedy = "Give an R2map that allows for them, as a fit by extended phase graphs does."
+    if len(times_s) < 3 or times_s[0] > 1.5 * (times_s[1] - times_s[0]):
+        return (f"{name}'s train cannot show stimulated echoes. If it has any, {harm}. {remedy}",)
+    slope, level = np.polyfit(times_s[1:4], np.log(typical[1:4]), 1)
+    if (share := 1 - typical[0] / np.exp(level + slope * times_s[0])) < STIMULATED_SHARE:
+        return ()
+    cause = (
+        f"{name} is {share:.0%} weaker than the later echoes imply, so these hold stimulated echoes"
+    )
+    return (f"{cause}: {harm}. {remedy}",)
+
+
 def _from_echoes(files: R2Files) -> SpinEcho:
     pairs = zip(files.echo_times_s, files.paths, strict=True)
     paths = {time_s or 0: path for time_s, path in pairs}
     if len(paths) < max(len(files.paths), 2) or 0 in paths:
         remedy = "Give two echoes or more, each with its own EchoTime."
         raise DataError(files.paths[0], "these spin echoes' times give no R2", remedy)
-    times_s = sorted(paths)[len(paths) >= LEAST_ECHOES_TO_SKIP_ONE :]
+    times_s = sorted(paths)
     for time_s in times_s:
         open_image(paths[time_s]).require_grid_of(open_image(paths[times_s[0]]))
-    first, *later = (_read(paths[time_s]) for time_s in times_s)
+    echoes = [_read(paths[time_s]) for time_s in times_s]
+    skipped = int(len(paths) >= LEAST_ECHOES_TO_SKIP_ONE)
+    first = echoes[skipped]
     known = first.data > 0.1 * float(np.percentile(first.data[::2, ::2], 98))
-    ratios = torch.stack([one.data[known] / first.data[known] for one in (first, *later)]).clamp_(
-        min=1e-3
-    )
-    slope = line_fit(ratios.log(), ratios**2, torch.tensor(times_s)[:, None])[1][0]
+    ratios = torch.stack([one.data[known] / first.data[known] for one in echoes]).clamp_(min=1e-3)
+    fitted, fitted_s = ratios[skipped:], torch.tensor(times_s[skipped:])[:, None]
+    slope = line_fit(fitted.log(), fitted**2, fitted_s)[1][0]
     rates = torch.full_like(first.data, torch.nan).masked_scatter_(known, -slope)
+    warnings = _stimulated_warnings(
+        times_s, ratios.median(1).values.tolist(), paths[times_s[0]].name
+    )
     # Tissues differ most at a later echo.
-    return SpinEcho(first.with_data(rates.clamp_(0, FASTEST_R2_PER_S)), later[len(later) // 2])
+    contrast = echoes[(len(echoes) + skipped + 1) // 2]
+    return SpinEcho(first.with_data(rates.clamp_(0, FASTEST_R2_PER_S)), contrast, warnings)
 
 
 def read_spin_echo(files: R2Files) -> SpinEcho:

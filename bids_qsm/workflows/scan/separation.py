@@ -86,6 +86,7 @@ def _measured_r2(images: ScanImages, files: R2Files, warnings: list[str]) -> Ten
         )
     known = torch.where(share > 0.5, total / share, torch.nan)
     _require_r2(known[share > 0.5], images.r2star_per_s[images.valid][share > 0.5], files.paths[0])
+    warnings += spin_echo.warnings
     return torch.full_like(images.chi_ppm, torch.nan).masked_scatter_(images.valid, known)
 
 
