@@ -186,9 +186,9 @@ def region_rows(path):
     return {(row["region"], row["hemisphere"]): row for row in read_tsv(path)}
 
 
-def set_means(out, subject, mean, column="mean_ppm"):
+def set_means(out, subject, mean, column="mean_ppm", pattern="*stats.tsv"):
     """Give every region of a cloned result this mean."""
-    path = only(out / f"sub-{subject}", "*stats.tsv")
+    path = only(out / f"sub-{subject}", pattern)
     rows = read_tsv(path)
     with path.open("w") as file:
         writer = csv.DictWriter(file, list(rows[0]), delimiter="\t")
@@ -249,13 +249,22 @@ def read_dataset(root):
     )[0]
 
 
-def clone_results(source, out, subject, change=None, template_space=True):
-    """Copy sub-01's derivatives to another subject; `change` edits the map's sidecar."""
+def clone_results(source, out, subject, change=None, template_space=True, entities=""):
+    """Copy sub-01's derivatives to another subject; `change` edits the map's sidecar.
+
+    `entities` follow the subject in the names, as in "_ses-2_run-1".
+    """
+    session = "".join(f"{label}/" for label in re.findall("ses-[^_]+", entities))
+
+    def renamed(text):
+        text = text.replace("sub-01_", f"sub-01{entities}_").replace("/anat/", f"/{session}anat/")
+        return text.replace("sub-01", f"sub-{subject}")
+
     for path in [source / "sub-01.html", *(source / "sub-01").rglob("*.*")]:
-        copy = out / str(path.relative_to(source)).replace("sub-01", f"sub-{subject}")
+        copy = out / renamed(str(path.relative_to(source)))
         copy.parent.mkdir(parents=True, exist_ok=True)
         if path.name == "sub-01_desc-iqsm_Chimap.json":
-            record = json.loads(path.read_text().replace("sub-01", f"sub-{subject}"))
+            record = json.loads(renamed(path.read_text()))
             record["Outputs"] = [
                 n for n in record["Outputs"] if template_space or "space-" not in n
             ]

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.identifiers import ENTITY_HEADINGS, column_for, matching_label
-from bids_qsm.dataset.text.tables import NOT_AVAILABLE, heading, read_table
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, heading, parse_number, read_table
+from bids_qsm.dataset.text.visit_days import DAYS_COLUMN, date_in
 from bids_qsm.errors import DataError
 
 # BIDS forbids `age` in a sessions table if participants.tsv has it. This column stands for it.
@@ -51,9 +52,15 @@ def _one_each(path: Path, key: str, rows: list[tuple[str, Values]]) -> dict[str,
 
 
 class Phenotypes:
-    """Values stay the text that they were written as. `notes` say what was guessed or left out."""
+    """Values stay the text that they were written as. `notes` say what was guessed or left out.
 
-    def __init__(self, bids_dir: Path, known_subjects: list[str]) -> None:
+    Where the dataset has no folders, those of the `results` tell a person's sessions.
+    """
+
+    def __init__(
+        self, bids_dir: Path, known_subjects: list[str], results: Path | None = None
+    ) -> None:
+        self._results = results
         self._root, path = bids_dir, bids_dir / "participants.tsv"
         self.notes: list[str] = []
         self._in_dataset = set(labelled_folders(bids_dir, "sub"))
@@ -107,6 +114,26 @@ class Phenotypes:
 
         return {label: {spelt(n): cell for n, cell in row.items()} for label, row in rows.items()}
 
+    def _sessions_table(self, subject: str) -> dict[str, Values]:
+        """With the days since the first visit, where it lacks them and dates give them."""
+        if subject not in self._sessions:
+            rows = self._sessions[subject] = self._read_sessions(subject)
+            labels = self.sessions(subject) or list(
+                labelled_folders((self._results or self._root) / f"sub-{subject}", "ses")
+            )
+            texts = {s: self._visit(subject, rows, s).get("acq_time", "") + f" {s}" for s in labels}
+            dates = {session: day for session, text in texts.items() if (day := date_in(text))}
+            for session, day in dates.items():
+                own = rows.setdefault(matching_label(session, "ses", rows), {})
+                own.setdefault(DAYS_COLUMN, str((day - min(dates.values())).days))
+        return self._sessions[subject]
+
+    def days(self, subject: str) -> dict[str, float]:
+        """The days since a person's first visit, by session_id, where those are known."""
+        rows = self._sessions_table(subject).items()
+        numbers = {f"ses-{label}": parse_number(row.get(DAYS_COLUMN)) for label, row in rows}
+        return {session: days for session, days in numbers.items() if days is not None}
+
     def is_unlisted(self, subject: str) -> bool:
         """Whether there is a participants.tsv that lacks this subject."""
         return bool(self._people) and subject not in self._people
@@ -133,9 +160,7 @@ class Phenotypes:
         if session is None:
             return values
         values = self._visit(subject, self._visits.get(subject, {}), session) or values
-        if subject not in self._sessions:
-            self._sessions[subject] = self._read_sessions(subject)
-        own = self._visit(subject, self._sessions[subject], session)
+        own = self._visit(subject, self._sessions_table(subject), session)
         return values | {
             name: cell for name, cell in own.items() if cell != NOT_AVAILABLE or name not in values
         }

@@ -11,7 +11,7 @@ from bids_qsm.regression.levels import read_levels
 from bids_qsm.settings import Settings
 from bids_qsm.workflows.group.cohort import Cohort
 from bids_qsm.workflows.group.maps import MeanMap, mean_maps
-from bids_qsm.workflows.group.model import Study, fit_study, variables_of
+from bids_qsm.workflows.group.model import Study, fit_study, variables_of, visits_in_order
 from bids_qsm.workflows.group.quality import quality_table
 from bids_qsm.workflows.group.tables import (
     Table,
@@ -57,7 +57,7 @@ def _factors(cohort: Cohort, study: Study | None, phenotypes: Phenotypes) -> dic
         design = study.design
         names = [name for name in design.levels if name != "session"]
         return {name: design.visits.map(design.values[name]) for name in names}
-    table = variables_of(cohort.pooled, phenotypes)
+    table = variables_of(cohort, phenotypes)
     cells = {
         str(n): table[n].where(table[n] != NOT_AVAILABLE) for n in table if n.lower() == "group"
     }
@@ -90,7 +90,11 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     frames = {atlas: as_frame(table).assign(**unpooled) for atlas, table in tables.items()}
     has_model = settings.model is not None and bool(cohort.results)
     study = fit_study(cohort, frames, phenotypes, settings) if has_model else None
-    factors, pooled = _factors(cohort, study, phenotypes), cohort.pooled
+    pooled = cohort.pooled_for(study.design.formula.columns if study else ())
+    factors, numbered = (
+        _factors(cohort, study, phenotypes),
+        visits_in_order(cohort.results, phenotypes),
+    )
     # Results that are not pooled have only the summary, which keeps them apart.
     is_one_pipeline = all(r.pipeline == pooled[0].pipeline for r in pooled)
     described = [r.name for r in pooled] if is_one_pipeline else []
@@ -99,7 +103,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
             tables[atlas],
             frame,
             summary_table(frame),
-            descriptive_table(frame[frame["scan"].isin(described)], factors),
+            descriptive_table(frame[frame["scan"].isin(described)], factors, numbered),
         )
         for atlas, frame in frames.items()
     }
@@ -116,6 +120,11 @@ def with_maps(analysis: Analysis, settings: Settings) -> Analysis:
         rows = {a: {(m.region, m.hemisphere) for m in one.fits} for a, one in study.atlases.items()}
         regions = rows if settings.regions else {}
         voxels = run_voxelwise(
-            cohort.pooled, study.design, study.answered, regions, settings.permutations, study.notes
+            cohort.pooled_for(study.design.formula.columns),
+            study.design,
+            study.answered,
+            regions,
+            settings.permutations,
+            study.notes,
         )
     return replace(analysis, mean_maps=list(mean_maps(cohort)), voxels=voxels)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.method_table import METHODS
 from bids_qsm.quantities import SOURCES, Quantity
 from bids_qsm.settings import Settings, require_choice
+from bids_qsm.workflows.group.variants import Variants, traits_of
 
 MAX_NAMED = 25
 
@@ -36,6 +38,16 @@ class Result:
     def name(self) -> str:
         """The scan's name, such as sub-01_ses-02."""
         return self.outputs.name
+
+    @property
+    def visit(self) -> tuple[str, str | None]:
+        """Its person's label and its session's."""
+        return self.outputs.entities["sub"], self.outputs.entities.get("ses")
+
+    @property
+    def traits(self) -> dict[str, str]:
+        """All in which it may differ from a repeat of it."""
+        return traits_of(self.outputs.entities, self.record, self.protocol)
 
     @property
     def phase_sign(self) -> str | None:
@@ -109,11 +121,20 @@ class Cohort:
         shared = len({result.reference for result in results}) == 2
         return own if shared and 2 * len(own) <= len(results) else []
 
+    @functools.cached_property
+    def variants(self) -> Variants:
+        """The kinds of scan among the summarised results, once those are settled."""
+        return Variants({result.name: (result.visit, result.traits) for result in self.summarised})
+
+    def pooled_for(self, terms: Collection[str]) -> list[Result]:
+        """The results that go into a model with these terms."""
+        kept = self.variants.alike(terms) - {result.name for result in self.fell_back}
+        return [result for result in self.summarised if result.name in kept]
+
     @property
     def pooled(self) -> list[Result]:
-        """The results that go into mean maps and models."""
-        apart = {result.name for result in self.fell_back}
-        return [result for result in self.summarised if result.name not in apart]
+        """The results that go into mean maps."""
+        return self.pooled_for(())
 
     @property
     def unpoolable(self) -> tuple[Quantity, ...]:
@@ -178,7 +199,7 @@ def gather(settings: Settings) -> tuple[list[Cohort], Phenotypes]:
             root, "no such folder", "Run the participant level first, with the same output folder."
         )
     subjects = list(labelled_folders(root, "sub"))
-    phenotypes = Phenotypes(settings.bids_dir, subjects)
+    phenotypes = Phenotypes(settings.bids_dir, subjects, root)
     cohorts, atlases = dict[str, Cohort](), [atlas_label(choice) for choice in settings.atlas]
 
     def cohort_of(outputs: ScanOutputs) -> Cohort:

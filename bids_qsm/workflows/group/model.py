@@ -1,19 +1,22 @@
 """--model: a study's question, put to the regions of every atlas."""
 
-from dataclasses import dataclass
+import collections
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from bids_qsm.anatomy.atlas import Region
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
+from bids_qsm.dataset.text.visit_days import DAYS_COLUMN, date_in
 from bids_qsm.errors import DataError
 from bids_qsm.regression.contrasts import Contrast, contrasts_of
 from bids_qsm.regression.design import Design, make_design
-from bids_qsm.regression.formula import parse_formula
+from bids_qsm.regression.formula import Formula, parse_formula
 from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions
 from bids_qsm.settings import Settings
 from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
+from bids_qsm.workflows.group.variants import ABSENT
 
 
 @dataclass(frozen=True)
@@ -40,22 +43,52 @@ class Study:
         return [one for one in self.contrasts if one.term in terms or not self.atlases]
 
 
-def variables_of(results: list[Result], phenotypes: Phenotypes) -> pd.DataFrame:
-    """The text of every column that a model may name, by scan."""
-    rows = {}
-    for result in results:
-        subject, session = result.outputs.entities["sub"], result.outputs.entities.get("ses")
-        own = {"protocol": result.protocol} | ({"session": f"ses-{session}"} if session else {})
-        values = phenotypes.of(subject, session)
+def visits_in_order(results: list[Result], phenotypes: Phenotypes) -> dict[str, str]:
+    """Each scan's visit as ses-1, ses-2 and so on, if all sessions are named by their dates."""
+    sessions: dict[str, set[str]] = collections.defaultdict(set)
+    for subject, session in (result.visit for result in results):
+        if not date_in(session or ""):
+            return {}
+        sessions[subject] |= {session or "", *filter(date_in, phenotypes.sessions(subject))}
+    ordered = {
+        s: sorted(own, key=lambda label: (date_in(label), label)) for s, own in sessions.items()
+    }
+    return {r.name: f"ses-{1 + ordered[r.visit[0]].index(r.visit[1] or '')}" for r in results}
+
+
+def variables_of(cohort: Cohort, phenotypes: Phenotypes) -> pd.DataFrame:
+    """The text of every column that a model may name, for each summarised scan."""
+    rows, numbered = {}, visits_in_order(cohort.results, phenotypes)
+    traits = dict.fromkeys((key for result in cohort.summarised for key in result.traits), ABSENT)
+    for result in cohort.summarised:
+        own, session = traits | result.traits, result.visit[1]
+        if session:
+            own["session"] = numbered.get(result.name, f"ses-{session}")
+        values = phenotypes.of(*result.visit)
         rows[result.name] = values | {key: cell for key, cell in own.items() if key not in values}
     return pd.DataFrame.from_dict(rows, "index").fillna(NOT_AVAILABLE)
 
 
+def _formula(cohort: Cohort, table: pd.DataFrame, settings: Settings) -> Formula:
+    """An entity is a factor, and its absence the reference level."""
+    formula = parse_formula(settings.model or "", settings.reference_level, list(table))
+    entities = {key for result in cohort.summarised for key in result.traits} & set(formula.columns)
+    absent = {key: ABSENT for key in entities if (table[key] == ABSENT).any()}
+    return replace(
+        formula,
+        factors=formula.factors | (entities - {"protocol", "flip_angle"}),
+        reference_levels=absent | formula.reference_levels,
+    )
+
+
 def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: list[str]) -> Design:
-    if not (results := cohort.pooled):
+    if not cohort.pooled:
         reasons = ", ".join(dict.fromkeys(cohort.left_out.values()))
         cause = f"every {cohort.method} result is left out ({reasons})"
         raise DataError("--model", cause, "Mend their faults, or give --include-doubtful.")
+    table = variables_of(cohort, phenotypes)
+    formula = _formula(cohort, table, settings)
+    results = cohort.pooled_for(formula.columns)
     if differing := [k for k in results[0].pipeline if len({r.pipeline[k] for r in results}) > 1]:
         cause = (
             f"the {cohort.method} results differ in {', '.join(differing)}, so they are not pooled"
@@ -64,19 +97,22 @@ def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: l
         raise DataError(
             "--model", cause, "Give --reference." if differing == ["reference"] else remedy
         )
-    table = variables_of(results, phenotypes)
     people, sessions = (
         pd.Series({r.name: r.outputs.entities.get(key, "") for r in results})
         for key in ("sub", "ses")
     )
-    formula = parse_formula(settings.model or "", settings.reference_level, list(table))
     if formula.outcome.quantity in cohort.unpoolable:
         ways = " and by ".join(sorted({r.separation for r in results if r.separation}))
         cause = f"the sources were separated by {ways}, so they are not pooled"
         raise DataError(
             "--model", cause, "Choose one way's people with --participant-label or --exclude."
         )
-    return make_design(formula, table, people, sessions, notes)
+    if "session" in formula.columns and visits_in_order(cohort.results, phenotypes):
+        notes.append(
+            "The sessions are named by their dates, so each person's were numbered in order. For"
+            f" the time itself, model {DAYS_COLUMN}."
+        )
+    return make_design(formula, table.loc[people.index], people, sessions, notes)
 
 
 def names_of(frame: pd.DataFrame) -> pd.DataFrame:

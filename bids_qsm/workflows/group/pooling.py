@@ -10,7 +10,9 @@ from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.text.identifiers import ScanIndex, column_for
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.verdicts import read_rejected
+from bids_qsm.dataset.text.visit_days import odd_intervals
 from bids_qsm.workflows.group.cohort import Cohort, name_some
+from bids_qsm.workflows.group.variants import AGENT
 
 REJECTED = "rejected on inspection"
 _APART = "They are summarised apart; run the participant level again"
@@ -111,6 +113,26 @@ def _warn_of_mixtures(cohort: Cohort) -> None:
             cohort.warnings.append(f"Mixed {what}: {listed}. {advice}")
 
 
+def _warn_of_variants(cohort: Cohort) -> None:
+    variants = cohort.variants
+    alike, keys = variants.alike(), " and ".join(variants.keys)
+    why = (
+        "as a contrast agent (ce) changes the values"
+        if AGENT in variants.keys
+        else "as they are no repeats"
+    )
+    cohort.warn(
+        f"Scans that differ in {keys} are kept apart, {why}. These are in no mean map, and in a"
+        f" model only if it has {keys} as a term",
+        [result.name for result in cohort.summarised if result.name not in alike],
+    )
+    if len(labels := {variants.label(name) or "" for name in alike}) > 1:
+        cohort.warnings.append(
+            f"Some visits have only another kind of scan, so these are pooled:"
+            f" {'; '.join(sorted(labels))}."
+        )
+
+
 def warn_of_differences(cohort: Cohort, phenotypes: Phenotypes) -> None:
     """Who is absent, and what differs between those present."""
     results = cohort.results
@@ -125,6 +147,9 @@ def warn_of_differences(cohort: Cohort, phenotypes: Phenotypes) -> None:
         "Left out of the mean map and any model, as their reference fell back to brain",
         [result.name for result in cohort.fell_back],
     )
+    _warn_of_variants(cohort)
+    days = {f"sub-{subject}": phenotypes.days(subject) for subject in sorted(subjects)}
+    cohort.warnings += odd_intervals(days)
     earlier = collections.defaultdict(list)
     for result in results:
         for atlas in result.outputs.tables(result.record, earlier=True):

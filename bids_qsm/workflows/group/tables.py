@@ -33,7 +33,7 @@ STATISTICS = {
     "q1_ppm": "25%",
     "q3_ppm": "75%",
 }
-DOUBT, LEFT_OUT, SEPARATION = "serious_doubt", "left_out", "separation"
+DOUBT, LEFT_OUT, SEPARATION, VARIANT = "serious_doubt", "left_out", "separation", "variant"
 _REFERENCED = [c for c, o in OUTCOMES.items() if o.quantity and o.quantity.is_referenced]
 
 
@@ -52,7 +52,7 @@ def joined(
 ) -> Table:
     """Add the phenotypes; one whose name is taken gets the prefix participant_."""
     added: dict[str, None] = {}
-    joined, taken = [], set(columns)
+    joined, taken = [], {*columns, VARIANT}
     for entities, row in rows:
         values = {
             f"participant_{k}" if k in taken else k: v
@@ -80,12 +80,18 @@ def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
         common = identity(entities) | result.pipeline | {"method": cohort.method}
         common |= {DOUBT: result.doubt, LEFT_OUT: cohort.left_out.get(result.name, "no")}
         common |= {SEPARATION: result.separation}
+        if result.name not in cohort.left_out:
+            common[VARIANT] = cohort.variants.label(result.name)
         rows += [(entities, row | common) for row in _rows(result, atlas)]
     columns = dict.fromkeys(
         [*IDENTITY, *columns_of([row for _, row in rows]), *PIPELINE, DOUBT, LEFT_OUT]
     )
-    is_separated = any(result.separation for result in cohort.results)
-    return joined([*columns, SEPARATION] if is_separated else [*columns], rows, phenotypes)
+    further = [name for name in (SEPARATION, VARIANT) if any(row.get(name) for _, row in rows)]
+    return joined([*columns, *further], rows, phenotypes)
+
+
+def _kept_apart(frame: pd.DataFrame) -> list[str]:
+    return [*PIPELINE, VARIANT] if VARIANT in frame else PIPELINE
 
 
 def as_frame(table: Table) -> pd.DataFrame:
@@ -94,7 +100,9 @@ def as_frame(table: Table) -> pd.DataFrame:
     frame = pd.DataFrame([row for row in table.rows if row[LEFT_OUT] == "no"], columns=columns)
     frame = frame.reindex(columns=list(dict.fromkeys([*columns, *OUTCOMES])))
     frame[PIPELINE] = frame[PIPELINE].fillna("n/a")
-    told_apart = [name for name in PIPELINE[1:] if frame[name].nunique() > 1] or ["reference"]
+    told_apart = [name for name in _kept_apart(frame)[1:] if frame[name].nunique() > 1] or [
+        "reference"
+    ]
     ages = next(
         (frame[column] for column in columns if column.strip().lower() == "age"),
         pd.Series("", frame.index),
@@ -113,7 +121,7 @@ def as_frame(table: Table) -> pd.DataFrame:
 
 def summary_table(frame: pd.DataFrame) -> Table:
     """Statistics of the scans' means, for each region and side within each pipeline."""
-    keys, rows = ["region", "hemisphere", *PIPELINE], []
+    keys, rows = ["region", "hemisphere", *_kept_apart(frame)], []
     for values, group in frame.groupby(keys, sort=False):
         measured = group.dropna(subset="mean_ppm")
         described = measured["mean_ppm"].describe()
@@ -123,15 +131,19 @@ def summary_table(frame: pd.DataFrame) -> Table:
         rows.append(
             row | {"n": len(measured), "n_participants": measured["participant_id"].nunique()}
         )
-    return Table([*keys[:2], *STATISTICS, "n_participants", *PIPELINE], rows)
+    return Table([*keys[:2], *STATISTICS, "n_participants", *keys[2:]], rows)
 
 
-def descriptive_table(frame: pd.DataFrame, factors: dict[str, pd.Series]) -> Table:
+def descriptive_table(
+    frame: pd.DataFrame, factors: dict[str, pd.Series], sessions: dict[str, str]
+) -> Table:
     """n, mean and SD of every outcome, by each factor's levels and by visit.
 
-    `factors` have each scan's level. A visit's runs are averaged first, so n counts people.
+    `factors` have each scan's level, and `sessions` any label in place of its session's own. A
+    visit's runs are averaged first, so n counts people.
     """
     keys, rows = ["region", "hemisphere", "level", "session_id"], list[dict[str, Any]]()
+    frame = frame.assign(session_id=frame["scan"].map(sessions)) if sessions else frame
     outcomes = [column for column in OUTCOMES if frame[column].notna().any()]
     for name, levels in (
         factors or {NOT_AVAILABLE: pd.Series("all", frame["scan"].unique())}
