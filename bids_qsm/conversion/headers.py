@@ -16,6 +16,7 @@ TAGS = (
     *("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "SOPInstanceUID", "SOPClassUID"),
     *("ScanningSequence", "MRAcquisitionType", "ImageType", "ProtocolName"),
     *("EchoPlanarPulseSequence", "EchoPulseSequence", "LossyImageCompression"),
+    *("ContrastBolusAgent", "ContrastBolusIngredient", "ContrastBolusAgentSequence"),
 )
 _ALWAYS_LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 _LOSSY_UNLESS_DENIED = (uid.JPEGLSNearLossless, uid.JPEG2000, uid.HTJ2K)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from datetime import date
 from pathlib import Path
 
 from bids_qsm.conversion.exports import Visit
@@ -53,7 +54,7 @@ def _tidied(row: Row, path: Path) -> Row:
         if not re.fullmatch("[A-Za-z0-9]+", label):
             raise DataError(path, f"{row[column]!r} is not a BIDS label", "Use letters and digits.")
         row[column] = prefix + label
-    rest = re.findall(r"_(?:acq|run)-[A-Za-z0-9]+", row["scan"])
+    rest = re.findall(r"_(?:acq|ce|run|coil)-[A-Za-z0-9]+", row["scan"])
     return row | {"scan": f"{row['participant_id']}_{row['session_id']}{''.join(rest)}"}
 
 
@@ -68,6 +69,14 @@ class Key:
     def where(self, **wanted: str) -> list[Row]:
         """The rows that have these cells."""
         return [row for row in self.rows if wanted.items() <= row.items()]
+
+    def dates(self) -> dict[str, dict[str, date]]:
+        """Each person's study dates by session, where they are known."""
+        found: dict[str, dict[str, date]] = {}
+        for row in self.rows:
+            if day := as_date(row["study_date"]):
+                found.setdefault(row["participant_id"], {})[row["session_id"]] = day
+        return found
 
     def note(self, visit: Visit, scan: str, series: str, voxels: str) -> None:
         """Add a scan's row, or bring it up to date, in memory. It never forgets a name."""

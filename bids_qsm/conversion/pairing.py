@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_qsm.conversion.agents import agent_of
 from bids_qsm.conversion.series import UNREADABLE, Image, Series
 from bids_qsm.conversion.trains import Notes, Train, find_trains
 from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
@@ -20,10 +21,16 @@ UNPAIRED = "without a matching"
 
 @dataclass(frozen=True, eq=False)
 class Acquisition:
-    """The train that carries the phase, and its partner."""
+    """The train that carries the phase, and its partner; after a contrast `agent`, if any."""
 
     lead: Train
     partner: Train
+    agent: str | None = None
+
+    @property
+    def coil(self) -> str | None:
+        """Its label, if these are a single coil's images."""
+        return self.lead.first.coil
 
     @property
     def images(self) -> list[tuple[int, str, Image]]:
@@ -44,7 +51,12 @@ class Acquisition:
         """Repeats agree in this, and other protocols do not."""
         first = self.lead.first
         times_ms = tuple(round(1000 * time_s, 1) for time_s in sorted(self.lead.echoes))
-        return times_ms, self.voxel_mm, first.shape, first.text("RepetitionTime", "FlipAngle")
+        return (
+            times_ms,
+            self.voxel_mm,
+            first.shape,
+            first.text("RepetitionTime", "FlipAngle", "MTState"),
+        )
 
 
 def _acquired_together(lead: Train, train: Train, trains: list[Train], visit: list[Series]) -> bool:
@@ -67,6 +79,7 @@ def _partners(
     def fits(train: Train) -> bool:
         return (
             train.part == PARTNERS[lead.part]
+            and train.stack == lead.stack
             and set(lead.echoes) <= set(train.echoes)
             and train.first.same_grid(lead.first)
             and train.same_sequence(lead)
@@ -102,7 +115,8 @@ def _same_values(one: Image, other: Image) -> bool:
 
 def _is_twin(lead: Train, known: list[Train]) -> bool:
     """Whether it is another form of the acquisition whose forms are `known`, and no repeat."""
-    first = known[0]
+    if lead.stack != (first := known[0]).stack:
+        return False
     # One series may have been exported in both the classic and the enhanced form.
     uids = {train.first.text("SeriesInstanceUID") for train in (lead, first)}
     same_series = lead.series is first.series or (
@@ -126,6 +140,26 @@ def _is_phase_difference(lead: Train, partner: Train) -> bool:
 def _why_unpaired(lead: Train, candidates: list[Train]) -> str:
     lack = f"{PART_NAMES[lead.part]} {UNPAIRED} {PART_NAMES[PARTNERS[lead.part]]}"
     return f"{lack}, as they differ in distortion correction" if candidates else lack
+
+
+def _why_coil_is_passed_over(own: Acquisition, found: list[Acquisition]) -> str | None:
+    """Single coils are kept only where they are all that there is, and can be combined."""
+    if own.coil is None:
+        return None
+    together = {
+        other.coil
+        for other in found
+        if other.lead.same_sequence(own.lead)
+        and other.lead.echoes.keys() >= own.lead.echoes.keys()
+        and other.lead.first.measurement == own.lead.first.measurement
+        and other.lead.same_time(own.lead) is not False
+    }
+    reasons = {
+        "single coils, whose combined images are used": None in together,
+        "a lone single coil, which sees only a part of the head": len(together) < 2,
+        "single coils of one echo, which cannot be combined": len(own.lead.echoes) < 2,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
@@ -158,7 +192,7 @@ def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
             note(lead, "a phase difference")
         else:
             free.remove(partner)
-            found[Acquisition(lead, partner)] = [lead]
+            found[Acquisition(lead, partner, agent_of(lead.series, visit))] = [lead]
             if spare := len(partner.echoes) - len(lead.echoes):
                 note(partner, f"{spare} of its echoes have no phase")
     for lead in (lead for lead in unpaired if not noted_as_twin(lead)):
@@ -166,4 +200,12 @@ def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
     used = {series for a in found for series in (*a.lead.members, *a.partner.members)}
     for train in (t for t in free if t.series not in used and not notes[t.series]):
         note(train, f"{PART_NAMES[train.part]} with no usable phase of its own")
-    return sorted(found, key=lambda acquisition: acquisition.lead.series.order), notes
+    kept = []
+    for acquisition in found:
+        if reason := _why_coil_is_passed_over(acquisition, list(found)):
+            note(acquisition.lead, reason)
+            note(acquisition.partner, reason)
+        else:
+            kept.append(acquisition)
+    kept.sort(key=lambda one: (one.lead.series.order, one.lead.first.measurement, one.coil or ""))
+    return kept, notes

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
+from datetime import date, timedelta
 from pathlib import Path
 
 from bids_qsm.conversion.exports import Visit
@@ -10,7 +11,14 @@ from bids_qsm.conversion.identity import Account, age_years, sex_of
 from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.phenotypes import VISIT_AGE
-from bids_qsm.dataset.text.tables import format_table, parse_number, read_json, read_table
+from bids_qsm.dataset.text.tables import (
+    format_cell,
+    format_table,
+    parse_number,
+    read_json,
+    read_table,
+)
+from bids_qsm.dataset.text.visit_days import DAYS_COLUMN
 from bids_qsm.files import write_atomically
 
 logger = logging.getLogger(__name__)
@@ -18,6 +26,13 @@ logger = logging.getLogger(__name__)
 PARTICIPANTS = "participants.tsv"
 # It outlives a person's folder and rows, whose results may remain elsewhere.
 GIVEN = ".labels_given"
+SESSION_COLUMNS = {
+    VISIT_AGE: {
+        "Description": "Age at this visit; n/a where it is that of participants.tsv",
+        "Units": "year",
+    },
+    DAYS_COLUMN: {"Description": "Time since this person's first visit", "Units": "day"},
+}
 
 
 def listed_people(bids_dir: Path) -> dict[str, Account]:
@@ -77,6 +92,35 @@ def rename_visit_ages(bids_dir: Path) -> None:
         logger.info("In %d sessions tables, the column age is now %s.", renamed, VISIT_AGE)
 
 
+def _fill_column(path: Path, column: str, cells: Mapping[str, int]) -> None:
+    """Give rows, by their first cell, a value where they have none. All else stays as it is."""
+    content = path.read_bytes()
+    header, *rows = (line.split(b"\t") for line in content.splitlines() if line.strip())
+    if header[0].decode("utf-8-sig", "replace") != "session_id":
+        logger.warning("%s is not plain tab-separated text; add %s to it.", path, column)
+        return
+    if column.encode() not in header:
+        header.append(column.encode())
+    place = header.index(column.encode())
+    for row in rows:
+        row += [b"n/a"] * (len(header) - len(row))
+        if row[place] in (b"", b"n/a"):
+            row[place] = format_cell(cells.get(row[0].decode(errors="replace"))).encode()
+    ending = b"\r\n" if b"\r\n" in content else b"\n"
+    if (filled := b"".join(b"\t".join(row) + ending for row in (header, *rows))) != content:
+        write_atomically(path, filled)
+
+
+def list_days(bids_dir: Path, subject: str, dates: Mapping[str, date]) -> None:
+    """Each session's days since the first visit. One that arrives later keeps the others' days."""
+    path = bids_dir / subject / f"{subject}_sessions.tsv"
+    rows = read_table(path, ("session_id",), optional=(DAYS_COLUMN,), notes=[])
+    known = ((dates.get(row["session_id"]), parse_number(row.get(DAYS_COLUMN))) for row in rows)
+    origins = (day - timedelta(days) for day, days in known if day and days is not None)
+    if origin := next(origins, min(dates.values(), default=None)):
+        _fill_column(path, DAYS_COLUMN, {s: (day - origin).days for s, day in dates.items()})
+
+
 def list_visit(bids_dir: Path, subject: str, session: str, visit: Visit) -> None:
     """Age and sex in participants.tsv, and the age at each later visit in the sessions table."""
     age, sex = age_years(visit.facts), visit.facts["PatientSex"].upper()
@@ -87,9 +131,7 @@ def list_visit(bids_dir: Path, subject: str, session: str, visit: Visit) -> None
     row = {"session_id": session, VISIT_AGE: own_age, "age": own_age}
     path = bids_dir / subject / f"{subject}_sessions.tsv"
     _add_row(path, row if path.exists() else {key: row[key] for key in ("session_id", VISIT_AGE)})
-    if not (bids_dir / "sessions.json").exists():
-        about = {"Description": "Age at this visit; n/a where it is that of participants.tsv"}
-        write_atomically(
-            bids_dir / "sessions.json", to_json({VISIT_AGE: about | {"Units": "year"}})
-        )
+    about = read_json(sidecar) if (sidecar := bids_dir / "sessions.json").exists() else {}
+    if not about.keys() >= SESSION_COLUMNS.keys():
+        write_atomically(sidecar, to_json(SESSION_COLUMNS | about))
     write_atomically(bids_dir / GIVEN, "".join(f"{s}\n" for s in sorted(labels_given(bids_dir))))

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from bids_qsm.conversion.exports import Export, Visit
 from bids_qsm.conversion.headers import sidecar_of
 from bids_qsm.conversion.repacking import lay_out
 from bids_qsm.conversion.scratch import FULL, require_room
+from bids_qsm.conversion.stacks import Stack, stacks_of
 from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import BidsQsmError
 
@@ -39,12 +40,14 @@ _OPTIONS = ("-g", "i", "-b", "y", "-ba", "n", "-z", "n", "-f", "%s")
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One NIfTI file, with its sidecar's content."""
+    """One NIfTI file with its sidecar's content. It may be one `coil`'s, or a repeat's."""
 
     path: Path
     metadata: dict[str, Any]
     shape: tuple[int, ...]
     affine: np.ndarray
+    coil: str | None = None
+    measurement: int = 0
 
     def text(self, *keys: str) -> str:
         """These keys' values, joined, for searching."""
@@ -176,6 +179,36 @@ def _run_dcm2niix(export: Export, folder: Path) -> tuple[list[Path], str | None]
     return images, None
 
 
+def _add_images(series: Series, stack: Stack, folder: Path) -> str | None:
+    """Returns what went wrong, if anything."""
+    export = stack.export
+    paths, fault = list(export.files.values()), None
+    if export.kind != "nifti":
+        paths, fault = _run_dcm2niix(export, folder)
+    lossy = {"LossyImageCompression": True} if export.is_lossy else {}
+    try:
+        for path in (path for path in paths if sidecar_of(path).exists()):
+            image = open_converted(path, read_json(sidecar_of(path)) | lossy)
+            series.images.append(replace(image, coil=stack.coil, measurement=stack.measurement))
+    except (*UNREADABLE, BidsQsmError):
+        return "one of its images is damaged"
+    return fault
+
+
+def _name_coils(series: Series) -> None:
+    """Where dcm2niix itself has told single coils apart, as in a folder that it has converted."""
+    labels = [
+        re.sub("[^A-Za-z0-9]", "", one.text("CoilNumber").strip() or one.text("CoilString"))
+        for one in series.images
+    ]
+    places = {(one.part, one.echo_time_s, one.coil, one.measurement) for one in series.images}
+    if len(places) < len(series.images) and len(set(labels)) > 1:
+        pairs = zip(series.images, labels, strict=True)
+        series.images = [
+            replace(image, coil=label.zfill(2) if label else None) for image, label in pairs
+        ]
+
+
 def convert_visit(visit: Visit, scratch: Path) -> list[Series]:
     """Each export is converted apart, so that a damaged one costs only itself."""
     found: dict[object, Series] = {}
@@ -187,15 +220,9 @@ def convert_visit(visit: Visit, scratch: Path) -> list[Series]:
         if not export.is_mr_image or export.is_planar:
             series.outcome = "echo-planar slices" if export.is_mr_image else "not an MR image"
             continue
-        paths, fault = list(export.files.values()), None
-        if not converted:
-            paths, fault = _run_dcm2niix(export, scratch / str(index))
-        lossy = {"LossyImageCompression": True} if export.is_lossy else {}
-        try:
-            for path in (path for path in paths if sidecar_of(path).exists()):
-                series.images.append(open_converted(path, read_json(sidecar_of(path)) | lossy))
-        except (*UNREADABLE, BidsQsmError):
-            fault = "one of its images is damaged"
-        if fault:
-            series.outcome, series.failed = fault, export.could_be_scan
+        for place, stack in enumerate(stacks_of(export, scratch / f"{index}-parts")):
+            if fault := _add_images(series, stack, scratch / f"{index}-{place}"):
+                series.outcome, series.failed = fault, export.could_be_scan
+    for series in found.values():
+        _name_coils(series)
     return sorted(found.values(), key=lambda series: series.order)

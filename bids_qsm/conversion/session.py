@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from bids_qsm.conversion import contents, writing
@@ -11,6 +12,7 @@ from bids_qsm.conversion.headers import sidecar_of
 from bids_qsm.conversion.key import Key
 from bids_qsm.conversion.pairing import Acquisition
 from bids_qsm.conversion.series import Image
+from bids_qsm.dataset.names import loose_entities
 
 
 class ConflictError(Exception):
@@ -18,18 +20,20 @@ class ConflictError(Exception):
 
 
 def name_parts(acquisitions: list[Acquisition]) -> list[tuple[str, bool]]:
-    """For each scan its acq entity, if the visit has several protocols, and whether it repeats."""
-    counts = Counter(a.protocol for a in acquisitions)
+    """For each scan its acq and ce entities, where it needs them, and whether it repeats."""
+    counts = Counter((a.protocol, a.agent, a.coil) for a in acquisitions)
     labels: dict[tuple, str] = {}
     for a in acquisitions:
         label = f"{len(a.lead.echoes)}echo{min(a.voxel_mm):g}mm".replace(".", "p")
         names = (f"{label}{n}" if n > 1 else label for n in itertools.count(1))
         if a.protocol not in labels:
             labels[a.protocol] = next(name for name in names if name not in labels.values())
-    return [
-        (f"_acq-{labels[a.protocol]}" if len(counts) > 1 else "", counts[a.protocol] > 1)
-        for a in acquisitions
-    ]
+
+    def entities(a: Acquisition) -> str:
+        own = {"acq": labels[a.protocol] if len(labels) > 1 else None, "ce": a.agent}
+        return "".join(f"_{key}-{label}" for key, label in own.items() if label)
+
+    return [(entities(a), counts[a.protocol, a.agent, a.coil] > 1) for a in acquisitions]
 
 
 class Session:
@@ -44,12 +48,12 @@ class Session:
         self.warnings: list[str] = []
         self.scans: list[str] = []
 
-    def _free_name(self, acq: str, repeats: bool) -> str:
-        taken = {row["scan"] for row in self._key.rows}
-        runs = (f"_run-{n:02d}" if repeats or n > 1 else "" for n in itertools.count(1))
-        for name in (self.name + acq + run for run in runs):
-            on_disk = next((self._bids_dir / self.folder).glob(f"{name}_echo-*"), None)
-            first_run = repeats and name.endswith("run-01") and self.name + acq in taken
+    def _free_name(self, entities: str, repeats: bool, coil: str) -> str:
+        taken, plain = {row["scan"] for row in self._key.rows}, self.name + entities
+        for number in itertools.count(1):
+            name = plain + (f"_run-{number:02d}" if repeats or number > 1 else "") + coil
+            on_disk = next((self._bids_dir / self.folder).glob(f"{name}_echo-*_MEGRE.*"), None)
+            first_run = repeats and number == 1 and plain + coil in taken
             if name not in taken and not on_disk and not first_run:
                 return name
         raise AssertionError
@@ -57,11 +61,13 @@ class Session:
     def _recognised(self, images: list[Image], series: str, voxels: str) -> dict[str, Relation]:
         """The session's scans that share voxels with these images, or else the key's choice."""
         own = self._key.where(participant_id=self.place[0], session_id=self.place[1])
+        own = [row for row in own if loose_entities(row["scan"]).get("coil") == images[0].coil]
         rows = [r for r in own if r["voxels"] == voxels] or [
             r for r in own if r["series"] == series
         ]
         by_key = [row["scan"] for row in rows if row["scan"] not in self.scans][:1]
         names = [*by_key, *contents.first_echoes(self._bids_dir, self.folder)]
+        names = [name for name in names if loose_entities(name).get("coil") == images[0].coil]
         relations = {
             name: contents.relation(images, contents.scan_files(self._bids_dir, name))
             for name in dict.fromkeys(names)
@@ -93,19 +99,32 @@ class Session:
             )
         return name if files else f"already there as {name}"
 
-    def add_scan(self, acquisition: Acquisition, acq: str, repeats: bool) -> str:
+    def add_scan(self, acquisition: Acquisition, entities: str, repeats: bool) -> str:
         """Add an acquisition to the session, and return in words what became of it."""
         marks = contents.fingerprints(acquisition.lead.first)
         known = self._recognised([image for *_, image in acquisition.images], *marks)
         name, how = next(iter(known.items()), None) or (
-            self._free_name(acq, repeats),
+            self._free_name(
+                entities, repeats, f"_coil-{acquisition.coil}" if acquisition.coil else ""
+            ),
             Relation.FULLER,
         )
         if others := list(known)[1:]:
             self.warnings.append(
                 f"{name} and {', '.join(others)} share their images. Keep only {name}."
             )
-        images = {f"{name}_echo-{n}_part-{p}_MEGRE": image for n, p, image in acquisition.images}
+        if acquisition.agent and "_ce-" not in name:
+            self.warnings.append(
+                f"{name} was made after a contrast agent, which its name does not say. Delete its"
+                " files and its row in the key, and run again."
+            )
+        agent = writing.agent_keys(acquisition.agent)
+        images = {
+            f"{name}_echo-{number}_part-{part}_MEGRE": replace(
+                image, metadata=image.metadata | agent
+            )
+            for number, part, image in acquisition.images
+        }
         if how == Relation.ALTERED and self._key.where(scan=name, voxels=marks[1]):
             self.warnings.append(
                 f"{name} differs in part from its export, and was left as it is. Unless you edited"
@@ -118,11 +137,16 @@ class Session:
         self.scans.append(name)
         return became
 
-    def add_anatomy(self, image: Image, suffix: str) -> str:
-        """Returns what became of it. One that is there stays, since it may have been defaced."""
+    def add_others(self, images: list[Image], suffix: str) -> str:
+        """An anatomical image, or a train's echoes. Returns what became of them.
+
+        Any that are there stay, since they may have been defaced.
+        """
         name = f"{self.name}_{suffix}"
-        old = list((self._bids_dir / self.folder).glob(f"{name}.nii*"))
-        how = contents.relation([image], old)
+        named = {f"{self.name}_echo-{n}_{suffix}": image for n, image in enumerate(images, 1)}
+        pattern = f"{self.name}_echo-*_{suffix}" if images[1:] else name
+        old = list((self._bids_dir / self.folder).glob(f"{pattern}.nii*"))
+        how = contents.relation(images, old)
         if how in (Relation.ALTERED, Relation.UNRELATED):
             return f"passed over: the dataset has another {name}"
-        return self._bring(name, {name: image}, how, old)
+        return self._bring(name, named if images[1:] else {name: images[0]}, how, old)

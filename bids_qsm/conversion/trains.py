@@ -43,9 +43,14 @@ class Train:
         return self.series.description.startswith("ORIG")
 
     @property
-    def kind(self) -> tuple[str, frozenset[str], bool]:
+    def stack(self) -> tuple[str | None, int]:
+        """Its coil, if it is a single one's, and which of its series' measurements it is."""
+        return self.first.coil, self.first.measurement
+
+    @property
+    def kind(self) -> tuple[object, ...]:
         """One acquisition gives at most one train of each kind."""
-        return self.part, self.retouches, self.is_original
+        return self.part, self.retouches, self.is_original, self.stack
 
     def same_time(self, other: "Train") -> bool | None:
         """Whether two trains were acquired together; None where their clocks do not say."""
@@ -60,13 +65,15 @@ class Train:
 
 
 def _of_series(series: Series, visit: list[Series], notes: list[str]) -> list[Train]:
-    by_part: dict[str, dict[float, Image]] = defaultdict(dict)
+    by_part: dict[tuple[str, str | None, int], dict[float, Image]] = defaultdict(dict)
     for image in series.images:
         if reason := why_passed_over(image, series, visit):
             notes.append(reason)
         else:
-            by_part[image.part][image.echo_time_s or 0] = image
-    trains = [Train((series,), part, own, own[min(own)].clock_s) for part, own in by_part.items()]
+            by_part[image.part, image.coil, image.measurement][image.echo_time_s or 0] = image
+    trains = [
+        Train((series,), part, own, own[min(own)].clock_s) for (part, *_), own in by_part.items()
+    ]
     if any(not image.same_grid(t.first) for t in trains for image in t.echoes.values()):
         notes.append("its echoes differ in size, so some of its files are missing")
         series.failed = True

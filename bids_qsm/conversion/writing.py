@@ -26,9 +26,16 @@ TECHNICAL_KEYS = (
     *("SliceThickness", "PixelBandwidth", "DwellTime", "PartialFourier", "PhaseEncodingDirection"),
     *("ParallelReductionFactorInPlane", "ParallelReductionFactorOutOfPlane"),
     *("ImageOrientationPatientDICOM", "LossyImageCompression"),
-    *("ConversionSoftware", "ConversionSoftwareVersion"),
+    *("TotalReadoutTime", "EffectiveEchoSpacing", "ReconMatrixPE", "MTState"),
+    *("ContrastBolusIngredient", "ConversionSoftware", "ConversionSoftwareVersion"),
 )
 _FREE_TEXT_FIELDS = ("descrip", "aux_file", "db_name", "intent_name", "data_type")
+
+
+def agent_keys(agent: str | None) -> dict[str, str]:
+    """What a sidecar says of a contrast agent. Of MRI's, BIDS names only gadolinium."""
+    ingredient = "GADOLINIUM" if agent == "gadolinium" else "UNKNOWN"
+    return {"ContrastBolusIngredient": ingredient} if agent else {}
 
 
 def encode(image: Image, stem: str) -> dict[str, bytes | str]:
@@ -42,6 +49,8 @@ def encode(image: Image, stem: str) -> dict[str, bytes | str]:
     clean = type(source)(image.stored(), None, header)
     clean.header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
     sidecar = {key: image.metadata[key] for key in TECHNICAL_KEYS if key in image.metadata}
+    if sidecar.get("ContrastBolusIngredient") not in ("GADOLINIUM", "UNKNOWN"):
+        sidecar.pop("ContrastBolusIngredient", None)
     sidecar |= {"Units": "arbitrary"} if image.part == "phase" else {}
     content = gzip.compress(clean.to_bytes(), compresslevel=1, mtime=0)
     return {f"{stem}.nii.gz": content, f"{stem}.json": to_json(sidecar)}
@@ -87,6 +96,13 @@ def describe_dataset(bids_dir: Path) -> None:
     }
     if not (bids_dir / "dataset_description.json").exists():
         write_atomically(bids_dir / "dataset_description.json", to_json(description))
+
+
+def allow_single_coils(bids_dir: Path) -> None:
+    """BIDS has no coil entity, so its validator is told to pass such files over."""
+    path, line = bids_dir / ".bidsignore", b"*_coil-*"
+    if line not in (lines := path.read_bytes().splitlines() if path.exists() else []):
+        write_atomically(path, b"\n".join([*lines, line, b""]))
 
 
 def holds_converted_people(bids_dir: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,20 +15,22 @@ from bids_qsm.conversion.key import Key, default_key_path
 from bids_qsm.conversion.pairing import PART_NAMES, UNPAIRED, Acquisition, find_acquisitions
 from bids_qsm.conversion.roster import Roster
 from bids_qsm.conversion.scratch import holding, scratch_folder
-from bids_qsm.conversion.series import UNREADABLE, Series, convert_visit
+from bids_qsm.conversion.series import UNREADABLE, Image, Series, convert_visit
 from bids_qsm.conversion.session import ConflictError, Session, name_parts
-from bids_qsm.conversion.sorting import best_t1w
+from bids_qsm.conversion.sorting import ANATOMICALS, best_anatomical, best_spin_echoes
 from bids_qsm.conversion.trains import Notes
+from bids_qsm.dataset.text.visit_days import odd_intervals
 from bids_qsm.errors import DataError, MissingInputError, NothingMatchedError, UsageError
 
 logger = logging.getLogger(__name__)
 
 MAX_NAMED = 20
 WHAT_TO_EXPORT = (
-    "Ask the radiographer to export a 3D gradient echo's magnitude and its unfiltered,"
-    " coil-combined phase, for every echo: on Siemens with Magn./Phase reconstruction and SWI off,"
+    "Ask the radiographer to export a 3D gradient echo's magnitude and its unfiltered"
+    " phase, for every echo: on Siemens with Magn./Phase reconstruction and SWI off,"
     " on Philips with M and P images, and on GE with the real and imaginary images."
 )
+_COIL = re.compile("_coil-[A-Za-z0-9]+")
 _DAMAGED = "one of the scan's images is damaged"
 
 
@@ -65,11 +68,11 @@ def _add_scans(acquisitions: list[Acquisition], session: Session, notes: Notes) 
                 notes[one].append(str(error) if isinstance(error, ConflictError) else _DAMAGED)
                 one.failed = True
             continue
+        became = _COIL.sub(", as single coils", became)
+        echoes = f"{count} echoes" if count > 1 else "1 echo"
         for one in members:
             names = " and ".join(PART_NAMES[t.part] for t in trains if one in t.members)
-            results.setdefault(one, []).append(
-                f"{became}: {names} of {count} {'echoes' if count > 1 else 'echo'}"
-            )
+            results.setdefault(one, []).append(f"{became}: {names} of {echoes}")
         metadata = acquisition.lead.first.metadata
         if not {"MagneticFieldStrength", "ImagingFrequency"} & set(metadata):
             notes[acquisition.lead.series].append("no field strength, so use --field-strength")
@@ -81,12 +84,23 @@ def _add_scans(acquisitions: list[Acquisition], session: Session, notes: Notes) 
     return results
 
 
-def _add_t1w(series: list[Series], session: Session, results: Notes, notes: Notes) -> None:
-    if session.scans and (t1w := best_t1w([one for one in series if one not in results])):
+def _add_others(series: list[Series], session: Session, results: Notes, notes: Notes) -> None:
+    """One train of spin echoes, and one image of each anatomical contrast."""
+
+    def add(chosen: list[tuple[Series, Image]], suffix: str) -> None:
         try:
-            results[t1w], notes[t1w] = [session.add_anatomy(t1w.images[0], "T1w")], []
+            became = session.add_others([image for _, image in chosen], suffix)
         except UNREADABLE:
-            notes[t1w] = ["its image is damaged"]
+            notes.update({one: ["its image is damaged"] for one, _ in chosen})
+        else:
+            results.update({one: [became] for one, _ in chosen})
+            notes.update({one: [] for one, _ in chosen})
+
+    if train := best_spin_echoes([one for one in series if one not in results]):
+        add(train, "MESE")
+    for suffix in ANATOMICALS:
+        if best := best_anatomical([one for one in series if one not in results], suffix):
+            add([(best, best.images[0])], suffix)
 
 
 def _show(title: str, series: list[Series], results: Notes, notes: Notes) -> None:
@@ -98,7 +112,7 @@ def _show(title: str, series: list[Series], results: Notes, notes: Notes) -> Non
         reasons = "; ".join(dict.fromkeys(filter(None, [one.outcome, *notes[one]])))
         outcome = f"{'FAILED' if one.failed else 'passed over'}: {reasons}"
         if one in results:
-            outcome = "; ".join(results[one]) + (f" ({reasons})" if reasons else "")
+            outcome = "; ".join(dict.fromkeys(results[one])) + (f" ({reasons})" if reasons else "")
         rows.append((printable(one.number), printable(one.description), outcome))
     logger.info("\n%s", title)
     width = max(len(row[1]) for row in rows)
@@ -124,7 +138,11 @@ class _Conversion:
         self.key.save()
         writing.describe_dataset(self.bids_dir)
         writing.publish(self.bids_dir, session.folder, session.files, session.obsolete)
+        if any(map(_COIL.search, session.scans)):
+            writing.allow_single_coils(self.bids_dir)
         people.list_visit(self.bids_dir, *session.place, visit)
+        subject = session.place[0]
+        people.list_days(self.bids_dir, subject, self.key.dates().get(subject, {}))
 
     def _session(self, visit: Visit, voxels: list[str]) -> Session | None:
         try:
@@ -143,7 +161,8 @@ class _Conversion:
                 return False
             if session := self._session(visit, voxels) if acquisitions else None:
                 results = _add_scans(acquisitions, session, notes)
-                _add_t1w(series, session, results, notes)
+                if session.scans:
+                    _add_others(series, session, results, notes)
         for train in () if session else (t for a in acquisitions for t in (a.lead, a.partner)):
             for one in train.members:
                 notes[one].append("STOPPED, as the error below says")
@@ -158,7 +177,7 @@ class _Conversion:
         elif unpaired := [s.number for s in series if any(UNPAIRED in note for note in notes[s])]:
             self.warnings.append(f"{visit.title}: series {', '.join(unpaired)} is half of a scan.")
         if session and session.scans:
-            self.scans += len(session.scans)
+            self.scans += len({_COIL.sub("", name) for name in session.scans})
             self.warnings += session.warnings
             if not self.dry_run:
                 self._publish(visit, session)
@@ -166,9 +185,8 @@ class _Conversion:
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:MAX_NAMED]) + f" and {len(names) - MAX_NAMED} more" * (
-        len(names) > MAX_NAMED
-    )
+    more = f" and {len(names) - MAX_NAMED} more" if names[MAX_NAMED:] else ""
+    return ", ".join(names[:MAX_NAMED]) + more
 
 
 def _conclude(run: _Conversion, held: Holdings, source: Path) -> None:
@@ -177,7 +195,11 @@ def _conclude(run: _Conversion, held: Holdings, source: Path) -> None:
         logger.info(
             "\nPassed over, as no readable image: %d files, such as %s.", len(held.others), examples
         )
-    for warning in dict.fromkeys([*run.roster.warnings, *run.warnings]):
+    days = {
+        subject: {session: float(day.toordinal()) for session, day in own.items()}
+        for subject, own in run.key.dates().items()
+    }
+    for warning in dict.fromkeys([*run.roster.warnings, *run.warnings, *odd_intervals(days)]):
         logger.warning("%s", warning)
     errors = [f"{path} was not read: {cause}." for path, cause in held.unread.items()] + run.errors
     for error in errors:
