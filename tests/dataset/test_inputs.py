@@ -97,6 +97,9 @@ def test_each_tools_lesions_are_found_and_read(top, tool):
         ("sub-stroke04_label-HC_mask", HIPPOCAMPI, "healthy structure"),
         ("sub-stroke04_synthseg", ASEG, "without a label for lesions"),
         ("lesions_to_MNI", PLAQUES, "template's space"),
+        ("sub-stroke04_desc-nonlesionWM_mask", FIRST, "apart from the lesions"),
+        ("perilesional_mask", FIRST, "apart from the lesions"),
+        ("sub-stroke04_label-L_desc-hippocampus_mask", FIRST, "healthy structure"),
     ],
 )
 def test_what_is_no_lesion_is_passed_over_with_its_reason(top, name, volume, why):
@@ -114,12 +117,43 @@ def test_a_choice_is_left_to_the_user_and_a_misnamed_file_is_refused(top):
         resolver(top, {"sub": "02"}).lesions()
 
 
+def test_a_side_is_no_lesion_and_a_corrected_mask_comes_before_a_tools(top):
+    write(top, {"sub-01_label-L_mask": FIRST, "sub-01_label-R_mask": SECOND})
+    assert resolver(top).lesions() is None
+    write(top / "sub-01", {"ples_lpa": PROBABILITY, "sub-01_desc-manual_label-lesion_mask": FIRST})
+    own = resolver(top)
+    assert "manual" in own.lesions().place.path.name
+    assert "ples_lpa.nii.gz was passed over" in own.notes[0]
+
+
+def test_a_masks_grid_is_held_against_its_anchor(top):
+    write(top, {"sub-01_lesions": PLAQUES}, grid="T1w")
+    cells = {"lesions_drawn_on": (top.parent / "raw" / "sub-01_FLAIR.nii",)}
+    with pytest.raises(BidsQsmError, match=r"has the grid of sub-01_T1w"):
+        resolver(top, cells=cells).lesions()
+    for subject, shape in (("02", (79, 95, 79)), ("03", (80, 95, 79))):
+        save(top / f"wsub-{subject}_lesion.nii", ball(shape, 4).byte(), np.diag([-2, 2, 2, 1]))
+    with pytest.raises(BidsQsmError, match="template's grid"):
+        resolver(top, {"sub": "02"}).lesions()
+    own = resolver(top, {"sub": "03"})
+    assert own.lesions()
+    assert "none of this person's images" in own.notes[0]
+
+
+def test_a_visits_plain_folder_counts_and_near_misses_are_named(top):
+    write(top, {"sub-01/pre/lesion": FIRST, "sub-01/post/lesion": SECOND, "sub-1_lesion": FIRST})
+    (top / "sub-01" / "drawn.seg.nrrd").touch()
+    own = resolver(top, {"sub": "01", "ses": "post"})
+    assert own.lesions().place.path.parent.name == "post"
+    assert [note.split()[0] for note in own.notes] == ["sub-1_lesion.nii.gz", "drawn.seg.nrrd"]
+
+
 def test_a_lesion_label_picks_from_any_file_of_labels(top):
     write(top, {"01/mri/aseg.mgz": np.where(FIRST, 500, ASEG), "01/mri/wm.mgz": BRAIN})
     assert resolver(top).lesions() is None
     image = open_image(resolver(top, lesion_labels=(500,)).lesions().place.path)
     np.testing.assert_array_equal(lesion_values(image, [500]).values > 0, FIRST)
-    assert "none of the labels" in lesion_values(image, [501]).notes[0]
+    assert "no label 501" in lesion_values(image, [500, 501]).notes[0]
 
 
 TOUCHING = FIRST * (1 + 2 * (coordinates(SHAPE)[1].numpy() // 2 % 6).clip(0, 5)) + 20 * SECOND
@@ -242,7 +276,7 @@ def test_each_tools_brain_mask_is_found(top, files):
 
 
 def test_the_table_overrules_the_finder_and_reads_back_what_was_resolved(top):
-    write(top, {"sub-01/first": FIRST, "sub-01/second": SECOND, "sub-01/mask": BRAIN})
+    write(top, {"sub-01/first": FIRST, "sub-01/second": SECOND, "sub-01/mask": BRAIN}, "T1w")
     (top / "inputs.csv").write_text(
         "Subject,Session,Lesions,lesions drawn on,t1w,site\n"
         "1,,sub-01/first.nii.gz,../raw/sub-01_ses-02_T1w.nii,none,A\n"

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from bids_qsm.anatomy.volume import Volume
@@ -14,7 +15,7 @@ from bids_qsm.dataset.inputs.layouts import Layout
 from bids_qsm.dataset.labels.freesurfer import SUBJECT_T1WS
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS, list_files, loose_entities
 from bids_qsm.dataset.scans.scan import OtherImages
-from bids_qsm.errors import BidsQsmError
+from bids_qsm.errors import BidsQsmError, DataError
 
 _GRE_WORDS = ("megre", "_gre", "t2starw", "_swi", "echo-", "part-mag")
 _CONTRASTS = {
@@ -24,8 +25,17 @@ _CONTRASTS = {
 }
 _TEMPLATE_SPACE = re.compile(
     r"(space|tpl)-(mni|icbm|talairach|fsaverage|fslr|oasis|nki|unc|ixi)"
-    r"|(^|[_.-]|to_?|in_?|2)(mni|icbm)(\d|[_.-])|(to_?|2)(standard|std)[_.]",
+    r"|(^|[_.-]|to_?|in_?|2)(mni|icbm)(\d|[_.-])|(to_?|2|_)(standard|std)[_.]",
     re.IGNORECASE,
+)
+# The grids of FSL's MNI152, of SPM's normalised images, and of ICBM 2009.
+_TEMPLATE_SHAPES = (
+    *((91 * n, 109 * n, 91 * n) for n in (1, 2, 4)),
+    *((79, 95, n) for n in (68, 69, 79)),
+    *((157, 189, n) for n in (136, 156)),
+    *((53, 63, n) for n in (46, 52)),
+    *((61, 73, 61), (113, 137, 113), (121, 145, 121)),
+    *((193, 229, 193), (97, 115, 97), (197, 233, 189), (99, 117, 95)),
 )
 NEARLY_VOXELS = 2
 
@@ -47,6 +57,12 @@ def is_in_template_space(path: Path) -> bool:
     """Whether its name says that it is not in the person's own space."""
     unlabelled = re.sub(r"(sub|ses|acq|atlas|seg|from)-[A-Za-z0-9+]+", "", path.name)
     return bool(_TEMPLATE_SPACE.search(unlabelled))
+
+
+def has_template_grid(image: Image) -> bool:
+    """Whether its matrix and its upright axes are those of a common template."""
+    turned = image.affine[:3, :3] - np.diag(np.diag(image.affine)[:3])
+    return image.shape in _TEMPLATE_SHAPES and np.allclose(turned, 0, atol=1e-4)
 
 
 def _is_nearly_grid_of(image: Image, scan: Image) -> bool:
@@ -79,7 +95,8 @@ def _beside(path: Path) -> list[Path]:
     return [*images, *filter(Path.is_file, map(path.with_name, SUBJECT_T1WS))]
 
 
-def _has_grid(path: Path, image: Image) -> bool:
+def has_grid(path: Path, image: Image) -> bool:
+    """Whether a file, if it can be opened, has an image's grid."""
     with contextlib.suppress(BidsQsmError):
         return open_image(path, volume=0).same_grid(image)
     return False
@@ -96,7 +113,7 @@ def _anchors(
         anatomicals.sort(key=lambda one: loose_entities(one.name).get("ses") != session)
     kinds = {one: contrast_of(one) or "T1w" for one in (*_beside(path), *anatomicals)}
     wanted = named or next((kind for kind in likeliest if kind in kinds.values()), None)
-    on_grid = [one for one in kinds if _has_grid(one, image)]
+    on_grid = [one for one in kinds if has_grid(one, image)]
     of_kind = [one for one in on_grid or kinds if kinds[one] == wanted]
     if not on_grid:
         return of_kind[:1]
@@ -109,7 +126,7 @@ def _other_scan(image: Image, scan: dict[str, str], magnitudes: tuple[Path, ...]
     if all(agreement(own, scan, keys)):
         return None
     named = (one for one in magnitudes if all(agreement(own, loose_entities(one.name), keys)))
-    return next((one for one in named if _has_grid(one, image)), None)
+    return next((one for one in named if has_grid(one, image)), None)
 
 
 def place(
@@ -127,7 +144,7 @@ def place(
         return Placed(path, on_grid=True)
     anatomicals = [] if layout and layout.has_own_world else [*others.t1ws, *others.flairs_and_t2ws]
     anchors = _anchors(image, named, anatomicals, tuple(_CONTRASTS) if is_of_lesions else ("T1w",))
-    is_drawn_on = bool(anchors) and _has_grid(anchors[0], image)
+    is_drawn_on = bool(anchors) and has_grid(anchors[0], image)
     # Two images may have one grid, though the head moved in between.
     if not (is_drawn_on and named):
         if other := _other_scan(image, loose_entities(scan.source), others.magnitudes):
@@ -136,8 +153,25 @@ def place(
             return Placed(path, on_grid=True)
     if _is_nearly_grid_of(image, scan) and not is_drawn_on:
         image.require_grid_of(scan)
+    if has_template_grid(image) and not is_drawn_on:
+        cause = "it has a template's grid, and that of none of this person's images"
+        raise DataError(path, cause, "Give it in the person's own space.")
     rivals = (one for one in anchors if contrast_of(one) != contrast_of(anchors[0]))
     return Placed(path, False, next(iter(anchors), None), next(rivals, None))
+
+
+def require_drawn_on(path: Path, anchor: Path, scan: Image, others: OtherImages) -> None:
+    """Refuse an anchor that the file's own grid speaks against."""
+    image = open_image(path)
+    if open_image(anchor, volume=0).same_grid(image):
+        return
+    for other in (Path(scan.source), *others.t1ws, *others.flairs_and_t2ws):
+        if has_grid(other, image):
+            cause = (
+                f"--inputs says that it was drawn on {anchor.name}, but it has the grid of"
+                f" {other.name}"
+            )
+            raise DataError(path, cause, "Correct that cell, or empty it.")
 
 
 def read_anatomical(path: Path) -> Volume:

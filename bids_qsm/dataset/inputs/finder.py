@@ -6,6 +6,7 @@ the sole one whose content fits. Where two are equally good, the user must choos
 
 import contextlib
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,6 +37,23 @@ class Match:
     file: Candidate
     layout: Layout | None
 
+    @property
+    def scan_keys(self) -> set[str]:
+        """The entities by which its name tells one scan from another."""
+        return self.file.entities.keys() & {"ses", *SCAN_KEYS}
+
+    @property
+    def maker(self) -> str:
+        """The tool, as LST, whose files have an order among themselves; or else the layout."""
+        return re.split("[-']", self.layout.what)[0] if self.layout else ""
+
+
+def _has_right_twin(path: Path) -> bool:
+    """In BIDS, label-L is a lesion. Beside a label-R it is a side."""
+    pair = (re.sub("_label-[LR]_", f"_label-{side}_", path.name) for side in "LR")
+    left, right = map(path.with_name, pair)
+    return left != right and left.exists() and right.exists()
+
 
 @dataclass
 class Search:
@@ -57,7 +75,7 @@ class Search:
     # Of files whose name gives them the role, and whose content does not.
     misfits: list[BidsQsmError] = field(default_factory=list)
     # The other files whose name gives them the role.
-    second_best: list[str] = field(default_factory=list)
+    second_best: list[Match] = field(default_factory=list)
 
     def _is_of_another_scan(self, match: Match) -> bool:
         own, scan, keys = match.file.entities, self.entities, ("ses", *SCAN_KEYS)
@@ -73,6 +91,8 @@ class Search:
             return None
         if layout and not set(roles) & set(layout.roles):
             self.passed_over.append(f"{file.name} is {layout.what}")
+        elif self.role == LESIONS and _has_right_twin(file.path):
+            self.passed_over.append(f"{file.name} is one side of a pair")
         elif is_in_template_space(file.path):
             self.passed_over.insert(0, f"{file.name} is in a template's space")
         elif self._is_of_another_scan(match := Match(file, layout)):
@@ -148,10 +168,9 @@ class Search:
         matches = list(filter(None, map(self._match, files)))
         if (best := self._best(matches)) is None:
             self._require_no_misfit()
-        own = (
-            one for one in matches if best and one.file.entities.keys() >= best.file.entities.keys()
-        )
-        self.second_best = [one.file.name for one in own if one.layout and one is not best]
+        own = (one for one in matches if best and self._rank(one)[0] == self._rank(best)[0])
+        own = (one for one in own if best and one.scan_keys >= best.scan_keys)
+        self.second_best = [one for one in own if one.layout and one is not best]
         return best
 
     def each_kind(self, files: Sequence[Candidate]) -> list[Match]:

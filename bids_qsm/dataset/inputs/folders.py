@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.names import IMAGE_EXTENSIONS, loose_entities, same_label
+from bids_qsm.dataset.text.identifiers import matching_label
 
 # With sub and ses, these tell one scan from another.
 SCAN_KEYS = ("acq", "ce", "rec", "run")
@@ -18,6 +19,7 @@ _VISIT = re.compile(
     r"(?=[_/.]|$)",
     re.IGNORECASE,
 )
+_OTHER_FORMATS = (".nrrd", ".nhdr", ".mha", ".mhd", ".img", ".mnc", ".voi")
 _SUBJECT = re.compile(r"sub-([A-Za-z0-9+]+)")
 
 
@@ -43,7 +45,7 @@ class Candidate:
         if (self.visit or "").lower() == (session or "").lower():
             return OWN_VISIT
         if self.visit is None:
-            return NO_VISIT
+            return OWN_VISIT if session in self.name.split("/")[1:-1] else NO_VISIT
         own, wanted = (list(map(int, re.findall(r"\d+", t or ""))) for t in (self.visit, session))
         return SAME_NUMBER if own and own == wanted else OTHER_VISIT
 
@@ -124,6 +126,18 @@ class Folder:
         text = re.sub(rf"{labels}|(?<![^_/]){re.escape(subject)}(?![^_/.])", "", text)
         entities = loose_entities(f"{self.top.name}/{name}")
         return Candidate(path, name, text, entities, self._visit(name, subject))
+
+    def near_misses(self, subject: str) -> list[str]:
+        """A note on each entry that may be meant for this person, and is not read."""
+        notes = [
+            f"{path.name} was not used. If it is sub-{subject}'s, spell its label so."
+            for label, paths in self._entries.items()
+            if label != subject and matching_label(label, "sub", [subject]) == subject
+            for path in paths
+        ]
+        own = (p for entry in self._entries.get(subject, ()) for p in (entry, *entry.rglob("*")))
+        foreign = (path for path in own if path.suffix.lower() in _OTHER_FORMATS)
+        return notes + [f"{path.name} was not used. Convert it to NIfTI." for path in foreign]
 
     def candidates(self, subject: str) -> list[Candidate]:
         """All of a person's images."""

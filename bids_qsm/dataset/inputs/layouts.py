@@ -71,15 +71,16 @@ def _freesurfer(atlas: str, *files: str) -> list[Layout]:
 
 
 def _healthy_structures() -> str:
-    """BIDS's abbreviations of tissues, and the structures that the atlases know."""
+    """Those that the atlases know."""
     sided = (*LABEL_NAMES.values(), *freesurfer_names().values())
     names = (re.sub("_[LR]$", "", name) for name in sided)
     own = {name.replace("_", "_?") for name in names if not re.search("lesion|hypoint|^ctx", name)}
-    tissues = "wm|gm|csf|cgm|sgm|bs|cbm|head|skull|scalp|ribbon|cortex|cerebellum|ventricles?"
-    return "|".join([tissues, *sorted(own)])
+    return "|".join(sorted(own))
 
 
 _LESION_WORDS = "lesion|plaque|wmh|infarct|stroke|tumou?r|bleed"
+_TISSUES = "wm|gm|csf|cgm|sgm|bs|cbm|head|skull|scalp|ribbon|cortex|cerebellum|ventricles?"
+_NEGATIONS = "non|no|peri|extra|contra|without|minus|excl[a-z]*"
 _DKT = "aparc.DKTatlas+aseg"
 _NO_IMAGE = "mask|seg"
 _MAP_WORDS = "chimap|chi|qsm|susceptibility"
@@ -125,7 +126,14 @@ def layouts() -> tuple[Layout, ...]:
         *_freesurfer("aseg", "aseg", "aseg.auto", "aseg.auto_noCCseg"),
         *_freesurfer("aparcaseg", "aparc+aseg"),
         *_freesurfer("aparcDKTaseg", _DKT, f"{_DKT}.mapped", f"{_DKT}.deep"),
+        Layout("FreeSurfer's brain", r"\.long\.[^/]*/mri/brainmask", (MASK,), has_own_world=True),
         Layout("FreeSurfer's brain", "mri/(brainmask|mask)", (MASK,)),
+        Layout(
+            "tissue apart from the lesions",
+            rf"(?<![a-z])(({_NEGATIONS})[-_]?({_LESION_WORDS})|nawm|lesion[-_]?free)[^/]*",
+            (LABELS,),
+        ),
+        Layout("a mask of lesions", r"_label-lesions?_mask", (LESIONS, LABELS)),
         Layout("LST-AI's mask", r"(?<!annotated_)seg-lst", (LESIONS,), contrast="FLAIR"),
         Layout("LST-AI's annotated mask", r"desc-annotated_seg-lst", (LESIONS,), contrast="FLAIR"),
         Layout("LST-LGA's mask", r"(^|[_/])bles_[^/]*lga[^/]*", (LESIONS,), contrast="T1w"),
@@ -134,13 +142,15 @@ def layouts() -> tuple[Layout, ...]:
         Layout("LST-LPA's probability", r"(^|[_/])ples(_[^/]*)?", (LESIONS,)),
         Layout("TrUE-Net's result", r"Predicted_probmap_truenet_[^/]*", (LESIONS,)),
         Layout("UK Biobank's lesions", r"T2_FLAIR/lesions/final_mask", (LESIONS,)),
-        Layout("a mask of lesions", r"_label-L(_[^/]*)?", (LESIONS,)),
+        Layout(
+            "a mask of lesions", _without(_healthy_structures()) + "_label-L(_[^/]*)?", (LESIONS,)
+        ),
         Layout("named for lesions", rf"({_LESION_WORDS})[^/]*", (LESIONS, LABELS)),
         Layout("SAMSEG's labels", r"(^|/)seg", (LESIONS, LABELS)),
         _hint("SynthSeg's labels", r"synthseg(_robust|_parc)*", LABELS),
         Layout("another of FreeSurfer's volumes", r"mri/(?!synthseg)[^/]*"),
         Layout("FreeSurfer's labels", r"(desc-|[_.])(aparc[a-z0-9.+]*)?aseg(_dseg)?", (LABELS,)),
-        Layout("a healthy structure", _word(_healthy_structures()), (LABELS,)),
+        Layout("a healthy structure", _word(f"{_TISSUES}|{_healthy_structures()}"), (LABELS,)),
         _hint("labels", r"(dseg|[_.]seg|aseg)", LABELS),
         _hint("the map's own mask", r"(mask_QSM|desc-qsm_mask)", MAP_MASK),
         Layout("a brain mask", r"((desc|label)-brain_mask|mask_brain)", (MASK, MAP_MASK)),

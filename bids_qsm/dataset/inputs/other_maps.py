@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_qsm.dataset.images import open_image
-from bids_qsm.dataset.inputs.anchors import Placed, is_in_template_space
+from bids_qsm.dataset.inputs.anchors import Placed, has_template_grid, is_in_template_space
 from bids_qsm.dataset.inputs.content import require_fit
 from bids_qsm.dataset.inputs.folders import SCAN_KEYS, Candidate, Folder
 from bids_qsm.dataset.inputs.layouts import layout_of
@@ -107,7 +107,7 @@ def resolve_map(resolver: Resolver, images: list[Candidate] | None) -> tuple[Map
         cause = f"it has no map.{resolver.lacking.get(MAP, '')}"
         raise DataError(name, cause, "Give its path in the column map of a table.")
     resolver.grid_path = maps[0][0]
-    if is_in_template_space(resolver.grid_path):
+    if is_in_template_space(resolver.grid_path) or has_template_grid(resolver.grid):
         resolver.notes.append(
             f"{resolver.grid_path.name} is in a template's space, so volumes are not the person's."
         )

@@ -1,12 +1,20 @@
 """All of one scan's further inputs, resolved before any work. Nothing later looks for a file."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_qsm.dataset.images import Image, open_image
-from bids_qsm.dataset.inputs.anchors import Placed, is_in_template_space, place
+from bids_qsm.dataset.inputs.anchors import (
+    Placed,
+    contrast_of,
+    has_grid,
+    is_in_template_space,
+    place,
+    require_drawn_on,
+)
 from bids_qsm.dataset.inputs.content import require_fit
 from bids_qsm.dataset.inputs.finder import AmbiguousError, Match, Search, label_file
 from bids_qsm.dataset.inputs.folders import Candidate, Folder
@@ -15,9 +23,10 @@ from bids_qsm.dataset.inputs.roles import LABELS, LESIONS, MAP, MASK, R2_MAP, T1
 from bids_qsm.dataset.inputs.table import NO_FILE, ON_GRID, Cells
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.labels.own_labels import LabelFile
-from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.names import join_entities, loose_entities
 from bids_qsm.dataset.scans.scan import OtherImages
 from bids_qsm.dataset.scans.spin_echo import R2Files
+from bids_qsm.dataset.text.identifiers import matching_label
 from bids_qsm.errors import BidsQsmError, DataError, MissingInputError
 
 OPTIONS = {MASK: "--masks", LABELS: "--labels", LESIONS: "--lesions", R2_MAP: "--r2-maps"}
@@ -89,11 +98,14 @@ class Resolver:
         if paths[1:] and role != LABELS:
             cause = f"--inputs gives it {len(paths)} files in the column {role.column}"
             raise DataError(self._name, cause, "Keep one.")
-        given = []
+        given, subject = [], self.entities.get("sub", "")
         for path in paths:
             require_fit(path, role, self.lesion_labels, is_named=True)
             if is_in_template_space(path) and role in OPTIONS:
                 raise DataError(path, "it is in a template's space", "Give it in the person's own.")
+            named = loose_entities(path.name).get("sub", subject)
+            if subject and matching_label(named, "sub", [subject]) != subject:
+                self.notes.append(f"--inputs gives it {path.name}, which names another person.")
             layout = layout_of(path.with_name(stem_of(path)).as_posix(), role)
             given.append((path, layout if layout and role in layout.roles else None))
         return given
@@ -121,10 +133,11 @@ class Resolver:
             self.chosen[role.column] = tuple(error.paths)
             raise
         self.notes += [f"A file was passed over. {error}" for error in search.misfits]
-        if role == MAP:
-            self.notes += [
-                f"{name} was passed over for the main map." for name in search.second_best
-            ]
+        for other, best in itertools.product(search.second_best, filter(None, matches)):
+            if role == MAP:
+                self.notes.append(f"{other.file.name} was passed over for the main map.")
+            elif role == LESIONS and other.maker != best.maker:
+                self.notes.append(f"{other.file.name} was passed over for {best.file.name}.")
         if not any(matches):
             self.lacking[role] = "".join(f" {why}." for why in search.passed_over[:MOST_REASONS])
         for match in filter(None, matches):
@@ -138,9 +151,18 @@ class Resolver:
             return self._given(role)
         if candidates is None and role in self.folders:
             candidates = self.folders[role].candidates(self.entities["sub"])
+            self.notes += self.folders[role].near_misses(self.entities["sub"])
         found = [] if candidates is None else self._found(role, candidates)
         self.chosen[role.column] = tuple(path for path, _ in found)
         return found
+
+    def _note_guessed_anchor(self, placed: Placed, layout: Layout | None) -> None:
+        is_named = contrast_of(placed.path) or (layout and layout.contrast)
+        if placed.anchor and not is_named and not has_grid(placed.anchor, open_image(placed.path)):
+            self.notes.append(
+                f"{placed.path.name} has the grid of none of this person's images. It was taken to"
+                f" lie in the world of {placed.anchor.name}; look at its outline in the figures."
+            )
 
     def placed(self, role: Role, files: list[Chosen]) -> list[Placed]:
         """Where each of a role's files lies."""
@@ -153,8 +175,10 @@ class Resolver:
             if not given:
                 is_lesions = role == LESIONS
                 places.append(place(path, self.grid, self.others, layout, is_of_lesions=is_lesions))
+                if is_lesions:
+                    self._note_guessed_anchor(places[-1], layout)
             elif isinstance(anchor := given[number % len(given)], Path):
-                open_image(anchor, volume=0)
+                require_drawn_on(path, anchor, self.grid, self.others)
                 places.append(Placed(path, False, anchor))
             else:
                 if anchor == ON_GRID:

@@ -72,9 +72,9 @@ def _from_probability(image: Image, values: np.ndarray) -> LesionValues:
     if largest >= scale / 2:
         return LesionValues((values >= scale / 2).astype(np.int32), is_probability=True)
     if scale > 1:
-        raise _no_lesions(
-            image, f"its values vary and reach {largest:.3g}, which is no known scale"
-        )
+        cause = f"its values vary and reach {largest:.3g}, which is no probability's scale"
+        remedy = "If it is a numbered mask, resample it by the nearest neighbour."
+        raise DataError(image.source, cause, remedy)
     note = f"{name} is not empty, but it has no lesion: its highest probability is {largest:.2g}."
     return LesionValues(np.zeros(values.shape, np.int32), (note,), is_probability=True)
 
@@ -82,9 +82,9 @@ def _from_probability(image: Image, values: np.ndarray) -> LesionValues:
 def _from_labels(image: Image, labels: np.ndarray, wanted: Sequence[int]) -> LesionValues:
     present, name = set(np.unique(labels[labels > 0]).tolist()), Path(image.source).name
     if wanted:
-        note = f"{name} is not empty, but it has none of the labels of --lesion-label."
-        notes = (note,) if present and not present & set(wanted) else ()
-        return LesionValues(labels * np.isin(labels, wanted), notes)
+        absent = " or ".join(str(number) for number in wanted if number not in present)
+        note = f"{name} is not empty, but it has no label {absent} of --lesion-label."
+        return LesionValues(labels * np.isin(labels, wanted), (note,) if present and absent else ())
     if not _is_segmentation(labels, image.voxel_ml):
         return LesionValues(labels)
     for numbers in LESION_LABELS:

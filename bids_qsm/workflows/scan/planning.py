@@ -74,6 +74,8 @@ class Planner:
         for role in _REMEDIES.keys() & self._folders.keys():
             if self._resolvers and all(role in one.lacking for one in self._resolvers):
                 why = next(filter(None, (one.lacking[role] for one in self._resolvers)), "")
+                misses = self._folders[role].near_misses(self._resolvers[0].entities["sub"])
+                why += "".join(f" {note}" for note in misses)
                 cause = f"it holds no {role.title} for these scans.{why}"
                 remedy = f"{_REMEDIES[role]}; or name the files in --inputs."
                 raise MissingInputError(self._folders[role].top, cause, remedy)
