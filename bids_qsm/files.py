@@ -36,3 +36,8 @@ def write_atomically(path: Path, content: bytes | str, *, mode: int = 0o666) -> 
         cause = f"cannot be written ({error.strerror})"
         remedy = "Free some space or choose a folder that you may write to, then run again."
         raise OutputError(path, cause, remedy) from error
+
+
+def size_of(path: Path) -> int | None:
+    """In bytes; None if there is no such file."""
+    return path.stat().st_size if path.is_file() else None

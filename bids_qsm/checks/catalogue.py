@@ -10,6 +10,7 @@ from bids_qsm.checks import blur, large_sources, magnitude, phase, pose, protoco
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
 
 Evidence = TypeVar("Evidence")
+UNLIKE_A_BRAIN = "unlike-a-brain"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ MAP_CHECKS: tuple[Check[MapEvidence], ...] = (
     Check("source-shadow", large_sources.sources_shade, serious=True, muted=True),
     Check("gross-stripes", symptoms.gross_stripes, serious=True, muted=True),
     Check("poor-echo-fit", symptoms.poor_echo_fit, serious=True, muted=True),
-    Check("unlike-a-brain", symptoms.unlike_a_brain, serious=True, muted=True),
+    Check(UNLIKE_A_BRAIN, symptoms.unlike_a_brain, serious=True, muted=True),
     Check("unexplained-field", symptoms.unexplained_field, serious=True, muted=True),
     Check("large-source", large_sources.sources_found, muted=True),
     Check("stripes", symptoms.stripes, muted=True),

@@ -43,9 +43,10 @@ def unexplained_field(
     return left, round(float(share), 3)
 
 
-def _contrasts_ppm(
+def typical_contrasts_ppm(
     chi_ppm: Tensor, valid: Tensor, brain: Tensor, fine_mm: tuple[float, ...]
 ) -> list[float]:
+    """The robust spread of the map when blurred a little, and over centimetres."""
     strides = strides_for(fine_mm, COARSE_MM)
     voxel_mm = [n * mm for n, mm in zip(strides, fine_mm, strict=True)]
     blocks = functional.avg_pool3d(torch.stack([chi_ppm, valid]), strides, ceil_mode=True)
@@ -94,7 +95,7 @@ def measure_map(
     thickness_mm, brain_ml = slab_thickness_mm(brain, grid.voxel_mm), int(brain.sum()) * voxel_ml
     # A slab's outermost slices are always lost, and are no lesion.
     deep = erode(functional.pad(brain, [1] * 6), grid.voxel_mm, DEEP_LOSS_MM)[1:-1, 1:-1, 1:-1]
-    contrast_ppm, slow_ppm = _contrasts_ppm(chi_ppm, valid, brain, grid.voxel_mm)
+    contrast_ppm, slow_ppm = typical_contrasts_ppm(chi_ppm, valid, brain, grid.voxel_mm)
     quality = Quality(
         snr=round(min(float(total.snr), 1e4), 1),
         echo_fit_residual_rad=round(float(total.residual_rad), 4) if count > 1 else None,

@@ -65,6 +65,16 @@ def unlike_a_brain(result: MapEvidence) -> Fault | None:
     )
 
 
+def too_faint_text(contrast_ppm: float) -> str:
+    """Of another tool's map, whose noise and slow errors may be of any size."""
+    if contrast_ppm > CONTRAST_PPM[0]:
+        return ""
+    return (
+        f"The map's typical contrast is only {1000 * contrast_ppm:.1f} ppb, where brains have about"
+        " 15. If it is in cgs units, multiply it by 4π."
+    )
+
+
 def low_coverage(result: MapEvidence) -> Fault | None:
     """Much of the surface had no usable phase."""
     if (coverage := result.quality.coverage) >= LOW_COVERAGE:

@@ -99,6 +99,17 @@ def test_si_units_and_a_scaled_background_give_the_same_values(scan, tmp_path):
     np.testing.assert_allclose(others, [plain, plain], atol=1e-6)
 
 
+def test_a_map_in_cgs_units_and_one_that_was_deleted_reach_no_summary(scan, tmp_path, capsys):
+    maps, out = tmp_path / "maps", tmp_path / "out"
+    for subject, factor in enumerate((1, 1, 1 / (4 * np.pi))):
+        save(maps / f"sub-{subject}_Chimap.nii", factor * scan.chi_ppm * scan.brain, scan.affine)
+    assert tool("import", maps, out, "--name", "other", "--atlas", "none") == 0
+    assert sidecar(out / "sub-2")["SeriousDoubts"] == ["unlike-a-brain"]
+    (maps / "sub-1_Chimap.nii").unlink()
+    assert run_app(maps, out, "--dry-run", level="group") == 0
+    assert "Would summarise 1 other" in capsys.readouterr().out
+
+
 def test_a_cohort_reaches_the_model_and_resumes(scan, tmp_path, capsys):
     maps, out, bids = tmp_path / "maps", tmp_path / "out", tmp_path / "bids"
     rows = ["participant_id,path"]

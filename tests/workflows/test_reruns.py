@@ -188,6 +188,18 @@ def test_a_deleted_or_changed_scan_is_left_out_unless_all_images_are_gone(two_ru
     assert summarised(bids, out) == ["run-1", "run-2"]
 
 
+@pytest.mark.parametrize("change", ["cut short", "replaced", "field strength", "touched"])
+def test_a_result_whose_input_has_changed_is_left_out(two_runs, change):
+    bids, out = two_runs
+    path = only(bids, "*run-1_echo-3*phase*.nii.gz")
+    whole = path.read_bytes()
+    if change == "field strength":
+        edit_sidecars(bids, lambda c: c.update(MagneticFieldStrength=7), "sub-01/*/*run-1*.json")
+    else:
+        path.write_bytes({"cut short": whole[:999], "replaced": whole[::-1]}.get(change, whole))
+    assert ("run-1" in summarised(bids, out)) == (change == "touched")
+
+
 def test_a_result_whose_rerun_was_interrupted_is_left_out(two_runs, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

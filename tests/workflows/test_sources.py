@@ -110,7 +110,7 @@ def test_r2_is_read_in_any_unit(tmp_path, kind):
     files = choose_spin_echo(list_files(tmp_path, (".nii",)), {"sub": "01"}, Sidecars(tmp_path))
     read = read_spin_echo(files)
     np.testing.assert_allclose(read.r2_per_s.data, r2, rtol=1e-4)
-    assert ("13% weaker" in "".join(read.warnings)) == (kind == "MESE")
+    assert ("hold stimulated echoes" in "".join(read.warnings)) == (kind == "MESE")
 
 
 def test_one_echo_gives_the_map_and_says_why_it_has_no_sources(tmp_path):

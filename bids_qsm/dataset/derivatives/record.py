@@ -185,6 +185,7 @@ class InputFile:
     role: str
     path: str
     sha256: str | None
+    size_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -231,6 +232,7 @@ class ScanRecord(MapRecord):
     separation: Separation | None = None
     # The names of the atlases that are the user's labels of this person.
     own_labels: tuple[str, ...] = ()
+    lesion_labels: tuple[int, ...] = ()
     # The tables that the last run's options made. Releases before 0.3.0 did not tell them apart.
     atlases: tuple[str, ...] | None = None
     seconds_per_stage: dict[str, float]

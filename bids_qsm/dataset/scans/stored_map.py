@@ -53,14 +53,16 @@ def _stated_unit(path: Path) -> str | None:
 def unit_of(values: Tensor, path: Path) -> str:
     """A key of `STORED_PER_PPM`, from the mapped values' spread. A sidecar settles a doubt."""
     sd, stated = float(values.std()), _stated_unit(path)
+    if stated == "hz":
+        raise DataError(path, "its sidecar says that it is in Hz", _REMEDY)
     # A bleed raises the SD, and a digital phantom's flat tissue leaves only the SD.
     spread = max(MEDIAN_TO_SD * float((values - values.median()).abs().median()), sd / 4)
     for unit, stored in STORED_PER_PPM.items():
         least = LEAST_SD_PPB if unit == "ppb" != stated else LEAST_SD_PPM * stored
-        if least < sd and spread < LARGEST_SPREAD_PPM * stored and stated != "hz":
+        if least < sd and spread < LARGEST_SPREAD_PPM * stored:
             return unit
-    if stated == "hz" or LARGEST_SPREAD_PPM <= spread < LEAST_SD_PPB:
-        cause = f"its values spread by {sd:.3g}, as those of a map in Hz do"
+    if LARGEST_SPREAD_PPM <= spread < LEAST_SD_PPB:
+        cause = f"its values spread by {sd:.3g}, as those of a map in Hz or of R2* do"
         remedy = f'{_REMEDY} If it is a faint one in ppb, write {{"Units": "ppb"}} in its sidecar.'
         raise DataError(path, cause, remedy)
     cause = f"its values spread by {sd:.3g}, which is no brain's in ppm or in ppb"

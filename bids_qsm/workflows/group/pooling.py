@@ -4,10 +4,18 @@ import collections
 from pathlib import Path
 from typing import Any
 
-from bids_qsm.dataset.derivatives.staleness import have_echoes_changed, is_in_dataset, raw_images
+from bids_qsm.anatomy.lesions import ATLAS_NAME as LESIONS
+from bids_qsm.dataset.derivatives.staleness import (
+    has_changed_input,
+    have_echoes_changed,
+    imported_map,
+    is_in_dataset,
+    is_there,
+    raw_images,
+)
 from bids_qsm.dataset.names import join_entities, subject_images
 from bids_qsm.dataset.scans.sidecars import Sidecars
-from bids_qsm.dataset.text.identifiers import ScanIndex, column_for
+from bids_qsm.dataset.text.identifiers import ScanIndex, ScanRow, column_for
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.verdicts import read_rejected
 from bids_qsm.dataset.text.visit_days import odd_intervals
@@ -18,6 +26,10 @@ REJECTED = "rejected on inspection"
 _APART = "They are summarised apart; run the participant level again"
 
 
+def _method_of(row: ScanRow) -> str:
+    return row.cells.get(column_for(row.cells, ("method",)) or "", "")
+
+
 def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) -> list[str]:
     """Leave out the scans that --exclude rejects. Returns notes on what in it was not used."""
     notes: list[str] = []
@@ -26,13 +38,13 @@ def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) 
         index = ScanIndex((result.outputs.entities for result in cohort.results), subjects)
         rejected = set()
         for number, row in enumerate(rows):
-            column = column_for(row.cells, ("method",))
-            if column is None or row.cells[column].lower() == cohort.method.lower():
+            if _method_of(row).lower() in ("", cohort.method.lower()):
                 if scans := index.scans_of(row):
                     matched.add(number)
                 rejected |= set(map(join_entities, scans))
         cohort.leave_out(REJECTED, sorted(rejected))
-    if unmatched := [row.name for number, row in enumerate(rows) if number not in matched]:
+    names = (" by ".join(filter(None, [row.name, _method_of(row)])) for row in rows)
+    if unmatched := [name for number, name in enumerate(names) if number not in matched]:
         notes.append(
             f"{table.name} rejects scans that are not among these results: {name_some(unmatched)}."
         )
@@ -73,6 +85,16 @@ def leave_out_stale(cohort: Cohort, phenotypes: Phenotypes, bids_dir: Path) -> N
         elif lacks_folder or present:
             listed.append(result.name)
     cohort.leave_out("their echoes have changed; run the participant level again", changed)
+    edited = [
+        result.name
+        for result in cohort.results
+        if has_changed_input(result.record, result.outputs.record_path, bids_dir)
+    ]
+    cohort.leave_out("their input files have changed; make them again", edited)
+    maps = {r.name: path for r in cohort.results if (path := imported_map(r.record, bids_dir))}
+    lost = [name for name, path in maps.items() if not is_there(path)]
+    for name in lost if len(lost) < len(maps) else ():
+        (gone if maps[name].parent.is_dir() else listed).append(name)
     cohort.leave_out("they are no longer in the dataset", gone)
     cohort.warn("Counted, though their images are no longer in the dataset (see --exclude)", listed)
 
@@ -97,6 +119,14 @@ def _warn_of_mixtures(cohort: Cohort) -> None:
             [result.separation for result in results if result.separation],
             "para_ppm and dia_ppm are in no summary, mean map or model; choose people of one way"
             " with --participant-label or --exclude.",
+        ),
+        "--lesion-label": (
+            [
+                result.record.lesion_labels or "all"
+                for result in results
+                if LESIONS in result.tables
+            ],
+            "They are pooled; check that they mean the same in every mask.",
         ),
         "protocols": (
             [result.protocol for result in results],

@@ -17,6 +17,7 @@ from bids_qsm.dataset.derivatives.record import (
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
 from bids_qsm.dataset.names import loose_entities
+from bids_qsm.files import size_of
 from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
 from bids_qsm.spaces import T1W
 from bids_qsm.workflows.running.stages import Stages
@@ -155,7 +156,7 @@ def _record(
         warnings=tuple(dict.fromkeys(warning for stage in told for warning in stage.warnings)),
         sources=(*first.sources, job.uri(t1w)) if t1w and is_t1w_used else first.sources,
         inputs=tuple(
-            InputFile(role, job.uri(path), job.fingerprint.checksum(path))
+            InputFile(role, job.uri(path), job.fingerprint.checksum(path), size_of(path))
             for role, path in job.files_by_role
         ),
         reference=regions.reference,
@@ -166,6 +167,7 @@ def _record(
             registration_failed=job.needs_registration and not fit,
         ),
         own_labels=tuple(one.file.name for one in job.inputs.labels),
+        lesion_labels=job.inputs.lesions.labels if job.inputs.lesions else (),
         atlases=tuple(table.segmentation.atlas.name for table in regions.tables),
         stages=tuple(records[name] for name in sorted(records)),
     )

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_qsm.anatomy.built_in import BUILT_IN
-from bids_qsm.checks.catalogue import IMPLANT
+from bids_qsm.checks.catalogue import IMPLANT, UNLIKE_A_BRAIN
 from bids_qsm.checks.large_sources import describe_sources, implants_text, sources_text
+from bids_qsm.checks.measures import LEAST_BRAIN_ML, typical_contrasts_ppm
 from bids_qsm.checks.protocol import slab_fault
+from bids_qsm.checks.symptoms import too_faint_text
 from bids_qsm.dataset.derivatives.outputs import OWN_BRAIN, ScanOutputs, prepare_output
 from bids_qsm.dataset.derivatives.record import (
     Acquisition,
@@ -82,7 +84,11 @@ class ImportInput(MapSource):
         with stages("reading"):
             read = read_other_map(self.files, grid, _MASK_REMEDY)
         images, sources = read.images, describe_sources(read.images)
+        contrast_ppm, _ = typical_contrasts_ppm(
+            images.chi_ppm, images.valid, images.brain, grid.voxel_mm
+        )
         quality = Quality(
+            contrast_ppm=contrast_ppm,
             tilt_deg=round(Grid.from_affine(grid.affine).tilt_deg, 1),
             coverage=round(float(images.valid.sum() / images.brain.sum()), 3),
             brain_volume_ml=round(int(images.brain.sum()) * math.prod(grid.voxel_mm) / 1000, 1),
@@ -90,6 +96,8 @@ class ImportInput(MapSource):
         )
         thin = slab_fault(quality.slab_thickness_mm)
         doubts = {IMPLANT: text} if (text := implants_text(sources)) else {}
+        if quality.brain_volume_ml > LEAST_BRAIN_ML and (text := too_faint_text(contrast_ppm)):
+            doubts[UNLIKE_A_BRAIN] = text
         cautions = filter(None, [sources_text(sources), thin.text if thin else ""])
         mask = self.files.mask
         paths = self.files.map, mask.path if mask else None, self.files.magnitude
