@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, interior, smooth
+from bids_qsm.physics.grids.filters import TINY, interior, masked_median, smooth
 from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, from_blocks
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
@@ -22,6 +22,9 @@ BLOCK_MM = 2.0
 DEPHASING_RAD = 0.3
 # Rounding errors in simulated data must not pass for an offset.
 LEAST_NOISE_RAD = 0.003
+# Denoising across echoes gives them all the same fine phase, tissue's included. So a residual that
+# is spread over the whole brain counts as noise, up to this size.
+LARGEST_DENOISED_RAD = 0.15
 
 
 class _LocalMeans:
@@ -63,7 +66,14 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
         # A second difference of white noise has six times its variance.
         own = add_divergence(torch.zeros_like(difference_rad), step_rad, axis).square_().div_(6)
         ends(own, axis)[0].add_(step_rad.square_().square_().square_(), alpha=DEPHASING_RAD**2)
-        return means.on_blocks(own)
+        if len(echoes) == 2:
+            return means.on_blocks(own)
+        # Fat that is shifted into the brain bends the phase in time, which no offset does.
+        later_rad = wrap((echoes.phase_rad[2] - echoes.phase_rad[1]).diff(dim=axis))
+        ratio = (echoes.times_s[2] - second_s) / (second_s - first_s)
+        bend = torch.zeros_like(own)
+        ends(bend, axis)[0].copy_(wrap(later_rad.sub_(step_rad, alpha=ratio)).square_())
+        return means.on_blocks(own).maximum(means.on_blocks(bend) / (1 + ratio + ratio**2))
 
     lever = first_s / (second_s - first_s)
     variance = torch.stack([variance_along(axis) for axis in range(3)]).amax(0)
@@ -83,7 +93,10 @@ def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence
         The shrunk residual in radians: zero where its local power is no more than the noise's.
     """
     means = _LocalMeans(precision > 0, voxel_mm)
-    power = means.on_blocks(residual_rad.square().mul_(precision))
+    squares = residual_rad.square()
+    typical = float(masked_median(means.to_voxels(means.on_blocks(squares)), precision > 0))
+    floor = min(2 * typical, LARGEST_DENOISED_RAD**2) + TINY
+    power = means.on_blocks(squares.mul_(precision.clamp(max=1 / floor)))
     # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
     gain = 1 - power.clamp_(min=1).square_().reciprocal_()
     return means.to_voxels(gain).mul_(residual_rad)
