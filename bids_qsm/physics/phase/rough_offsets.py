@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, interior, masked_median, smooth
+from bids_qsm.physics.grids.filters import TINY, erode, interior, masked_median, smooth
 from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, from_blocks
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
@@ -22,8 +22,10 @@ BLOCK_MM = 2.0
 DEPHASING_RAD = 0.3
 # Rounding errors in simulated data must not pass for an offset.
 LEAST_NOISE_RAD = 0.003
+# A low bandwidth moves the fat of the scalp and the marrow this far into the brain.
+FAT_SHIFT_MM = 4.0
 # Denoising across echoes gives them all the same fine phase, tissue's included. So a residual that
-# is spread over the whole brain counts as noise, up to this size.
+# is spread over the whole brain counts as noise, unless it is larger than this.
 LARGEST_DENOISED_RAD = 0.15
 
 
@@ -54,8 +56,8 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
         mask: (x, y, z), where the phase is reliable.
 
     Returns:
-        The inverse variance, (x, y, z) in rad⁻². It is zero outside the mask and in its outermost
-        voxels, which share their signal with bone.
+        The inverse variance, (x, y, z) in rad⁻². It is zero outside the mask and in its rim,
+        whose signal may be shared with bone or fat.
     """
     inside, (first_s, second_s, *_) = interior(mask), echoes.times_s
     means = _LocalMeans(inside, echoes.grid.voxel_mm)
@@ -66,19 +68,13 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
         # A second difference of white noise has six times its variance.
         own = add_divergence(torch.zeros_like(difference_rad), step_rad, axis).square_().div_(6)
         ends(own, axis)[0].add_(step_rad.square_().square_().square_(), alpha=DEPHASING_RAD**2)
-        if len(echoes) == 2:
-            return means.on_blocks(own)
-        # Fat that is shifted into the brain bends the phase in time, which no offset does.
-        later_rad = wrap((echoes.phase_rad[2] - echoes.phase_rad[1]).diff(dim=axis))
-        ratio = (echoes.times_s[2] - second_s) / (second_s - first_s)
-        bend = torch.zeros_like(own)
-        ends(bend, axis)[0].copy_(wrap(later_rad.sub_(step_rad, alpha=ratio)).square_())
-        return means.on_blocks(own).maximum(means.on_blocks(bend) / (1 + ratio + ratio**2))
+        return means.on_blocks(own)
 
     lever = first_s / (second_s - first_s)
     variance = torch.stack([variance_along(axis) for axis in range(3)]).amax(0)
     variance.mul_(((1 + lever) ** 2 + lever**2) / 2).add_(LEAST_NOISE_RAD**2)
-    return means.to_voxels(variance).reciprocal_().mul_(inside)
+    clear = inside & erode(mask, echoes.grid.voxel_mm, FAT_SHIFT_MM)
+    return means.to_voxels(variance).reciprocal_().mul_(clear)
 
 
 def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float]) -> Tensor:
@@ -95,7 +91,7 @@ def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence
     means = _LocalMeans(precision > 0, voxel_mm)
     squares = residual_rad.square()
     typical = float(masked_median(means.to_voxels(means.on_blocks(squares)), precision > 0))
-    floor = min(2 * typical, LARGEST_DENOISED_RAD**2) + TINY
+    floor = 2 * typical + TINY if 2 * typical < LARGEST_DENOISED_RAD**2 else TINY
     power = means.on_blocks(squares.mul_(precision.clamp(max=1 / floor)))
     # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
     gain = 1 - power.clamp_(min=1).square_().reciprocal_()
