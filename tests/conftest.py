@@ -14,6 +14,8 @@ from bids_qsm.workflows.tools.demo import write_simulated_scan
 from tests.remembering import STAGES, remembering
 from tests.support import COARSE, SHARED, run_app
 
+pytest_plugins = ["tests.browsing"]
+
 
 @pytest.fixture(autouse=True)
 def _no_downloads(monkeypatch):

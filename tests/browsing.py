@@ -1,3 +1,5 @@
+"""The fixtures that open a page in a browser."""
+
 import os
 import shutil
 
