@@ -1,6 +1,8 @@
 """Measuring the lesions of a user's mask: each by itself, and all of them as two regions."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.registration import Registration
+from bids_qsm.anatomy.rims import measure_rim
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import (
     COLUMN_DESCRIPTIONS,
@@ -21,7 +24,9 @@ from bids_qsm.anatomy.statistics import (
     measure,
 )
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.findings import CENTRE_COLUMNS, LESIONS, NO, YES
 from bids_qsm.physics.grids.filters import dilate
+from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.quantities import QUANTITIES
 
 ATLAS_NAME = "lesions"
@@ -30,7 +35,7 @@ NAMES = {1: "lesions", 2: "normal_appearing_white_matter"}
 RIM_MM = 1.5
 # A lesion's signal spills over to the first of these, and its surround ends at the second.
 SURROUND_MM = (2.0, 5.0)
-LEAST_WHITE_SHARE = 0.9
+LEAST_WHITE_SHARE, LEAST_RIM_COVERAGE = 0.9, 0.9
 
 
 def _ppm(description: str) -> dict[str, str]:
@@ -41,11 +46,7 @@ LESION_COLUMNS = {
     "lesion": {"Description": "Its number in the image of lesions; the largest comes first"},
     "label": {"Description": "Its value in the user's mask"},
     "volume_mm3": {"Description": "In the user's mask", "Units": "mm^3"},
-    **{
-        f"{a}_mm": {"Description": "Its centre in the scan's RAS world", "Units": "mm"}
-        for a in "xyz"
-    },
-    "hemisphere": {"Description": "L or R"},
+    **{c: LESIONS.common_columns[c] for c in (*CENTRE_COLUMNS, "hemisphere")},
     **{c: COLUMN_DESCRIPTIONS[c] for c in ("n_voxels", "coverage", "median_ppm", "sd_ppm")},
     **{quantity.column: COLUMN_DESCRIPTIONS[quantity.column] for quantity in QUANTITIES},
     "rim_ppm": _ppm(f"The mean of its outer {RIM_MM:g} mm"),
@@ -54,6 +55,13 @@ LESION_COLUMNS = {
     "surround_ppm": _ppm("The median of the tissue {:g} to {:g} mm away".format(*SURROUND_MM)),
     "contrast_ppm": _ppm("Its mean less that"),
     "reference": COLUMN_DESCRIPTIONS["reference"],
+    "rim": {"Description": "Whether it has a paramagnetic rim; n/a if it is too small to tell"},
+    "rim_score": {
+        "Description": "The height of a ridge along most of its edge; 1 or more is a rim"
+    },
+    "rim_height_ppm": _ppm("That ridge's median height above the higher of its two sides"),
+    "rim_completeness": {"Description": "The share of its edge that has such a ridge"},
+    **LESIONS.common_columns,
 }
 
 
@@ -88,6 +96,7 @@ class Lesions:
             volume_mm3 = round(float((own == number).sum() * np.prod(mask.voxel_mm)), 1)
             place = {f"{a}_mm": round(float(mm), 1) for a, mm in zip("xyz", centre_mm, strict=True)}
             facts.append({"lesion": number, "label": label, "volume_mm3": volume_mm3, **place})
+            facts[-1][LESIONS.identity] = number
         numbers = mask.sample(scan.placed(scan.valid).points(), mode="nearest", outside="zeros")
         return cls(numbers.int(), facts)
 
@@ -109,6 +118,29 @@ def _rim_and_surround(
     values["surround_ppm"] = np.median(around) if len(around) else np.nan
     values["contrast_ppm"] = chi_ppm[inside & valid].mean() - values["surround_ppm"]
     return {name: round(float(ppm), 6) for name, ppm in values.items() if np.isfinite(ppm)}
+
+
+def _rim(
+    chi_ppm: np.ndarray, inside: np.ndarray, tissue: np.ndarray, voxel_mm: tuple[float, ...]
+) -> Row:
+    detail = (chi_ppm - ndimage.gaussian_filter(chi_ppm, np.divide(RIM_MM, voxel_mm)))[tissue]
+    noise_ppm = MEDIAN_TO_SD * float(np.median(np.abs(detail))) if len(detail) else 0.0
+    if (rim := measure_rim(chi_ppm, inside, voxel_mm, noise_ppm)) is None:
+        return {}
+    return {
+        "rim": YES if rim.is_present else NO,
+        "rim_score": round(rim.score, 2),
+        "rim_height_ppm": round(rim.height_ppm, 4),
+        "rim_completeness": round(rim.completeness, 2),
+    }
+
+
+def rim_counts(rows: Sequence[Mapping[str, Any]]) -> Row:
+    """The number and the volume of the rim lesions. Nothing, if no lesion could be judged."""
+    if rows and not any(row.get("rim") in (YES, NO) for row in rows):
+        return {"n_rims": None, "rim_volume_mm3": None}
+    volumes_mm3 = [float(row["volume_mm3"]) for row in rows if row.get("rim") == YES]
+    return {"n_rims": len(volumes_mm3), "rim_volume_mm3": round(sum(volumes_mm3), 1)}
 
 
 def _normal_appearing(
@@ -163,6 +195,8 @@ def lesion_rows(
                 row = describe(maps, np.flatnonzero(inside & valid), voxel_mm3) | row
                 chi_ppm = scan.chi_ppm[window].numpy()
                 row |= _rim_and_surround(chi_ppm, inside, valid, tissue[window], scan.voxel_mm)
+                if coverage >= LEAST_RIM_COVERAGE:
+                    row |= _rim(chi_ppm, inside, tissue[window], scan.voxel_mm)
         rows.append(row)
     return rows
 

@@ -36,7 +36,13 @@ COLUMN_DESCRIPTIONS = {
 }
 # Every table has these. One of the others follows them where any row has a value of it.
 COLUMNS = tuple(COLUMN_DESCRIPTIONS)
-COLUMN_DESCRIPTIONS |= _MEANS | {"n_lesions": {"Description": "Connected lesions in the mask"}}
+COLUMN_DESCRIPTIONS |= _MEANS | {
+    "n_lesions": {"Description": "Connected lesions in the mask"},
+    "n_rims": {"Description": "Those with a paramagnetic rim"},
+    "rim_volume_mm3": {"Description": "The volume of those", "Units": "mm^3"},
+    "n_microbleeds": {"Description": "Candidates for a microbleed"},
+    "n_calcifications": {"Description": "Small calcifications, less those at normal sites"},
+}
 BRAIN = "brain"
 Row = dict[str, str | float | None]
 

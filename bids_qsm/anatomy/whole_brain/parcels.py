@@ -111,11 +111,18 @@ def _propagate_labels(
 
 
 @functools.cache
-def load_parcels() -> Parcels:
-    """The parcels and their tissues in template space. They are read only once in a process."""
+def load_aseg() -> Volume:
+    """The packaged atlas in template space, with FreeSurfer's numbers for every structure."""
     image: Any = nib.as_closest_canonical(nib.load(template.data_path("parcels")))
     aseg = np.pad(np.ascontiguousarray(image.dataobj, np.int16), MARGIN_VOXELS)
     affine = TO_TEMPLATE @ image.affine @ nib.affines.from_matvec(np.eye(3), [-MARGIN_VOXELS] * 3)
+    return Volume(torch.from_numpy(aseg), affine)
+
+
+@functools.cache
+def load_parcels() -> Parcels:
+    """The parcels and their tissues in template space. They are read only once in a process."""
+    aseg, affine = load_aseg().data.numpy(), load_aseg().affine
     ours = [
         index for index in _names()[0] if index < FIRST_WHITE and index not in (BRAINSTEM, CALLOSUM)
     ]
