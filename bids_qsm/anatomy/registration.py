@@ -12,10 +12,11 @@ from bids_qsm.anatomy.affine import AffineFit
 from bids_qsm.anatomy.boundaries import LevelSetModel
 from bids_qsm.anatomy.deformation import fit_deformation
 from bids_qsm.anatomy.label_checks import Samples, Verdict, judge
+from bids_qsm.anatomy.lesion_filling import filled, filled_scan
 from bids_qsm.anatomy.placement import implausibility, place_template
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages, asinh_compressed, knee_ppm
 from bids_qsm.anatomy.surfaces import FittedStructure, atlas_shapes, label_points
-from bids_qsm.anatomy.t1w import bias_corrected, coregister
+from bids_qsm.anatomy.t1w import bias_corrected, coregister, refine_coregistration
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
 from bids_qsm.physics.workers import for_each
@@ -142,7 +143,10 @@ def _samples(
 
 
 def register(
-    scan: ScanImages, t1w: Volume | None = None, device: torch.device | None = None
+    scan: ScanImages,
+    t1w: Volume | None = None,
+    device: torch.device | None = None,
+    lesions: Volume | None = None,
 ) -> Registration:
     """Atlas-based segmentation of a scan's deep grey matter.
 
@@ -154,6 +158,7 @@ def register(
         t1w: Of the same person, in its own world. It joins in if it can be aligned.
         device: Where whole images are matched. The surfaces are fitted on the CPU, where their many
             scattered sums come out the same each time.
+        lesions: Their mask in the scan's world. They are filled in every image.
 
     Returns:
         The transforms both ways, and the default atlas's labels on the scan.
@@ -161,13 +166,16 @@ def register(
     Raises:
         RegistrationError: Where the result could not be trusted.
     """
+    given, scan = scan, filled_scan(scan, lesions) if lesions else scan
     brightness, device = scan.brightness(), device or scan.valid.device
     coarse = CoarseScan.of(scan.placed(scan.brain), brightness, scan.contrast_ppm()).to(device)
     placement = _place(coarse)
     images, structural = coarse.images, [brightness.coarse(1.0)] if brightness else []
     motion = None if t1w is None else coregister(t1w.to(device), coarse, placement)
     if t1w is not None and motion is not None:
-        structural.append(bias_corrected(t1w).moved(motion))
+        motion = refine_coregistration(t1w, motion, given)
+        aligned = bias_corrected(t1w).moved(motion)
+        structural.append(filled(aligned, lesions) if lesions else aligned)
         blurred = structural[-1].to(device).blurred(0.8)
         images.append(coarse.mask.with_data(blurred.sample(coarse.mask.points())))
     deformation = fit_deformation(np.array(placement.matrix), coarse.mask, images)

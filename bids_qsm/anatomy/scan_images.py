@@ -23,6 +23,7 @@ CHI_LIMITS_PPM = (-0.1, 0.3)
 KNEE_PPM = (0.015, 0.08)
 KNEE_PPM_MM2 = 0.15
 COARSE_KNEE_PPM = 0.025
+WEIGHTED_ECHO_S = 0.02
 
 
 def asinh_compressed(chi_ppm: Tensor, knee_ppm: float) -> Tensor:
@@ -139,6 +140,14 @@ class ScanImages:
             return None
         magnitude = self.placed(self.magnitude)
         return correct_bias(magnitude, bias_field_of(magnitude))
+
+    @functools.cached_property
+    def weighted_magnitude(self) -> Volume | None:
+        """T2*-weighted as at `WEIGHTED_ECHO_S`, if the first echo is earlier and R2* is known."""
+        if self.magnitude is None or self.r2star_per_s is None:
+            return None if self.magnitude is None else self.placed(self.magnitude)
+        later_s = max(WEIGHTED_ECHO_S - min(self.echo_times_s, default=WEIGHTED_ECHO_S), 0)
+        return self.placed(self.magnitude * (self.r2star_per_s * -later_s).exp_())
 
     @functools.cached_property
     def _median_ppm(self) -> float:

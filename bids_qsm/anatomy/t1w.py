@@ -9,11 +9,12 @@ from torch import Tensor
 from bids_qsm.anatomy.affine import AffineFit, Term, fit_affine
 from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias
 from bids_qsm.anatomy.priors import WORKING_MM, load_priors
-from bids_qsm.anatomy.scan_images import CoarseScan
+from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.volume import Volume, transform_points
 
 MIN_EXPLAINED = 0.45
 CROWN_DEPTH_MM = 70.0
+FINE_MM, FINE_POINTS, FARTHEST_MM = 1.0, 80_000, WORKING_MM
 
 
 def _crown_mm(brightness: Volume) -> np.ndarray:
@@ -43,6 +44,35 @@ def _channels(scan: CoarseScan, placement: AffineFit) -> list[Volume]:
     if scan.chi_ppm:
         channels.append(scan.chi_ppm.data.clamp(-0.05, 0.05))
     return [mask, *map(mask.with_data, channels)]
+
+
+def refine_coregistration(image: Volume, motion: np.ndarray, scan: ScanImages) -> np.ndarray:
+    """Improve a rigid alignment within the brain at 1 mm, where R2* and χ show the folds too.
+
+    Args:
+        image: A T1w or another contrast, in its own world and with its bias field.
+        motion: (4, 4), from that world to the scan's, as `coregister` gives it.
+        scan: On the CPU.
+
+    Returns:
+        The better motion; or the given one, if the fit strays by more than `FARTHEST_MM`.
+    """
+    valid = scan.placed(scan.valid).coarse(FINE_MM)
+    inside, channels = valid.data > 0.9, [scan.contrast_ppm().data.clamp(-0.05, 0.05)]
+    if brightness := scan.brightness():
+        channels += [brightness.data.clamp(max=2) ** power for power in (1, 2)]
+    if (r2star := scan.r2star_per_s) is not None:
+        relative = (r2star / r2star[scan.valid].median().clamp(min=1e-3)).clamp_(max=2)
+        channels += [relative, relative**2]
+    chosen = inside.flatten().nonzero()[:: 1 + int(inside.sum()) // FINE_POINTS, 0]
+    points = valid.points().flatten(0, 2)[chosen]
+    blurred = (scan.placed(one).coarse(FINE_MM).blurred(FINE_MM, inside) for one in channels)
+    columns = [torch.ones(len(points)), *(one.data.flatten()[chosen] for one in blurred)]
+    fine = bias_corrected(image).coarse(FINE_MM).blurred(FINE_MM)
+    term, start = Term(fine, torch.stack(columns, 1), columns[0].bool()), np.linalg.inv(motion)
+    found = fit_affine(points, [term], start, iterations=30, rigid=True).matrix
+    moved_mm = (transform_points(found, points) - transform_points(start, points)).norm(dim=1)
+    return np.linalg.inv(found) if moved_mm.mean() < FARTHEST_MM else motion
 
 
 def bias_corrected(t1w: Volume) -> Volume:
