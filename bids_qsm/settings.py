@@ -18,7 +18,7 @@ MODEL_OPTIONS = ("reference_level", "regions", "model_name")
 GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "exclude")
 PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
-    *("output_spaces", "regularisation", "swi", "labels", "lesions"),
+    *("output_spaces", "regularisation", "swi", "labels", "lesions", "microbleeds"),
     *("separate_sources", "relaxivity", "b0_direction", "r2_maps", "lesion_label", "inputs"),
 )
 INPUT_PATHS = (
@@ -136,6 +136,7 @@ class Settings:
     r2_maps: Path | None = None
     lesion_label: tuple[int, ...] = ()
     inputs: Path | None = None
+    microbleeds: bool = False
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""

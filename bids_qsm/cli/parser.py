@@ -118,7 +118,7 @@ def add_region_options(parser: Any) -> None:
 
 
 def add_lesions(parser: Any) -> None:
-    """The user's masks of lesions."""
+    """The user's masks of lesions, and our own search for foci."""
     parser.add_argument(
         "--lesions",
         type=Path,
@@ -132,6 +132,11 @@ def add_lesions(parser: Any) -> None:
         action="extend",
         metavar="N",
         help="the value that lesions have in those files, if these hold other labels too",
+    )
+    parser.add_argument(
+        "--microbleeds",
+        action="store_true",
+        help="also list candidates for microbleeds and small calcifications, for you to confirm",
     )
 
 

@@ -115,6 +115,7 @@ def _import(arguments: argparse.Namespace) -> int:
             spaces,
             {role: path and path.absolute() for role, path in folders.items()},
             lesion_labels(arguments.lesion_label),
+            arguments.microbleeds,
         ),
         arguments.inputs and arguments.inputs.absolute(),
         overwrite=arguments.overwrite,

@@ -36,7 +36,12 @@ def _planner(settings: Settings, method: str, scans: list[dict[str, str]]) -> Pl
     }
     reference = settings.reference or DEFAULT_REFERENCE
     options = RegionOptions(
-        settings.atlas, reference, settings.output_spaces, folders, settings.lesion_label
+        settings.atlas,
+        reference,
+        settings.output_spaces,
+        folders,
+        settings.lesion_label,
+        settings.microbleeds,
     )
     planner = Planner(options, method, settings.output_dir)
     if settings.inputs and (settings.inputs.exists() or not settings.dry_run):
@@ -126,4 +131,4 @@ def run_participant_level(settings: Settings) -> RunSummary:
             logger.info("Running %s on %s with %d threads; scans found: %d.", *facts)
         for note in notes:
             logger.warning("%s", note)
-        return process_all([*jobs, *refused])
+        return process_all([*jobs, *refused], settings.bids_dir)

@@ -56,7 +56,8 @@ def test_a_flairs_lesions_follow_the_flair_to_the_group(scan, dataset, derivativ
     assert [row["hemisphere"] for row in rows] == ["R", "L"]
     assert float(rows[0]["mean_ppm"]) == pytest.approx(chi[numbers == 1].mean(), abs=1e-5)
     assert not voxels(only(out, "*atlas-DGM*dseg.nii.gz"))[numbers > 0].any()
-    assert "The largest lesions" in (out / "sub-01.html").read_text()
+    for caption in ("The largest lesions", "that the lesions (gold) were drawn on"):
+        assert caption in (out / "sub-01.html").read_text()
     assert validator_errors(out) == []
 
     assert run_app(bids, out, level="group") == 0
@@ -67,6 +68,21 @@ def test_a_flairs_lesions_follow_the_flair_to_the_group(scan, dataset, derivativ
     assert run_app(bids, out) == 0
     assert not list((out / "sub-01").rglob("*lesions*"))
     assert run_app(bids, out, "--lesions", bids) == 66
+
+
+def test_a_mask_of_another_visit_follows_the_head(scan, tmp_path):
+    bids, stored, shift = tmp_path / "bids", Stored.of(scan), (3, -4, 2)
+    name = "sub-01/ses-N/anat/sub-01_ses-N_echo-{echo}_part-{part}_MEGRE"
+    stored.write(bids, name=name.replace("-N", "-1"))
+    parts = {"phase": stored.phase, "mag": stored.magnitude}
+    parts = {part: np.roll(volumes, shift, (1, 2, 3)) for part, volumes in parts.items()}
+    stored.write(bids, name=name.replace("-N", "-2"), parts=parts)
+    drawn = ball(scan.brain.shape, 3, (13, 0, 12)).byte().numpy()
+    save(tmp_path / "masks/sub-01_ses-1_lesions.nii", drawn, scan.affine)
+    options = (*QUICK, "--lesions", tmp_path / "masks", "--session-label", "2")
+    assert run_app(bids, tmp_path / "out", *options) == 0
+    numbers = voxels(only(tmp_path / "out", "*_lesions.nii.gz"))
+    assert dice(numbers > 0, np.roll(drawn, shift, (0, 1, 2)) > 0) > 0.95
 
 
 def test_no_lesion_is_a_count_of_zero_and_white_matter_a_reference(

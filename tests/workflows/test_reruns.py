@@ -79,6 +79,7 @@ def changes(top):
     write(other / "sub-01_label-lesion_mask.nii", body(2, (-6, 0, 0)) + 2 * body(2, (0, 7, 0)))
     yield {"lesions": top / "other", "labels": None, "reference": "none"}
     yield {"lesion_label": (2,)}
+    yield {"microbleeds": True}
     write(top / "drawn.nii", 2 * body(3, (0, -6, 0)))
     (top / "inputs.tsv").write_text("participant_id\tlesions\tmask\nsub-01\tdrawn.nii\tnone\n")
     yield {"inputs": top / "inputs.tsv"}

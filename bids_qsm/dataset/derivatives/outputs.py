@@ -48,6 +48,7 @@ IGNORED = (
     "*_xfm.*",
     "*.npz",
     "*_lesions.*",
+    "*_foci.*",
     "*_unmodelled.*",
 )
 OWN_BRAIN = "Brain"

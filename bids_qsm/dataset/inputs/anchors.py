@@ -120,10 +120,12 @@ def _anchors(
     return of_kind if named and of_kind else list(dict.fromkeys([*of_kind, *on_grid]))
 
 
-def _other_scan(image: Image, scan: dict[str, str], magnitudes: tuple[Path, ...]) -> Path | None:
-    """The magnitude of another scan of the person's, if the image has its name and its grid."""
+def _other_scan(
+    image: Image, scan: dict[str, str], magnitudes: tuple[Path, ...], *, is_on_grid: bool
+) -> Path | None:
+    """The magnitude of another scan of the person's, whose grid and name the image fits."""
     own, keys = loose_entities(image.source), ("ses", *SCAN_KEYS)
-    if all(agreement(own, scan, keys)):
+    if all(agreement(own, scan, keys)) and is_on_grid:
         return None
     named = (one for one in magnitudes if all(agreement(own, loose_entities(one.name), keys)))
     return next((one for one in named if has_grid(one, image)), None)
@@ -147,9 +149,10 @@ def place(
     is_drawn_on = bool(anchors) and has_grid(anchors[0], image)
     # Two images may have one grid, though the head moved in between.
     if not (is_drawn_on and named):
-        if other := _other_scan(image, loose_entities(scan.source), others.magnitudes):
+        entities, is_on_grid = loose_entities(scan.source), image.same_grid(scan)
+        if other := _other_scan(image, entities, others.magnitudes, is_on_grid=is_on_grid):
             return Placed(path, False, other)
-        if image.same_grid(scan):
+        if is_on_grid:
             return Placed(path, on_grid=True)
     if _is_nearly_grid_of(image, scan) and not is_drawn_on:
         image.require_grid_of(scan)

@@ -123,6 +123,7 @@ def layouts() -> tuple[Layout, ...]:
             is_of_the_scan=True,
         ),
         Layout("our own measured lesions", r"_atlas-lesions_[^/]*dseg"),
+        Layout("our own foci", r"_desc-[^_/]*_foci"),
         *_freesurfer("aseg", "aseg", "aseg.auto", "aseg.auto_noCCseg"),
         *_freesurfer("aparcaseg", "aparc+aseg"),
         *_freesurfer("aparcDKTaseg", _DKT, f"{_DKT}.mapped", f"{_DKT}.deep"),

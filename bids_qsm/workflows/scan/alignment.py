@@ -13,6 +13,7 @@ from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias, extract_bra
 from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import coregister_anatomical
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
+from bids_qsm.anatomy.t1w import refine_coregistration
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.inputs.anchors import Placed, contrast_of, read_anatomical
@@ -35,8 +36,8 @@ def shift_mm(one: np.ndarray, other: np.ndarray) -> float:
 class Aligner:
     """Aligns each image with one scan at most once. `warnings` say where a header was trusted."""
 
-    def __init__(self, coarse: Callable[[], CoarseScan]) -> None:
-        self._coarse = functools.cache(coarse)
+    def __init__(self, coarse: Callable[[], CoarseScan], fine: ScanImages | None = None) -> None:
+        self._coarse, self._fine = functools.cache(coarse), fine
         self.motions: dict[Path, np.ndarray | None] = {}
         self.warnings: list[str] = []
 
@@ -44,16 +45,29 @@ class Aligner:
     def to(cls, images: ScanImages) -> "Aligner":
         """Prepare to align other images with a finished map."""
         brain = images.placed(images.brain)
-        return cls(lambda: CoarseScan.of(brain, images.brightness(), images.contrast_ppm()))
+        return cls(lambda: CoarseScan.of(brain, images.brightness(), images.contrast_ppm()), images)
 
     def motion_of(self, image: Volume) -> np.ndarray | None:
         """The 4 × 4 motion from an image's world to the scan's; None if the two will not fit."""
-        return coregister_anatomical(image, self._coarse())
+        motion = coregister_anatomical(image, self._coarse())
+        if motion is None or self._fine is None:
+            return motion
+        return refine_coregistration(image, motion, self._fine)
 
     def _motion(self, anchor: Path) -> np.ndarray | None:
         if anchor not in self.motions:
             self.motions[anchor] = self.motion_of(read_anatomical(anchor))
         return self.motions[anchor]
+
+    def adopt(self, image: Path | None, motion: np.ndarray | None) -> None:
+        """Take over an alignment that the registration has made."""
+        if image and motion is not None:
+            self.motions.setdefault(image, motion)
+
+    def aligned(self, anchor: Path | None) -> Volume | None:
+        """An image in the scan's world, if it has been aligned."""
+        motion = self.motions.get(anchor) if anchor else None
+        return read_anatomical(anchor).moved(motion) if anchor and motion is not None else None
 
     def _point_out_rival(self, place: Placed, anchor: Path, motion: np.ndarray) -> None:
         other = self._motion(place.rival) if place.rival else None

@@ -9,6 +9,7 @@ import torch
 
 from bids_qsm.anatomy.atlas import FittedLabels
 from bids_qsm.anatomy.built_in import BUILT_IN
+from bids_qsm.anatomy.lesion_filling import filled, filled_scan
 from bids_qsm.anatomy.registration import Registration, RegistrationError, register
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
@@ -17,7 +18,7 @@ from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
 from bids_qsm.dataset.inputs.anchors import read_anatomical
 from bids_qsm.errors import BidsQsmError
-from bids_qsm.reports.alignment_figures import t1w_figure, template_figure
+from bids_qsm.reports.alignment_figures import anatomical_figure, template_figure
 from bids_qsm.spaces import MNI, T1W
 from bids_qsm.workflows.running.fallback import compute_on
 
@@ -39,7 +40,9 @@ class Anatomy:
         return self.registration.t1w_motion if self.registration else None
 
 
-def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device) -> Anatomy:
+def find_anatomy(
+    images: ScanImages, t1w_path: Path | None, device: torch.device, lesions: Volume | None = None
+) -> Anatomy:
     """A T1w only helps, and a failed registration never costs the map; both give a warning."""
     t1w: Volume | None = None
     warnings = []
@@ -48,7 +51,9 @@ def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device
     except BidsQsmError as error:
         warnings.append(f"The T1w image was not used. {error}")
     try:
-        registration, _ = compute_on(device, lambda on: register(images, t1w, on), "the regions")
+        registration, _ = compute_on(
+            device, lambda on: register(images, t1w, on, lesions), "the regions"
+        )
     except RegistrationError as error:
         warnings.append(
             f"Registration to the template failed: {error}. Its regions are n/a. If this is a whole"
@@ -61,13 +66,18 @@ def find_anatomy(images: ScanImages, t1w_path: Path | None, device: torch.device
     return Anatomy(registration, tuple(warnings))
 
 
-def fit_atlas(name: str, images: ScanImages, anatomy: Anatomy, t1w: Path | None) -> FittedLabels:
+def fit_atlas(
+    name: str, images: ScanImages, anatomy: Anatomy, t1w: Path | None, lesions: Volume | None = None
+) -> FittedLabels:
     """One of the plan's `to_fit`. Without a registration it is empty."""
     fit, registration = BUILT_IN[name].fit, anatomy.registration
     if fit is None or registration is None:
         return FittedLabels(np.zeros(0, np.int16), {})
-    is_aligned = registration.t1w_motion is not None
-    return fit(images, registration, read_anatomical(t1w) if t1w and is_aligned else None)
+    image = None
+    if t1w and (motion := registration.t1w_motion) is not None:
+        image = read_anatomical(t1w)
+        image = filled(image, lesions.moved(np.linalg.inv(motion))) if lesions else image
+    return fit(filled_scan(images, lesions) if lesions else images, registration, image)
 
 
 def fit_path(outputs: ScanOutputs, target: str = MNI) -> Path:
@@ -115,7 +125,9 @@ def anatomy_files(
             arrays["t1w_motion"] = motion
             files[outputs.between(_AFFINE, own, T1W)] = format_affine(motion)
             files[outputs.between(_AFFINE, T1W, own)] = format_affine(np.linalg.inv(motion))
-            files[outputs.alignment_figure(T1W)] = t1w_figure(images, fit, read_anatomical(t1w))
+            files[outputs.alignment_figure(T1W)] = anatomical_figure(
+                images, fit, read_anatomical(t1w).moved(motion)
+            )
     return files | {fit_path(outputs): _encode(facts, arrays)}
 
 

@@ -15,6 +15,7 @@ from bids_qsm.limits import return_free_memory
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.reports.route import link_pages
 from bids_qsm.workflows.running.progress import CohortProgress
+from bids_qsm.workflows.scan.following import follow_findings
 from bids_qsm.workflows.scan.job import Job
 from bids_qsm.workflows.scan.pipeline import process_scan
 
@@ -111,7 +112,7 @@ def _process(job: Job, progress: CohortProgress) -> bool:
     return bool(needed)
 
 
-def process_all(items: Sequence[Job | Refused]) -> RunSummary:
+def process_all(items: Sequence[Job | Refused], bids_dir: Path | None = None) -> RunSummary:
     """Bring every scan up to date."""
 
     def subject_of(item: Job | Refused) -> str:
@@ -129,7 +130,9 @@ def process_all(items: Sequence[Job | Refused]) -> RunSummary:
             progress.advance(time.monotonic() - started_s if summary.processed[before:] else None)
             if error:
                 logger.error("%s", error)
-        with locked(root := own[0].outputs.root, f"sub-{subject}.html"):
+        root, method = own[0].outputs.root, own[0].outputs.method
+        follow_findings(root, subject, method, bids_dir)
+        with locked(root, f"sub-{subject}.html"):
             logger.info("Report: %s", write_participant_report(root, subject))
         link_pages(root, f"sub-{subject}")
     summary.log("processed")

@@ -8,14 +8,14 @@ import nibabel as nib
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy.lesions import LESION_COLUMNS
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS, Row, columns_of
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, to_json
 from bids_qsm.dataset.derivatives.record import Reference, as_content
 from bids_qsm.dataset.images import Image, encode_image
 from bids_qsm.dataset.text.tables import format_table
-from bids_qsm.quantities import QUANTITIES, Quantity
+from bids_qsm.findings import Findings
+from bids_qsm.quantities import Quantity
 from bids_qsm.spaces import COARSE_MM, T1W, Space
 from bids_qsm.workflows.scan.measurement import RegionTable
 from bids_qsm.workflows.scan.resampling import Resampled
@@ -83,14 +83,12 @@ class ScanFiles:
         about = {"Name": atlas.name, "Description": atlas.description, "License": atlas.licence}
         self.ready[self.outputs.root / f"atlas-{atlas.name}_description.json"] = to_json(about)
 
-    def add_lesions(self, numbers: Tensor, rows: list[Row]) -> None:
+    def add_findings(
+        self, kind: Findings, numbers: Tensor, rows: list[Row], columns: dict[str, Any]
+    ) -> None:
         """The image of their numbers, and their table. One sidecar describes both."""
-        absent = {
-            q.column for q in QUANTITIES if q.qualifier and not any(q.column in r for r in rows)
-        }
-        columns = {name: about for name, about in LESION_COLUMNS.items() if name not in absent}
-        self.add_volume(self.outputs.path("lesions.nii.gz"), numbers, columns)
-        self.ready[self.outputs.path("lesions.tsv")] = format_table(list(columns), rows)
+        self.add_volume(self.outputs.path(f"{kind.suffix}.nii.gz"), numbers, columns)
+        self.ready[self.outputs.path(f"{kind.suffix}.tsv")] = format_table(list(columns), rows)
 
     def add_space(self, space: Space, resampled: Resampled, reference: Reference, t1w: str) -> None:
         """Every quantity and the mask, in another space. `t1w` is that image's URI."""
@@ -100,6 +98,13 @@ class ScanFiles:
             zero = {"Reference": as_content(reference)} if quantity.is_referenced else {}
             self._add(self.outputs.map_path(quantity, space), image, _about(quantity) | grid | zero)
         self._add(self.outputs.mask_path(space), resampled.mask, _VALID | grid)
+        if resampled.lesions:
+            about = {"Description": "Where the user's lesions are"}
+            self._add(
+                self.outputs.path("lesions.nii.gz", **space.entities),
+                resampled.lesions,
+                about | grid,
+            )
 
     def encode(self) -> dict[Path, bytes | str]:
         """Compress the images, and return every file's content by its path."""

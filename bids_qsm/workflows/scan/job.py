@@ -6,7 +6,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -34,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 RECONSTRUCTION, ANATOMY, SWI, MEASUREMENT = "reconstruction", "anatomy", "swi", "measurement"
 TABLE_PREFIX = "atlas-"
+# The stage that is a person's, and no job's.
+FOLLOWING = "following"
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class AnatomyInput:
 
     maps: MapSource
     t1w: Path | None
+    lesions: PlacedLesions | None
     atlas: str | None = None
 
 
@@ -108,7 +111,6 @@ class ValuesInput:
     reference: str
     reference_atlas: Atlas | None
     reference_labels: tuple[PlacedLabels, ...]
-    lesions: PlacedLesions | None
     separation: SeparationInput | None
 
 
@@ -163,15 +165,16 @@ class Job:
     @functools.cached_property
     def fingerprints(self) -> dict[str, str]:
         """Of every stage that this job could have, by its name; `TABLE_PREFIX` is for any table."""
-        plan, inputs, anatomy = self.plan, self.inputs, AnatomyInput(self.source, self.inputs.t1w)
+        plan, inputs = self.plan, self.inputs
+        anatomy = AnatomyInput(self.source, inputs.t1w, inputs.lesions)
         defining = tuple(one for one in inputs.labels if one.file.name == plan.reference_labels)
         values = ValuesInput(
-            anatomy, plan.reference, plan.reference_atlas, defining, inputs.lesions, self.separation
+            anatomy, plan.reference, plan.reference_atlas, defining, self.separation
         )
         stage_inputs = {
             RECONSTRUCTION: self.source,
             ANATOMY: anatomy,
-            **{name: AnatomyInput(self.source, inputs.t1w, name) for name in BUILT_IN},
+            **{name: replace(anatomy, atlas=name) for name in BUILT_IN},
             SWI: self.swi,
             TABLE_PREFIX: values,
             MEASUREMENT: MeasurementInput(values, plan, inputs, self.swi),
@@ -221,7 +224,8 @@ class Job:
     def stages_needed(self) -> list[str]:
         """Empty if the scan is up to date."""
         current = self.current
-        if self.earlier and current and len(current) == len(self.earlier.stages):
+        earlier = {stage.name for stage in self.earlier.stages} if self.earlier else set()
+        if current and current.keys() == earlier - {FOLLOWING}:
             return []
         is_fitted = all(name in current for name in (ANATOMY, *self.plan.to_fit))
         is_needed = {

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas
-from bids_qsm.anatomy.lesions import Lesions, lesion_rows, lesion_summary
+from bids_qsm.anatomy.lesions import Lesions, lesion_rows, lesion_summary, rim_counts
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, measure, segment
@@ -20,7 +20,7 @@ from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.quantities import STEP_PPM
-from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels, OwnLesions
+from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels
 from bids_qsm.workflows.scan.anatomy import Anatomy, find_anatomy, fit_atlas
 from bids_qsm.workflows.scan.plan import NO_REFERENCE, RegionPlan
 
@@ -123,20 +123,16 @@ def measure_regions(
     images: ScanImages,
     anatomy: Anatomy,
     plan: RegionPlan,
-    t1w: Path | None = None,
+    aligner: Aligner,
     own: Sequence[OwnLabels] = (),
-    own_lesions: OwnLesions | None = None,
+    lesions: Lesions | None = None,
 ) -> RegionResult:
     """Without a registration, an atlas's rows are empty. The warnings begin with the anatomy's."""
-    aligner, registration = Aligner.to(images), anatomy.registration
-    warnings = aligner.warnings
-    warnings += [
+    registration, warnings = anatomy.registration, aligner.warnings
+    warnings[:0] = [
         *anatomy.warnings,
         *(one.warning for one in anatomy.fitted.values() if one.warning),
     ]
-    if registration and t1w:
-        aligner.motions[t1w] = registration.t1w_motion
-    lesions = own_lesions.on(images, aligner) if own_lesions else None
     marked = lesions.numbers > 0 if lesions else torch.zeros_like(images.valid)
     near_marked, sources = dilate(marked, images.voxel_mm, LESION_RIM_MM), images.strong_sources
     abnormal, sources_outside_nuclei = (
@@ -170,6 +166,7 @@ def measure_regions(
     rows = lesion_rows(referenced, lesions, registration, name) if lesions else []
     if lesions:
         tables.append(RegionTable(*lesion_summary(referenced, lesions, registration, name)))
+        tables[-1].rows[0] |= rim_counts(rows)
     if unmeasured := sum("mean_ppm" not in row for row in rows):
         warnings.append(
             f"{unmeasured} of {len(rows)} lesions are n/a: they lie outside the map, or between its"
@@ -188,4 +185,6 @@ def analyse_regions(
     """Anatomy and measurement in one, where neither is kept."""
     anatomy = find_anatomy(images, t1w, device) if plan.needs_registration else Anatomy()
     anatomy.fitted.update({name: fit_atlas(name, images, anatomy, t1w) for name in plan.to_fit})
-    return measure_regions(images, anatomy, plan, t1w, own)
+    aligner = Aligner.to(images)
+    aligner.adopt(t1w, anatomy.t1w_motion)
+    return measure_regions(images, anatomy, plan, aligner, own)

@@ -5,7 +5,11 @@ from pathlib import Path
 from torch import Tensor
 
 from bids_qsm.anatomy.registration import Registration
+from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.findings import LESIONS, YES
+from bids_qsm.reports.alignment_figures import anatomical_figure
+from bids_qsm.reports.close_ups import close_ups
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.lesion_figure import lesion_figure
 from bids_qsm.reports.scan_figures import map_figures
@@ -26,6 +30,20 @@ def draw_pictures(
     for one in labels:
         pictures[outputs.figure("labels", atlas=one.atlas.name)] = one.figure()
         pictures[outputs.figure(VIEWER, ".json", atlas=one.atlas.name)] = mosaic.labels(one)
-    if regions.lesions and regions.lesions.numbers.any():
-        pictures[outputs.figure("lesions")] = lesion_figure(images, regions.lesions.numbers.numpy())
+    return pictures
+
+
+def draw_lesions(
+    outputs: ScanOutputs, regions: RegionResult, fit: Registration | None, anchor: Volume | None
+) -> dict[Path, bytes | str]:
+    """The largest, those with a rim, and the alignment of the `anchor` that they were drawn on."""
+    if not regions.lesions or not (numbers := regions.lesions.numbers).any():
+        return {}
+    images, rims = regions.images, [row for row in regions.lesion_rows if row.get("rim") == YES]
+    pictures: dict[Path, bytes | str] = {
+        outputs.figure("lesions"): lesion_figure(images, numbers.numpy()),
+        outputs.figure(LESIONS.suffix, ".json"): close_ups(images, LESIONS, rims),
+    }
+    if anchor:
+        pictures[outputs.figure("anchor")] = anatomical_figure(images, fit, anchor, numbers)
     return pictures

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from bids_qsm.anatomy.lesions import LESION_COLUMNS, Lesions
 from bids_qsm.dataset.derivatives.record import (
     InputFile,
     ScanRecord,
@@ -18,10 +19,11 @@ from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.atlases import require_other_grid
 from bids_qsm.dataset.names import loose_entities
 from bids_qsm.files import size_of
+from bids_qsm.findings import LESIONS
 from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
 from bids_qsm.spaces import T1W
 from bids_qsm.workflows.running.stages import Stages
-from bids_qsm.workflows.scan.alignment import OwnLabels, OwnLesions
+from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels, OwnLesions
 from bids_qsm.workflows.scan.anatomy import (
     Anatomy,
     anatomy_files,
@@ -33,6 +35,7 @@ from bids_qsm.workflows.scan.anatomy import (
     read_fitted,
 )
 from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.foci import add_foci
 from bids_qsm.workflows.scan.job import (
     ANATOMY,
     MEASUREMENT,
@@ -43,7 +46,7 @@ from bids_qsm.workflows.scan.job import (
     Job,
 )
 from bids_qsm.workflows.scan.measurement import RegionResult, measure_regions
-from bids_qsm.workflows.scan.pictures import draw_pictures
+from bids_qsm.workflows.scan.pictures import draw_lesions, draw_pictures
 from bids_qsm.workflows.scan.resampling import resample
 from bids_qsm.workflows.scan.separation import Separated, separate_sources
 from bids_qsm.workflows.scan.swi import add_swi
@@ -90,15 +93,18 @@ def _maps(job: Job, grid: Image, results: _Results, stages: Stages) -> FinishedM
     return maps
 
 
-def _anatomy(job: Job, maps: FinishedMaps, results: _Results, stages: Stages) -> Anatomy:
+def _anatomy(
+    job: Job, maps: FinishedMaps, lesions: Lesions | None, results: _Results, stages: Stages
+) -> Anatomy:
     if not job.needs_registration:
         return Anatomy()
     t1w = job.inputs.t1w
+    marked = maps.images.placed(lesions.numbers) if lesions and lesions.numbers.any() else None
     if ANATOMY in results.records:
         anatomy = read_anatomy(job.outputs)
     else:
         with stages(ANATOMY):
-            anatomy = find_anatomy(maps.images, t1w, job.device)
+            anatomy = find_anatomy(maps.images, t1w, job.device, marked)
             results.add(ANATOMY, anatomy_files(job.outputs, anatomy, maps.images, t1w))
     for name in job.plan.to_fit:
         path = fit_path(job.outputs, name)
@@ -106,7 +112,7 @@ def _anatomy(job: Job, maps: FinishedMaps, results: _Results, stages: Stages) ->
             anatomy.fitted[name] = read_fitted(path)
         else:
             with stages(name):
-                anatomy.fitted[name] = fit_atlas(name, maps.images, anatomy, t1w)
+                anatomy.fitted[name] = fit_atlas(name, maps.images, anatomy, t1w, marked)
                 results.add(name, {path: encode_fitted(anatomy.fitted[name])})
     return anatomy
 
@@ -115,7 +121,7 @@ def _add_spaces(job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFi
     """Returns a warning for each space that cannot be had."""
     warnings, fit, t1w = [], anatomy.registration, job.inputs.t1w
     for space in job.plan.spaces:
-        if resampled := fit and resample(regions.images, space, fit, t1w):
+        if resampled := fit and resample(regions.images, space, fit, t1w, regions.lesions):
             files.add_space(space, resampled, regions.reference, job.uri(t1w) if t1w else "")
         else:
             lacking = space.name == T1W and t1w is None
@@ -133,7 +139,9 @@ def _add_measurements(
     for table in regions.tables:
         files.add_table(table)
     if regions.lesions:
-        files.add_lesions(regions.lesions.numbers, regions.lesion_rows)
+        absent = [] if separation else [source.column for source in SOURCES]
+        columns = {name: about for name, about in LESION_COLUMNS.items() if name not in absent}
+        files.add_findings(LESIONS, regions.lesions.numbers, regions.lesion_rows, columns)
 
 
 def _take_tables(job: Job, contents: Contents, results: _Results) -> None:
@@ -179,11 +187,16 @@ def process_scan(job: Job) -> None:
     for atlas in job.plan.atlases:
         require_other_grid(atlas, grid, filter(None, [inputs.t1w]))
     labels = list(map(OwnLabels.read, inputs.labels))
-    lesions = OwnLesions.read(inputs.lesions) if inputs.lesions else None
+    own_lesions = OwnLesions.read(inputs.lesions) if inputs.lesions else None
 
     results = _Results(job)
     maps = _maps(job, grid, results, stages)
-    anatomy = _anatomy(job, maps, results, stages)
+    aligner, lesions = Aligner.to(maps.images), None
+    if own_lesions:
+        with stages("lesions"):
+            lesions = own_lesions.on(maps.images, aligner)
+    anatomy = _anatomy(job, maps, lesions, results, stages)
+    aligner.adopt(inputs.t1w, anatomy.t1w_motion)
     if job.swi and SWI not in results.records:
         with stages("SWI"):
             files = ScanFiles(job.outputs, grid, maps.images, maps.record.sources)
@@ -196,9 +209,14 @@ def process_scan(job: Job) -> None:
         with stages("sources"):
             separated = separate_sources(maps.images, job.separation, files)
     with stages("regions"):
-        regions = measure_regions(separated.images, anatomy, job.plan, inputs.t1w, labels, lesions)
+        regions = measure_regions(separated.images, anatomy, job.plan, aligner, labels, lesions)
+    if job.plan.finds_foci:
+        with stages("foci"):
+            add_foci(files, maps.images, anatomy.registration, regions.warnings)
     with stages("figures"):
         files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm, anatomy.registration)
+        anchor = aligner.aligned(inputs.lesions.place.anchor) if inputs.lesions else None
+        files.ready |= draw_lesions(job.outputs, regions, anatomy.registration, anchor)
     with stages("files"):
         separation = separated.record_after(regions.reference)
         _add_measurements(regions, separation, files)
@@ -207,7 +225,12 @@ def process_scan(job: Job) -> None:
     _take_tables(job, contents, results)
     registered = Step("registration", t1w=anatomy.t1w_motion is not None)
     warnings = [*separated.warnings, *regions.warnings, *lacking, *inputs.notes]
-    results.add(MEASUREMENT, contents, [registered] if anatomy.registration else [], warnings)
+    steps = {
+        registered: anatomy.registration,
+        Step("rims"): lesions,
+        Step("foci"): job.plan.finds_foci,
+    }
+    results.add(MEASUREMENT, contents, filter(steps.get, steps), warnings)
 
     record = _record(job, maps.record, anatomy, regions, results)
     record = replace(record, separation=separation, seconds_per_stage=stages.seconds)

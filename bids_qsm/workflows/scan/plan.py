@@ -11,6 +11,7 @@ from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.dataset.inputs.resolution import PlacedLabels
 from bids_qsm.dataset.labels.own_labels import LabelFile
 from bids_qsm.errors import UsageError
+from bids_qsm.findings import FOCI
 from bids_qsm.spaces import Space
 
 NO_REFERENCE = "none"
@@ -25,11 +26,12 @@ class RegionPlan:
     reference_atlas: Atlas | None = None
     reference_labels: str | None = None
     spaces: tuple[Space, ...] = ()
+    finds_foci: bool = False
 
     @property
     def needs_registration(self) -> bool:
         """Whether anything asked for depends on the template."""
-        return bool(self.atlases or self.reference_atlas or self.spaces)
+        return bool(self.atlases or self.reference_atlas or self.spaces or self.finds_foci)
 
     @property
     def to_fit(self) -> list[str]:
@@ -39,7 +41,12 @@ class RegionPlan:
 
     def renamed(self, labels: Iterable[PlacedLabels]) -> tuple[PlacedLabels, ...]:
         """The user's labels, under names that no atlas has."""
-        taken = {*BUILT_IN, lesions.ATLAS_NAME, *(atlas.name for atlas in self.atlases)}
+        taken = {
+            *BUILT_IN,
+            lesions.ATLAS_NAME,
+            FOCI.suffix,
+            *(atlas.name for atlas in self.atlases),
+        }
 
         def renamed(file: LabelFile) -> LabelFile:
             return replace(file, name=f"own{file.name}") if file.name in taken else file

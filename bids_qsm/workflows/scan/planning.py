@@ -30,6 +30,7 @@ class RegionOptions:
     output_spaces: Sequence[str] = ()
     folders: dict[Role, Path | None] = field(default_factory=dict)
     lesion_label: tuple[int, ...] = ()
+    microbleeds: bool = False
 
 
 class Planner:
@@ -38,7 +39,9 @@ class Planner:
     def __init__(self, options: RegionOptions, method: str, output_dir: Path) -> None:
         self._options, self._method, self._resolvers = options, method, list[Resolver]()
         spaces = tuple(dict.fromkeys(map(Space.parse, options.output_spaces)))
-        self._plan = RegionPlan(load_atlases(options.atlas), spaces=spaces)
+        self._plan = RegionPlan(
+            load_atlases(options.atlas), spaces=spaces, finds_foci=options.microbleeds
+        )
         self._cells: dict[str, Cells] = {}
         self._folders = {role: Folder(top) for role, top in options.folders.items() if top}
         for role, folder in self._folders.items():

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy import template
+from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import grid_points, sample_together
@@ -27,6 +28,7 @@ class Resampled:
 
     maps: dict[Quantity, nib.Nifti1Image]
     mask: nib.Nifti1Image
+    lesions: nib.Nifti1Image | None = None
 
 
 def _coarse_grid(shape: tuple[int, ...], affine: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
@@ -51,7 +53,10 @@ def image_in(space: Space, affine: np.ndarray, volume: np.ndarray) -> nib.Nifti1
 
 
 def _resampled(
-    images: ScanImages, points: Tensor, as_image: Callable[[np.ndarray], nib.Nifti1Image]
+    images: ScanImages,
+    lesions: Lesions | None,
+    points: Tensor,
+    as_image: Callable[[np.ndarray], nib.Nifti1Image],
 ) -> Resampled:
     volumes = [images.valid.float(), *(v * images.valid for v in images.quantities.values())]
     placed = list(map(images.placed, volumes))
@@ -60,21 +65,31 @@ def _resampled(
     # Dividing by the share keeps the mask's edge from darkening the values beside it.
     scale = (valid := share > 0.5) / share.clamp(min=0.5)
     maps = (as_image(volume.mul_(scale).numpy()) for volume in sums)
-    return Resampled(dict(zip(images.quantities, maps, strict=True)), as_image(valid.numpy()))
+    whole = Resampled(dict(zip(images.quantities, maps, strict=True)), as_image(valid.numpy()))
+    if lesions is None:
+        return whole
+    marked = images.placed(lesions.numbers > 0).sample(points, outside="zeros") > 0
+    return replace(whole, lesions=as_image(marked.numpy()))
 
 
 def resample(
-    images: ScanImages, space: Space, registration: Registration, t1w: Path | None
+    images: ScanImages,
+    space: Space,
+    registration: Registration,
+    t1w: Path | None,
+    lesions: Lesions | None = None,
 ) -> Resampled | None:
     """Take a scan's maps to another space. None if that is the T1w's, and none was aligned."""
     if space.name == MNI:
         shape, affine = template_grid(space)
         points = registration.to_head.of_grid(shape, affine)
-        return _resampled(images, points, functools.partial(image_in, space, affine))
+        return _resampled(images, lesions, points, functools.partial(image_in, space, affine))
     if t1w is None or registration.t1w_motion is None:
         return None
     own = open_image(t1w)
     grid = own.shape, own.affine
     shape, affine = _coarse_grid(*grid) if space.is_coarse else grid
     as_image = functools.partial(image_in, space, affine) if space.is_coarse else own.like
-    return _resampled(images, grid_points(shape, registration.t1w_motion @ affine), as_image)
+    return _resampled(
+        images, lesions, grid_points(shape, registration.t1w_motion @ affine), as_image
+    )
