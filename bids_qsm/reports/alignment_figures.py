@@ -1,4 +1,4 @@
-"""How well the template and the T1w were aligned with a scan, on that scan's own grid."""
+"""How well the template and the anatomical images were aligned with a scan, on its grid."""
 
 from collections.abc import Callable
 
@@ -12,8 +12,8 @@ from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.template import DEEP_BRAIN
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow
-from bids_qsm.reports.scan_figures import in_map, planes_through
+from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
+from bids_qsm.reports.scan_figures import in_map, planes_through, three_planes
 
 
 def _row(images: ScanImages, registration: Registration) -> SliceRow:
@@ -45,14 +45,25 @@ def template_figure(images: ScanImages, registration: Registration) -> bytes:
     return row.jpeg()
 
 
-def t1w_figure(images: ScanImages, registration: Registration, t1w: Volume) -> bytes:
-    """The scan's brain mask and deep structures over the aligned T1w."""
-    assert registration.t1w_motion is not None
-    row, moved = _row(images, registration), t1w.moved(registration.t1w_motion)
-    shown = _on_planes(images, row, lambda points: moved.sample(points, outside="zeros"))
+def anatomical_figure(
+    images: ScanImages,
+    registration: Registration | None,
+    aligned: Volume,
+    lesions: Tensor | None = None,
+) -> bytes:
+    """The scan's brain mask and deep structures over an aligned image; through the first lesion."""
+    if lesions is not None and (first := (lesions == 1).numpy()).any():
+        row = three_planes(images, centre_of(first))
+    elif registration:
+        row = _row(images, registration)
+    else:
+        row = three_planes(images, centre_of(images.brain.numpy()))
+    shown = _on_planes(images, row, lambda points: aligned.sample(points, outside="zeros"))
     row.show(shown, (0, float(np.percentile(shown[shown != 0], 99))))
     deep = np.zeros(images.valid.shape, bool)
-    deep[images.valid.numpy()] = registration.labels > 0
+    deep[images.valid.numpy()] = registration.labels > 0 if registration else False
     row.outline(images.brain.numpy(), "red")
     row.outline(deep, "cyan")
+    if lesions is not None:
+        row.outline(lesions.numpy() > 0, "gold")
     return row.jpeg()

@@ -19,6 +19,14 @@ _SENTENCES = {
         " and the maps were interpolated again."
     ),
     "field-direction": "The main field lay {angle_deg:g}° from where the header has it.",
+    "rims": (
+        "A lesion had a paramagnetic rim if rays across its edge showed a ridge of susceptibility"
+        " along most of it (Bagnato 2024)."
+    ),
+    "foci": (
+        "Candidates for microbleeds and calcifications were the positive and the negative peaks of"
+        " the map that stood above the whole of a sphere around them."
+    ),
     "map-alone": "No magnitude image was used.",
     "from-ppb": "The map was converted from ppb.",
     "from-si": "The map was converted from SI units to ppm.",
@@ -227,7 +235,9 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     reference, weights, sentences = record.reference.region, record.weights, _opening(record)
     has_magnitude = Step("map-alone") not in record.steps
     step_sentences = {s.name: _step_sentence(s, has_magnitude=has_magnitude) for s in record.steps}
-    registration = step_sentences.pop("registration", None)
+    registration, *findings = (
+        step_sentences.pop(n, None) for n in ("registration", "rims", "foci")
+    )
     sentences += step_sentences.values()
     if (factor := record.regularisation) != 1:
         sentences.append(f"The regularisation was {factor:g} times what the noise called for.")
@@ -245,6 +255,7 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
         for name in atlases
         if name in record.own_labels
     )
+    sentences += filter(None, findings)
     referenced = {
         "none": "are not referenced",
         "brain": "are relative to the mean of the whole map"

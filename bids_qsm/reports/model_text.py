@@ -52,8 +52,9 @@ def model_paragraph(
     sentences = [
         f"{design.formula.outcome.title} in each region (bids-qsm {__version__}, method {method},"
         f" reference {reference}) was modelled as {terms} in {_sample(design)}, by"
-        f" {_WITH_REPEATS if design.has_repeats else 'ordinary least squares'}:"
+        f" {_WITH_REPEATS if design.is_clustered else 'ordinary least squares'}:"
         f" {'; '.join(_codings(design))}.",
+        "Each lesion was an observation." if design.formula.outcome.is_of_lesions else "",
         "P values are two-sided. The false discovery rate (Benjamini 1995) was controlled for each"
         f" term over {family}, with left, right and both sides in one family.",
         voxels,

@@ -8,9 +8,10 @@ from urllib.parse import unquote
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
-from bids_qsm.dataset.text.tables import parse_number, read_table
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
+from bids_qsm.findings import CENTRE_COLUMNS, FOCI, LESIONS, Findings
 from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.methods_text import methods_paragraph
 from bids_qsm.reports.pages import data_uri, render
@@ -29,6 +30,10 @@ _CAPTIONS = {
         " (orange), and fluid (cyan)"
     ),
     "lesions": "The largest lesions, in close-up",
+    "anchor": (
+        "Alignment with the image that the lesions (gold) were drawn on: the scan's brain mask"
+        " (red) and deep structures (cyan) over it"
+    ),
     "field": "Local field",
     "unexplained": (
         "The field that the map leaves unexplained, where it is largest. Noise, vessels and faint"
@@ -52,12 +57,22 @@ def _region_table(path: Path) -> list[dict[str, Any]]:
     return list(regions.values())
 
 
-def _lesions(path: Path) -> list[dict[str, Any]] | None:
-    """None without a mask."""
-    rows = read_table(path, ("lesion",)) if path.is_file() else None
-    return rows and [
-        {c: parse_number(v) for c, v in r.items()} | {"side": r["hemisphere"]} for r in rows
-    ]
+def _findings(outputs: ScanOutputs, kind: Findings) -> list[dict[str, Any]] | None:
+    """Each row, with its close-up and the name that a verdict knows it by. None without a table."""
+    if not (path := outputs.path(f"{kind.suffix}.tsv")).is_file():
+        return None
+    figure, rows = outputs.figure(kind.suffix, ".json"), []
+    pictures = json.loads(figure.read_bytes()) if figure.is_file() else {}
+    for cells in read_table(path, (kind.number,)):
+        place = " ".join(cells[column] for column in CENTRE_COLUMNS)
+        row = {
+            column: cell if (number := parse_number(cell)) is None else number
+            for column, cell in cells.items()
+            if cell != NOT_AVAILABLE
+        }
+        row |= {"at": place, "name": f"{kind.number} {place}"}
+        rows.append(row | {"picture": pictures.get(cells[kind.number])})
+    return rows
 
 
 def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
@@ -130,7 +145,8 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "figures": figures,
         "tables": regions,
         "others": [q for q in QUANTITIES[1:] if outputs.figure(q.name).is_file()],
-        "lesions": _lesions(outputs.path("lesions.tsv")),
+        "lesions": _findings(outputs, LESIONS),
+        "foci": _findings(outputs, FOCI),
         "sources": record.large_sources,
         "reference": record.reference.region,
         "facts": _facts(record),

@@ -9,6 +9,10 @@ REFERENCES = {
         "Aggarwal HK et al. (2019). MoDL: model-based deep learning architecture for inverse"
         " problems. IEEE Trans Med Imaging 38:394-405. doi:10.1109/TMI.2018.2865356"
     ),
+    "Bagnato 2024": (
+        "Bagnato F et al. (2024). Imaging chronic active lesions in multiple sclerosis: a consensus"
+        " statement. Brain 147:2913-2933. doi:10.1093/brain/awae013"
+    ),
     "Bazin 2025": (
         "Bazin PL et al. (2025). Automated parcellation and atlasing of the human subcortex with"
         " ultra-high resolution quantitative MRI. Imaging Neurosci 3:imag_a_00560."

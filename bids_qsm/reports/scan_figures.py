@@ -29,7 +29,8 @@ def in_map(volume: Tensor, images: ScanImages) -> np.ndarray:
     return np.where(images.valid.numpy(), volume.numpy(), np.nan)
 
 
-def _three_planes(images: ScanImages, point: Sequence[int]) -> SliceRow:
+def three_planes(images: ScanImages, point: Sequence[int]) -> SliceRow:
+    """Axial, coronal and sagittal, through a voxel."""
     return SliceRow(list(enumerate(point))[::-1], images.valid.shape, images.voxel_mm)
 
 
@@ -37,7 +38,7 @@ def planes_through(images: ScanImages, point: Sequence[int]) -> SliceRow:
     """Three planes through a voxel, but for the sagittal one, which lies to its left."""
     x, y, z = point
     x = max(x - round(SAGITTAL_OFFSET_MM / images.voxel_mm[0]), x // 2)
-    slices = _three_planes(images, (x, y, z))
+    slices = three_planes(images, (x, y, z))
     slices.caption(-1, "L hemisphere")
     return slices
 
@@ -72,7 +73,7 @@ def unexplained_figure(images: ScanImages, unexplained_ppm: Tensor, places: list
         size = images.placed(unexplained_ppm.abs()).coarse(8.0)
         worst = np.array(np.unravel_index(int(size.data.argmax()), size.data.shape))
         point = ((worst + 0.5) * size.voxel_mm / images.voxel_mm).astype(int)
-    row = _three_planes(images, np.minimum(point, np.array(images.valid.shape) - 1).tolist())
+    row = three_planes(images, np.minimum(point, np.array(images.valid.shape) - 1).tolist())
     row.show(in_map(unexplained_ppm, images), UNEXPLAINED_LIMITS_PPM, unit="ppm")
     for place in places:
         row.outline(place.numpy(), "red")

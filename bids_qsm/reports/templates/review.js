@@ -1,6 +1,6 @@
 "use strict";
-// Accepting and rejecting scans. The browser keeps the verdicts by output folder, until they are
-// saved as the table that --exclude reads.
+// Accepting and rejecting scans, rims and foci. The browser keeps the verdicts by output folder,
+// until they are saved as the table that --exclude reads.
 
 class Review {
   constructor(root) {
@@ -11,7 +11,7 @@ class Review {
     this.given = Object.fromEntries(this.places.filter((p) => p.dataset.given).map((p) => [this.nameOf(p), p.dataset.given]));
     this.unsaved = {};
     for (const place of this.places) {
-      for (const [value, textContent] of [["accept", "Accept"], ["reject", "Reject"]]) {
+      for (const [value, textContent] of [["accept", place.dataset.finding ? "Confirm" : "Accept"], ["reject", "Reject"]]) {
         place.append(Object.assign(document.createElement("button"), { value, textContent }));
       }
       place.addEventListener("click", ({ target: { value } }) => value && this.decide(this.nameOf(place), value));
@@ -22,7 +22,7 @@ class Review {
   }
 
   nameOf({ dataset }) {
-    return `${dataset.scan}\t${dataset.method}`;
+    return [dataset.scan, dataset.method, dataset.finding].filter(Boolean).join("\t");
   }
 
   get verdicts() {
@@ -62,8 +62,10 @@ class Review {
   }
 
   save() {
-    const rows = Object.entries(this.verdicts).filter(([, verdict]) => verdict).map((row) => row.join("\t"));
-    const table = new Blob([["scan\tmethod\tverdict", ...rows.sort(), ""].join("\n")], { type: "text/tab-separated-values" });
+    const cells = Object.entries(this.verdicts).filter(([, verdict]) => verdict).map(([name, verdict]) => name.split("\t").toSpliced(2, 0, verdict));
+    const columns = ["scan", "method", "verdict", "finding"].slice(0, cells.some((row) => row[3]) ? 4 : 3);
+    const rows = cells.map((row) => columns.map((_, at) => row[at] ?? "n/a").join("\t"));
+    const table = new Blob([[columns.join("\t"), ...rows.sort(), ""].join("\n")], { type: "text/tab-separated-values" });
     Object.assign(document.createElement("a"), { href: URL.createObjectURL(table), download: "verdicts.tsv" }).click();
   }
 }

@@ -12,6 +12,7 @@ const SIDES = { 3: "left", 4: "right" };
 // A mouse's notch is more than this, and a trackpad sends many small steps.
 const WHEEL_PIXELS_A_SLICE = 40;
 const ZOOM_A_KEY = 1.25;
+const ZOOM_ON_A_PLACE = 3;
 const MOVES = {
   ArrowLeft: ["across", -1], ArrowRight: ["across", 1], ArrowDown: ["up", -1], ArrowUp: ["up", 1],
   PageDown: ["cut", -1], PageUp: ["cut", 1],
@@ -32,6 +33,10 @@ class Viewer {
     this.control("reset").addEventListener("click", () => this.resetWindow());
     this.control("zoom").addEventListener("input", () => this.zoomBy(1));
     root.querySelector(".controls").addEventListener("input", () => this.draw());
+    root.closest("section").addEventListener("click", ({ target }) => {
+      const at = target.closest("[data-at]")?.dataset.at;
+      if (at) this.goTo(at.split(" ").map(Number));
+    });
     // After Back or Forward, a browser may put its own memory into the controls.
     addEventListener("pageshow", () => setTimeout(() => this.draw()));
     this.draw();
@@ -73,6 +78,19 @@ class Viewer {
     this.point[axis] = clamp(Math.floor(index), 0, this.scan.shape[axis] - 1);
     const inView = this.point[axis] + 0.5 - this.corner[axis];
     if (inView < 0 || inView > this.span(axis)) this.centreOnCross(axis);
+  }
+
+  // To a place in the scan's world. The grid's axes are at right angles.
+  goTo(mm) {
+    const { affine, voxel } = this.scan;
+    for (const axis of [0, 1, 2]) {
+      const along = affine.reduce((sum, row, i) => sum + row[axis] * (mm[i] - row[3]), 0);
+      this.moveTo(axis, along / voxel[axis] ** 2 + 0.5);
+    }
+    this.control("zoom").value = ZOOM_ON_A_PLACE;
+    this.zoomBy(1);
+    this.draw();
+    this.root.scrollIntoView({ block: "center" });
   }
 
   connect(panel, plane) {
