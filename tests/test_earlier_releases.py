@@ -10,7 +10,7 @@ from scipy import fft
 
 from bids_qsm.cli.tools import main
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
-from bids_qsm.dataset.text.verdicts import read_rejected
+from bids_qsm.dataset.text.verdicts import read_verdicts
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.physics.grids import fourier
@@ -107,7 +107,7 @@ def test_its_results_are_reported_but_not_pooled_with_new_ones(
 
 def test_the_verdicts_and_the_key_of_0_3_0_are_read(tmp_path):
     folder = FIXTURES / "release-0.3.0"
-    assert [row.name for row in read_rejected(folder / "verdicts.tsv", [])] == ["sub-02_ses-1"]
+    assert [row.name for row, _ in read_verdicts(folder / "verdicts.tsv", [])] == ["sub-02_ses-1"]
     bids = shutil.copytree(folder / "converted", tmp_path / "study") / "bids"
     before = contents(bids / "sub-01")
     write_scan(tmp_path / "dicom", times_ms=(5, 10))

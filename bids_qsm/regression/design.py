@@ -67,6 +67,11 @@ class Design:
         """Whether anyone has several visits."""
         return bool(self.people.duplicated().any())
 
+    @property
+    def is_clustered(self) -> bool:
+        """Whether a person gives several observations: visits, or lesions."""
+        return self.has_repeats or self.formula.outcome.is_of_lesions
+
     def changes_within_people(self, name: str) -> bool:
         """Whether anyone has two values of a variable."""
         return bool(self.values[name].groupby(self.people).nunique().max() > 1)

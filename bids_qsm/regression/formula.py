@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bids_qsm.errors import UsageError
-from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, Outcome
+from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, LESION_PREFIX, OUTCOMES, Outcome
 
 _FACTOR = re.compile(r"(?:C|factor)\((.+)\)")
 _SYNTAX = 'Join columns with + and interactions with *, as in "group * age + sex".'
@@ -63,8 +63,9 @@ def _column(name: str, columns: Sequence[str], option: str) -> str:
 def _outcome(text: str) -> Outcome:
     if (name := _plain(text)) in ("", "chi", "qsm", "susceptibility"):
         return DEFAULT_OUTCOME
-    if name not in OUTCOMES:
-        remedy = f"Left of ~, write one of {', '.join(OUTCOMES)}."
+    if (name := name if name in OUTCOMES else LESION_PREFIX + name) not in OUTCOMES:
+        of_regions = ", ".join(c for c, one in OUTCOMES.items() if not one.is_of_lesions)
+        remedy = f"Left of ~, write one of {of_regions}; or a lesion's column, as lesion_mean_ppm."
         raise UsageError("--model", f"{text.strip()!r} is not a measured column", remedy)
     return OUTCOMES[name]
 

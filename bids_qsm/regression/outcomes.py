@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY, Quantity
 
 PPB_PER_PPM = 1000
+LESION_PREFIX = "lesion_"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Outcome:
     title: str
     unit: str
     quantity: Quantity | None = None
+
+    @property
+    def is_of_lesions(self) -> bool:
+        """Whether it is a column of the lesion table, with a value for each lesion."""
+        return self.column.startswith(LESION_PREFIX)
 
     @property
     def shown_unit(self) -> str:
@@ -44,6 +50,28 @@ OUTCOMES = {
         Outcome("n_voxels", "Size", "voxels"),
         Outcome("n_lesions", "Number of lesions", "lesions"),
         Outcome("coverage", "Coverage", "share"),
+        Outcome("n_rims", "Number of paramagnetic rim lesions", "lesions"),
+        Outcome("rim_volume_mm3", "Volume of paramagnetic rim lesions", "mm^3"),
+        Outcome("n_microbleeds", "Number of microbleeds", "foci"),
+        Outcome("n_calcifications", "Number of calcifications", "foci"),
     )
+}
+_OF_LESIONS = (
+    *(OUTCOMES[q.column] for q in QUANTITIES),
+    *(OUTCOMES[column] for column in ("median_ppm", "sd_ppm", "volume_mm3")),
+    Outcome("rim_ppm", "Susceptibility of the outer part", "ppm"),
+    Outcome("core_ppm", "Susceptibility of the core", "ppm"),
+    Outcome("rim_minus_core_ppm", "Outer part less core", "ppm"),
+    Outcome("surround_ppm", "Susceptibility of the surround", "ppm"),
+    Outcome("contrast_ppm", "Contrast against the surround", "ppm"),
+    Outcome("rim", "Presence of a rim", "share"),
+    Outcome("rim_score", "Rim score", "score"),
+    Outcome("rim_height_ppm", "Height of the rim", "ppm"),
+    Outcome("rim_completeness", "Completeness of the rim", "share"),
+)
+OUTCOMES |= {
+    own.column: own
+    for one in _OF_LESIONS
+    for own in [Outcome(LESION_PREFIX + one.column, f"{one.title}, by lesion", one.unit)]
 }
 DEFAULT_OUTCOME = OUTCOMES[SUSCEPTIBILITY.column]

@@ -79,6 +79,29 @@ def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
     return models
 
 
+def fit_units(units: pd.DataFrame, design: Design, region: str) -> RegionModel:
+    """Fit a design to single lesions, with a random intercept and CR2 errors for each person.
+
+    Args:
+        units: A row for each lesion of each scan, with the columns scan and unit, which is the same
+            in a visit's runs, and the outcome's.
+        design: Gives each scan's visit.
+        region: What the model is called.
+
+    Returns:
+        The model, whose `values` are each visit's mean over its lesions.
+    """
+    column = design.formula.outcome.column
+    known = units[units["scan"].isin(design.visits.index)].dropna(subset=column)
+    values = known.groupby([known["scan"].map(design.visits), "unit"])[column].mean()
+    visits, fit = values.index.get_level_values(0), None
+    if len(values):
+        matrix, people = design.matrix().loc[visits], design.people[visits]
+        fit = Fit(values.to_numpy(float), matrix.to_numpy(), people.to_numpy(str))
+    means = values.groupby(visits).mean().reindex(design.people.index)
+    return RegionModel(region, "both", means, known["scan"].nunique(), fit)
+
+
 def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
     if fit is None:
         return {"note": "no scan has a value"}

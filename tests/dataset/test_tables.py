@@ -4,7 +4,7 @@ from bids_qsm import BidsQsmError
 from bids_qsm.dataset.text.identifiers import ScanIndex
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import format_table, read_json, read_table
-from bids_qsm.dataset.text.verdicts import read_rejected
+from bids_qsm.dataset.text.verdicts import read_verdicts
 
 PLAIN = "participant_id\tage\tsite\nsub-01\t34\tZürich\nsub-02\tn/a\t007\n"
 
@@ -88,7 +88,8 @@ VISITS = [{"sub": sub, "ses": ses} for sub in ("01", "1", "P2") for ses in ("01"
 )
 def test_verdicts_are_read_by_their_content(tmp_path, text, rejected):
     (tmp_path / "qc.tsv").write_text(text)
-    rows, index = read_rejected(tmp_path / "qc.tsv", notes := []), ScanIndex(VISITS)
+    verdicts, index = read_verdicts(tmp_path / "qc.tsv", notes := []), ScanIndex(VISITS)
+    rows = [row for row, _ in verdicts]
     assert [" ".join(scan.values()) for row in rows for scan in index.scans_of(row)] == rejected
     assert notes == []
 
@@ -97,7 +98,7 @@ def test_verdicts_are_read_by_their_content(tmp_path, text, rejected):
 def test_a_verdict_that_could_mean_two_things_is_refused(tmp_path, cells):
     (tmp_path / "qc.tsv").write_text("sub,{}\n01,{}\n02,{}".format(*cells))
     with pytest.raises(BidsQsmError, match=f"column {cells[0]} is no verdict"):
-        read_rejected(tmp_path / "qc.tsv", [])
+        read_verdicts(tmp_path / "qc.tsv", [])
 
 
 def test_text_stays_text_in_written_tables():

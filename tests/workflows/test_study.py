@@ -89,6 +89,12 @@ def test_a_planted_spot_is_found_voxel_by_voxel(study, derivatives):
     assert effect.max() == pytest.approx(0.03, rel=0.1)
     assert json.loads(only(out / "group", "*pfwe_statmap.json").read_text())["Permutations"] == 500
 
+    for number in (2, 4, 6, 8):
+        name = f"sub-0{number}/anat/sub-0{number}_space-{template.SPACE}_desc-iqsm_lesions.nii.gz"
+        save(out / name, ((x + 20) ** 2 + y**2 + z**2 < 9**2).astype("u1"), template.AFFINE)
+    assert run_app(bids, out, "--model", "group", "--permutations", 100, level="group") == 0
+    assert voxels(only(out / "group", "*stat-effect_statmap.nii.gz")).max() < 0.015
+
     options = ("--model", "group", "--permutations", 100, "--regions", "putamen_R")
     assert run_app(bids, out, *options, level="group") == 0
     searched = np.argwhere(voxels(only(out / "group", "*stat-t_statmap.nii.gz")))

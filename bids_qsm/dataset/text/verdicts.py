@@ -1,10 +1,12 @@
-"""The table of --exclude: which of its rows reject a scan."""
+"""The table of --exclude: which of its rows reject a scan, and which judge a lesion or a focus."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
-from bids_qsm.dataset.text.identifiers import ScanRow, read_scan_rows
-from bids_qsm.dataset.text.tables import heading
+from bids_qsm.dataset.text.identifiers import ScanRow, column_for, read_scan_rows
+from bids_qsm.dataset.text.tables import heading, parse_number
 from bids_qsm.errors import DataError
+from bids_qsm.findings import FINDINGS, Findings
 
 _REJECTING = ("reject", "rejected", "exclude", "excluded", "fail", "failed", "bad", "unusable")
 _ACCEPTING = ("accept", "accepted", "include", "included", "pass", "passed", "good", "usable")
@@ -12,8 +14,9 @@ _IS_REJECTED = dict.fromkeys(_REJECTING, True) | dict.fromkeys((*_ACCEPTING, "ok
 _IS_YES = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(
     ("no", "n", "false", "0"), False
 )
+FINDING = "finding"
 # These say nothing of whether a scan is rejected.
-_REMARKS = ("method", "reason", "note", "notes", "comment", "comments")
+_REMARKS = (FINDING, "method", "reason", "note", "notes", "comment", "comments")
 
 
 def _verdicts(table: Path, column: str, cells: set[str]) -> dict[str, bool] | None:
@@ -31,8 +34,30 @@ def _verdicts(table: Path, column: str, cells: set[str]) -> dict[str, bool] | No
     return meanings
 
 
-def read_rejected(table: Path, notes: list[str]) -> list[ScanRow]:
-    """The rows that any column of verdicts rejects; all rows, if there is no such column."""
+@dataclass(frozen=True)
+class FindingVerdict:
+    """A reader's word on the rim or the focus at one place of a scan."""
+
+    kind: Findings
+    place_mm: tuple[float, ...]
+    is_rejected: bool
+
+
+def _finding(table: Path, text: str, *, is_rejected: bool) -> FindingVerdict:
+    name, *words = text.lower().split()
+    kind = next((kind for kind in FINDINGS if kind.number == name), None)
+    place_mm = tuple(mm for mm in map(parse_number, words) if mm is not None)
+    if kind is None or not len(words) == len(place_mm) == 3:
+        remedy = "Write lesion or focus and its x, y and z in mm, as in focus 12.5 -30 4."
+        raise DataError(table, f"{text!r} in the column {FINDING} names none", remedy)
+    return FindingVerdict(kind, place_mm, is_rejected)
+
+
+def read_verdicts(table: Path, notes: list[str]) -> list[tuple[ScanRow, FindingVerdict | None]]:
+    """The rows that reject a scan, each with None; and those that judge a finding.
+
+    A row rejects if any column of verdicts does, or if there is no such column.
+    """
     rows = read_scan_rows(table, notes)
     words = [{heading(name): cell.lower() for name, cell in row.cells.items()} for row in rows]
     columns = {
@@ -43,8 +68,13 @@ def read_rejected(table: Path, notes: list[str]) -> list[ScanRow]:
     if unused := [column for column in columns if column not in (*judging, *_REMARKS)]:
         outcome = "" if judging else " Every row is rejected."
         notes.append(f"{table.name}: these columns are not used: {', '.join(unused)}.{outcome}")
-    return [
-        row
-        for row, own in zip(rows, words, strict=True)
-        if not judging or any(judging[column][own[column]] for column in own.keys() & judging)
-    ]
+    verdicts: list[tuple[ScanRow, FindingVerdict | None]] = []
+    for row, own in zip(rows, words, strict=True):
+        given = [judging[column][own[column]] for column in own.keys() & judging]
+        is_rejected = not judging or any(given)
+        if column := column_for(row.cells, (FINDING,)):
+            if given or is_rejected:
+                verdicts.append((row, _finding(table, row.cells[column], is_rejected=is_rejected)))
+        elif is_rejected:
+            verdicts.append((row, None))
+    return verdicts

@@ -7,9 +7,12 @@ import pandas as pd
 
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_json
+from bids_qsm.findings import FINDINGS, FOCI, LESIONS
 from bids_qsm.regression.levels import read_levels
+from bids_qsm.regression.outcomes import LESION_PREFIX
 from bids_qsm.settings import Settings
 from bids_qsm.workflows.group.cohort import Cohort
+from bids_qsm.workflows.group.findings import CohortFindings
 from bids_qsm.workflows.group.maps import MeanMap, mean_maps
 from bids_qsm.workflows.group.model import Study, fit_study, variables_of, visits_in_order
 from bids_qsm.workflows.group.quality import quality_table
@@ -17,6 +20,7 @@ from bids_qsm.workflows.group.tables import (
     Table,
     as_frame,
     descriptive_table,
+    findings_table,
     long_table,
     summary_table,
 )
@@ -35,12 +39,13 @@ class AtlasTables:
 
 @dataclass(frozen=True)
 class Analysis:
-    """One method's results. The last two come from the maps, and take most of the time."""
+    """One method's results. `findings` are by suffix. The last two come from the maps."""
 
     cohort: Cohort
     atlases: dict[str, AtlasTables]
     quality: Table
     study: Study | None
+    findings: dict[str, Table]
     mean_maps: list[MeanMap] = field(default_factory=list)
     voxels: VoxelResults | None = None
 
@@ -64,7 +69,9 @@ def _factors(cohort: Cohort, study: Study | None, phenotypes: Phenotypes) -> dic
     return {name: read_levels(name, own, None, [])[0] for name, own in cells.items()}
 
 
-def _long_tables(cohort: Cohort, phenotypes: Phenotypes) -> dict[str, Table]:
+def _long_tables(
+    cohort: Cohort, findings: dict[str, CohortFindings], phenotypes: Phenotypes
+) -> dict[str, Table]:
     tables = {}
     for atlas in sorted({atlas for result in cohort.results for atlas in result.tables}):
         cohort.warn(
@@ -79,17 +86,33 @@ def _long_tables(cohort: Cohort, phenotypes: Phenotypes) -> dict[str, Table]:
                 f"Different files were used under the atlas name {atlas}, and are pooled. Run again"
                 " with one."
             )
-        tables[atlas] = long_table(cohort, atlas, phenotypes)
+        tables[atlas] = long_table(cohort, atlas, findings.get(atlas), phenotypes)
+    if (foci := findings[FOCI.suffix]).rows:
+        lacking = [result.name for result in cohort.results if result.name not in foci.rows]
+        cohort.warn("No foci were looked for in", lacking)
+        tables[FOCI.suffix] = long_table(cohort, FOCI.suffix, foci, phenotypes)
     return tables
+
+
+def _with_lesion_means(frame: pd.DataFrame, each_lesion: pd.DataFrame) -> pd.DataFrame:
+    """The atlas of lesions, with each scan's mean of every column of its lesion table."""
+    means = each_lesion.drop(columns="unit").groupby("scan").mean()
+    scans = frame["scan"].where(frame["region"] == LESIONS.suffix)
+    return frame.assign(**{column: scans.map(means[column]) for column in means})
 
 
 def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Analysis:
     """The tables and the model of the regions. All that the user can have got wrong shows here."""
-    tables = _long_tables(cohort, phenotypes)
+    findings = {kind.suffix: CohortFindings.read(cohort, kind) for kind in FINDINGS}
+    tables = _long_tables(cohort, findings, phenotypes)
     unpooled = {quantity.column: math.nan for quantity in cohort.unpoolable}
+    each_lesion = findings[LESIONS.suffix].as_outcomes()
+    each_lesion = each_lesion.assign(**{LESION_PREFIX + column: math.nan for column in unpooled})
     frames = {atlas: as_frame(table).assign(**unpooled) for atlas, table in tables.items()}
+    if LESIONS.suffix in frames:
+        frames[LESIONS.suffix] = _with_lesion_means(frames[LESIONS.suffix], each_lesion)
     has_model = settings.model is not None and bool(cohort.results)
-    study = fit_study(cohort, frames, phenotypes, settings) if has_model else None
+    study = fit_study(cohort, frames, each_lesion, phenotypes, settings) if has_model else None
     pooled = cohort.pooled_for(study.design.formula.columns if study else ())
     factors, numbered = (
         _factors(cohort, study, phenotypes),
@@ -110,7 +133,8 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     quality = quality_table(cohort, phenotypes)
     outliers = [f"{r['scan']} ({r['reason']})" for r in quality.rows if r.get("outlier") == "yes"]
     cohort.warn("Outliers in quality, which stay in the tables", outliers)
-    return Analysis(cohort, atlases, quality, study)
+    listed = {n: findings_table(cohort, own, phenotypes) for n, own in findings.items() if own.rows}
+    return Analysis(cohort, atlases, quality, study, listed)
 
 
 def with_maps(analysis: Analysis, settings: Settings) -> Analysis:

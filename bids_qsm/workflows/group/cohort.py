@@ -12,6 +12,7 @@ from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.labels.atlases import atlas_label
 from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.phenotypes import Phenotypes
+from bids_qsm.dataset.text.verdicts import FindingVerdict
 from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.method_table import METHODS
 from bids_qsm.quantities import SOURCES, Quantity
@@ -99,6 +100,7 @@ class Cohort:
     """One method's results, its failed scans with the reason, and who has neither.
 
     `left_out` has the scans that go into no summary, mean map or model, each with the reason.
+    `verdicts` are the reader's on single lesions and foci, each with its scan.
     """
 
     method: str
@@ -107,6 +109,7 @@ class Cohort:
     missing: list[dict[str, str]] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    verdicts: list[tuple[str, FindingVerdict]] = field(default_factory=list)
 
     @property
     def summarised(self) -> list[Result]:

@@ -8,16 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from bids_qsm.anatomy.focus_table import FOCUS_COLUMNS
+from bids_qsm.anatomy.lesions import LESION_COLUMNS
 from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS
 from bids_qsm.dataset.derivatives.outputs import to_json
 from bids_qsm.dataset.images import encode_image
 from bids_qsm.dataset.names import join_entities, loose_entities
 from bids_qsm.dataset.text.tables import format_table
+from bids_qsm.findings import FOCI
 from bids_qsm.quantities import QUANTITIES
 from bids_qsm.regression.regions import COLUMNS
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P, SEED
 from bids_qsm.spaces import Space
 from bids_qsm.workflows.group.analysis import Analysis
+from bids_qsm.workflows.group.findings import VERDICT
 from bids_qsm.workflows.group.maps import MeanMap
 from bids_qsm.workflows.group.model import Study
 from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, Table
@@ -28,10 +32,11 @@ Files = Iterator[tuple[str, bytes | str]]
 FIGURES = "figures"
 _OURS = re.compile(
     r"(atlas-[^_]+_|space-[^_]+_(res-\d+_)?)?desc-[^_]+_"
-    rf"(stats|summary|descriptives|qc|model|(contrast|figure)-.+|stat-(mean|sd|count)_"
+    rf"(stats|summary|descriptives|qc|lesions|foci|model|(contrast|figure)-.+|stat-(mean|sd|count)_"
     rf"({'|'.join(quantity.suffix for quantity in QUANTITIES)}))\.(tsv|json|nii\.gz|svg)"
 )
 _OF_A_MODEL = re.compile(r".*_(model\.|contrast-|descriptives\.|figure-).*")
+_VERDICT = {"Description": "The reader's, from --exclude. It has overruled rim or counted"}
 _SIDECARS: dict[str, dict[str, Any]] = {
     "stats": {
         "Description": "Every scan's regions, joined to participants.tsv and sessions.tsv",
@@ -48,6 +53,8 @@ _SIDECARS: dict[str, dict[str, Any]] = {
     "descriptives": {
         "Description": "People, mean and SD of each outcome, by a variable's level and by session"
     },
+    "lesions": {"Description": "Every scan's lesions", **LESION_COLUMNS, VERDICT: _VERDICT},
+    "foci": {"Description": "Every scan's foci", **FOCUS_COLUMNS, VERDICT: _VERDICT},
     "qc": {
         "Description": (
             "Quality of each scan;"
@@ -120,7 +127,7 @@ def _model_tables(method: str, study: Study) -> Files:
     about = {
         "Model": str(design.formula),
         "Fit": "random intercept by REML, with CR2 errors"
-        if design.has_repeats
+        if design.is_clustered
         else "least squares",
         "ReferenceLevels": {name: levels[0] for name, levels in design.levels.items()},
         "Centres": design.centres,
@@ -170,8 +177,12 @@ def analysis_files(analysis: Analysis) -> Files:
     """Each file's name and content."""
     method = analysis.cohort.method
     yield from _table(f"desc-{method}_qc", analysis.quality, _SIDECARS["qc"])
+    for suffix, table in analysis.findings.items():
+        yield from _table(f"desc-{method}_{suffix}", table, _SIDECARS[suffix])
     for atlas, tables in analysis.atlases.items():
-        for kind in ("stats", "summary", "descriptives"):
+        # Foci are counted, and have no mean to summarise.
+        summary = () if atlas == FOCI.suffix else ("summary",)
+        for kind in ("stats", *summary, "descriptives"):
             yield from _table(
                 f"atlas-{atlas}_desc-{method}_{kind}", getattr(tables, kind), _SIDECARS[kind]
             )

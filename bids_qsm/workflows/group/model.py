@@ -10,10 +10,11 @@ from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.dataset.text.visit_days import DAYS_COLUMN, date_in
 from bids_qsm.errors import DataError
+from bids_qsm.findings import LESIONS
 from bids_qsm.regression.contrasts import Contrast, contrasts_of
 from bids_qsm.regression.design import Design, make_design
 from bids_qsm.regression.formula import Formula, parse_formula
-from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions
+from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions, fit_units
 from bids_qsm.settings import Settings
 from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
 from bids_qsm.workflows.group.variants import ABSENT
@@ -135,7 +136,11 @@ def _gaps(one: AtlasModel, atlas: str) -> list[str]:
 
 
 def fit_study(
-    cohort: Cohort, frames: dict[str, pd.DataFrame], phenotypes: Phenotypes, settings: Settings
+    cohort: Cohort,
+    frames: dict[str, pd.DataFrame],
+    each_lesion: pd.DataFrame,
+    phenotypes: Phenotypes,
+    settings: Settings,
 ) -> Study:
     """From each atlas's long table. All that can be wrong with the model shows here."""
     notes = list[str]()
@@ -145,7 +150,10 @@ def fit_study(
     measured = {a: f for a, f in frames.items() if f[design.formula.outcome.column].notna().any()}
     for atlas, frame in (measured or frames).items():
         chosen = frame[names_of(frame).isin(wanted).any(axis=1)] if wanted else frame
-        if fits := fit_regions(chosen, design):
+        fits = fit_regions(chosen, design)
+        if design.formula.outcome.is_of_lesions and atlas == LESIONS.suffix:
+            fits = [fit_units(each_lesion, design, atlas) for fit in fits if fit.region == atlas]
+        if fits:
             atlases[atlas] = AtlasModel(fits, effect_table(fits, design, contrasts))
             notes += _gaps(atlases[atlas], atlas)
     return Study(design, contrasts, atlases, notes)

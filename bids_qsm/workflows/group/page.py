@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_qsm.findings import FOCI
 from bids_qsm.release import __version__
 from bids_qsm.reports.group_figures import mean_map_figure, region_figures
 from bids_qsm.reports.model_figures import model_figures, voxel_figure
@@ -23,6 +24,7 @@ from bids_qsm.workflows.group.cohort import Cohort
 from bids_qsm.workflows.group.files import FIGURES, GroupFolder, label_of
 from bids_qsm.workflows.group.model import Study
 from bids_qsm.workflows.group.shown_tables import (
+    shown_counts,
     shown_descriptives,
     shown_effects,
     shown_quality,
@@ -118,7 +120,8 @@ class Page:
         self, analysis: Analysis, regions: tuple[str, ...], share: float
     ) -> dict[str, Any]:
         cohort, figures = analysis.cohort, []
-        for atlas, tables in analysis.atlases.items():
+        measured = {atlas: own for atlas, own in analysis.atlases.items() if atlas != FOCI.suffix}
+        for atlas, tables in measured.items():
             pictures = region_figures(tables.frame)
             figures += self._drawn(
                 f"atlas-{atlas}_desc-{cohort.method}", pictures, f" (atlas {atlas})"
@@ -141,7 +144,13 @@ class Page:
             "methods": methods,
             "references": cited_in(methods),
             "figures": figures,
-            "summaries": {a: shown_summary(one.summary) for a, one in analysis.atlases.items()},
+            "summaries": {a: shown_summary(one.summary) for a, one in measured.items()},
+            "counts": {
+                atlas: shown_counts(analysis.atlases[atlas].descriptives)
+                for atlas in analysis.findings
+                if atlas in analysis.atlases
+            },
+            "folder": "" if self._folder.model_name else "group/",
             "thumbnails": [
                 (row, one and data_uri(one)) for row, one in zip(rows, small, strict=True)
             ],

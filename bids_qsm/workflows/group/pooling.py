@@ -17,7 +17,7 @@ from bids_qsm.dataset.names import join_entities, subject_images
 from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.text.identifiers import ScanIndex, ScanRow, column_for
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.verdicts import read_rejected
+from bids_qsm.dataset.text.verdicts import read_verdicts
 from bids_qsm.dataset.text.visit_days import odd_intervals
 from bids_qsm.workflows.group.cohort import Cohort, name_some
 from bids_qsm.workflows.group.variants import AGENT
@@ -31,22 +31,25 @@ def _method_of(row: ScanRow) -> str:
 
 
 def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) -> list[str]:
-    """Leave out the scans that --exclude rejects. Returns notes on what in it was not used."""
+    """Apply --exclude, to scans and to findings. Returns notes on what in it was not used."""
     notes: list[str] = []
-    rows, matched = read_rejected(table, notes), set()
+    rows, matched = read_verdicts(table, notes), set()
     for cohort in cohorts:
         index = ScanIndex((result.outputs.entities for result in cohort.results), subjects)
         rejected = set()
-        for number, row in enumerate(rows):
+        for number, (row, finding) in enumerate(rows):
             if _method_of(row).lower() in ("", cohort.method.lower()):
                 if scans := index.scans_of(row):
                     matched.add(number)
-                rejected |= set(map(join_entities, scans))
+                if finding:
+                    cohort.verdicts += [(join_entities(scan), finding) for scan in scans]
+                else:
+                    rejected |= set(map(join_entities, scans))
         cohort.leave_out(REJECTED, sorted(rejected))
-    names = (" by ".join(filter(None, [row.name, _method_of(row)])) for row in rows)
+    names = (" by ".join(filter(None, [row.name, _method_of(row)])) for row, _ in rows)
     if unmatched := [name for number, name in enumerate(names) if number not in matched]:
         notes.append(
-            f"{table.name} rejects scans that are not among these results: {name_some(unmatched)}."
+            f"{table.name} names scans that are not among these results: {name_some(unmatched)}."
         )
     return notes
 

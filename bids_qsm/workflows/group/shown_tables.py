@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from bids_qsm.anatomy import lesions
+from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.regression.regions import SIGNIFICANT
 from bids_qsm.reports.usual import unusual
 from bids_qsm.workflows.group.model import Study
@@ -11,12 +13,28 @@ from bids_qsm.workflows.group.pooling import REJECTED
 from bids_qsm.workflows.group.quality import COLUMNS, OUTLIER_RULES
 from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, PIPELINE, Table
 
+_COUNTS = (
+    *("n_lesions", "volume_mm3", "n_rims", "rim_volume_mm3"),
+    *("n_microbleeds", "n_calcifications"),
+)
+
 
 def shown_summary(summary: Table) -> Table:
     """Both sides together, less the options that all rows share."""
     shared = [c for c in PIPELINE if c != "reference" and len({r[c] for r in summary.rows}) < 2]
     both = [row for row in summary.rows if row["hemisphere"] == "both"]
     return Table([c for c in summary.columns if c not in ("hemisphere", *shared)], both)
+
+
+def shown_counts(descriptives: Table) -> Table:
+    """The numbers of lesions, rims and foci that a person has, and the lesions' volume."""
+    rows = [
+        row | {"outcome": OUTCOMES[row["outcome"]].title}
+        for row in descriptives.rows
+        if row["outcome"] in _COUNTS and row["n"] and row["region"] != lesions.NAMES[2]
+    ]
+    keys = [c for c in ("variable", "level", "session_id") if len({r[c] for r in rows}) > 1]
+    return Table(["outcome", "region", *keys, "n", "mean", "sd", "unit"], rows)
 
 
 def _with_notes(row: dict[str, Any]) -> dict[str, Any]:

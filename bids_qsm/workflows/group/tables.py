@@ -1,5 +1,6 @@
 """The group's long table, and its summaries."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,12 @@ from bids_qsm.anatomy.statistics import columns_of
 from bids_qsm.dataset.names import join_entities
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
+from bids_qsm.findings import FOCI
 from bids_qsm.regression.levels import natural_order
 from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.regression.variables import OLDEST_YEARS
 from bids_qsm.workflows.group.cohort import Cohort, Result
+from bids_qsm.workflows.group.findings import VERDICT, CohortFindings
 
 
 @dataclass(frozen=True)
@@ -72,22 +75,43 @@ def _rows(result: Result, atlas: str) -> list[dict[str, Any]]:
     return rows
 
 
-def long_table(cohort: Cohort, atlas: str, phenotypes: Phenotypes) -> Table:
-    """Every scan's rows, under the cohort's reference."""
+def _of_cohort(
+    cohort: Cohort,
+    by_scan: Mapping[str, list[dict[str, Any]]],
+    own: list[str],
+    phenotypes: Phenotypes,
+) -> Table:
+    """Each scan's rows, whose `own` columns are set between those that tell of the scan."""
     rows = []
-    for result in (result for result in cohort.results if atlas in result.tables):
+    for result in (result for result in cohort.results if result.name in by_scan):
         entities = result.outputs.entities
         common = identity(entities) | result.pipeline | {"method": cohort.method}
         common |= {DOUBT: result.doubt, LEFT_OUT: cohort.left_out.get(result.name, "no")}
         common |= {SEPARATION: result.separation}
         if result.name not in cohort.left_out:
             common[VARIANT] = cohort.variants.label(result.name)
-        rows += [(entities, row | common) for row in _rows(result, atlas)]
-    columns = dict.fromkeys(
-        [*IDENTITY, *columns_of([row for _, row in rows]), *PIPELINE, DOUBT, LEFT_OUT]
-    )
+        rows += [(entities, row | common) for row in by_scan[result.name]]
+    columns = dict.fromkeys([*IDENTITY, *own, *PIPELINE, DOUBT, LEFT_OUT])
     further = [name for name in (SEPARATION, VARIANT) if any(row.get(name) for _, row in rows)]
     return joined([*columns, *further], rows, phenotypes)
+
+
+def long_table(
+    cohort: Cohort, atlas: str, findings: CohortFindings | None, phenotypes: Phenotypes
+) -> Table:
+    """Every scan's rows, under the cohort's reference, with the counts of this atlas's findings."""
+    by_scan = {r.name: _rows(r, atlas) for r in cohort.results if atlas in r.tables}
+    if findings:
+        scans = findings.rows if findings.kind == FOCI else by_scan
+        by_scan = {scan: findings.counted(scan, by_scan.get(scan, [])) for scan in scans}
+    own = columns_of([row for rows in by_scan.values() for row in rows])
+    return _of_cohort(cohort, by_scan, own, phenotypes)
+
+
+def findings_table(cohort: Cohort, findings: CohortFindings, phenotypes: Phenotypes) -> Table:
+    """Every scan's lesions, or its foci."""
+    own = dict.fromkeys(column for rows in findings.rows.values() for row in rows for column in row)
+    return _of_cohort(cohort, findings.rows, [*own, VERDICT], phenotypes)
 
 
 def _kept_apart(frame: pd.DataFrame) -> list[str]:

@@ -69,8 +69,11 @@ def _coarse(volume: np.ndarray) -> Volume:
 
 
 def _smoothed(result: Result, quantity: Quantity) -> np.ndarray:
-    """NaN where the map is not valid."""
-    sums, share = map(_coarse, read_map(result, quantity, spaces_of(result, quantity)[0]))
+    """NaN where the map is not valid, and in the person's lesions."""
+    values, valid = read_map(result, quantity, space := spaces_of(result, quantity)[0])
+    if (lesions := result.outputs.path("lesions.nii.gz", **space.entities)).is_file():
+        valid &= open_image(lesions).read() == 0
+    sums, share = _coarse(values * valid), _coarse(valid)
     means = sums.with_data(sums.data / share.data.clamp(min=0.1))
     smoothed = means.blurred(FWHM_MM / FWHM_PER_SIGMA, share.data).data
     return torch.where(share.data > 0.5, smoothed, torch.nan).numpy()
