@@ -1,46 +1,32 @@
-"""Whether a scan was made after a contrast agent, and which."""
+"""Which of a day's scans were made after a contrast agent, which stays in the blood for hours."""
 
-import re
+from collections.abc import Iterable
 
+from bids_qsm.conversion.exports import Export, Visit
 from bids_qsm.conversion.series import Series
+from bids_qsm.dataset.scans.preparation import stated_agent
 
-# What was typed at the scanner may hold a name, so only these labels reach the dataset.
-_AGENTS = {
-    "ferumoxytol": re.compile("ferumox|feraheme|rienso", re.I),
-    "gadolinium": re.compile(
-        "gad|dotarem|clariscan|prohance|multihance|magnevist|omniscan|\\bgd\\b", re.I
-    ),
-    "iron": re.compile(r"\biron\b|uspio", re.I),
-}
-UNNAMED_AGENT = "agent"
-_NO_AGENT = re.compile(r"(no|none|n|ohne|nein|off|0|[-/.\s]|n/a)*", re.I)
-_AFTER_AGENT = re.compile(
-    r"\+ ?c(?![a-z])|post.?(contrast|gad|gd|km|ferumox)|(?<![a-z])(gad|gado|ferumoxytol)(?![a-z])",
-    re.I,
-)
-_BEFORE_AGENT = re.compile(r"(?<![a-z])(pre|vor|no|without)", re.I)
+DAY_S = 24 * 3600
 
 
-def _stated(series: Series) -> str | None:
-    """By its own tags, or else by its description."""
-    facts = series.export.facts if series.export else {}
-    tags = ("ContrastBolusAgent", "ContrastBolusIngredient", "ContrastBolusAgentSequence")
-    text = " ".join(facts[tag] for tag in tags if not _NO_AGENT.fullmatch(facts.get(tag, "")))
-    if (
-        not text
-        and _AFTER_AGENT.search(name := series.description)
-        and not _BEFORE_AGENT.search(name)
-    ):
-        text = name
-    named = (label for label, words in _AGENTS.items() if words.search(text))
-    return next(named, UNNAMED_AGENT) if text else None
+def _first_stated(exports: Iterable[Export | None]) -> str | None:
+    return next(filter(None, (stated_agent(one.facts) for one in exports if one)), None)
+
+
+def agent_before(visit: Visit, visits: list[Visit]) -> str | None:
+    """That of the person's earlier studies of the same day."""
+    day, time = visit.facts["StudyDate"], visit.facts["StudyTime"]
+    same_day = (v for v in visits if v.person == visit.person and v.facts["StudyDate"] == day != "")
+    earlier = (other for other in same_day if other.facts["StudyTime"] < time)
+    return _first_stated(export for other in earlier for export in other.exports.values())
 
 
 def agent_of(series: Series, visit: list[Series]) -> str | None:
-    """The label of its ce entity. An agent stays in the blood for the rest of the visit."""
+    """The label of its ce entity, by itself or by an earlier series of its visit."""
 
     def is_earlier(other: Series) -> bool:
         then, now = (one.images[0].clock_s if one.images else None for one in (other, series))
-        return then < now if then and now else other.order < series.order
+        # A visit may run past midnight.
+        return 0 < (now - then) % DAY_S < DAY_S / 2 if then and now else other.order < series.order
 
-    return next(filter(None, map(_stated, [series, *filter(is_earlier, visit)])), None)
+    return _first_stated(one.export for one in [series, *filter(is_earlier, visit)])

@@ -1,9 +1,12 @@
 """The group level on scans that are no repeats, and on visits that are not evenly spaced."""
 
+import json
+
 import pytest
 
+from bids_qsm.cli.tools import main
 from bids_qsm.dataset.text.visit_days import odd_intervals
-from tests.support import clone_results, read_tsv, run_app, set_means
+from tests.support import clone_results, read_tsv, run_app, save, set_means
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
 
@@ -61,3 +64,23 @@ def test_an_interval_unlike_the_others_is_pointed_out():
     assert odd_intervals(days) == []
     (warning,) = odd_intervals(days | {"sub-late": {"ses-1": 0, "ses-2": 182}})
     assert warning.startswith("sub-late's ses-2 came 182 days")
+    dated = {f"sub-{n}": {"ses-20240101": 0, f"ses-2024060{n}": 150 + n} for n in range(1, 5)}
+    assert len(odd_intervals(dated | {"sub-soon": {"ses-20240101": 0, "ses-20240201": 31}})) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "metadata", "variant"),
+    [
+        ("acq-b", {"ContrastBolusAgent": "Dotarem"}, "ce gadolinium"),
+        ("run-2", {"MTState": True}, "mt on"),
+        ("flip-2", {}, "flip 2"),
+    ],
+)
+def test_imported_maps_are_kept_apart_too(scan, folders, tmp_path, name, metadata, variant):
+    for stem, content in (("sub-01_run-1", {}), (f"sub-01_{name}", metadata)):
+        save(tmp_path / f"maps/{stem}_Chimap.nii", scan.chi_ppm * scan.brain, scan.affine)
+        (tmp_path / f"maps/{stem}_Chimap.json").write_text(json.dumps(content))
+    assert main(["import", str(tmp_path / "maps"), str(folders[1]), "--name", "other"]) == 0
+    assert run_app(*folders, level="group") == 0
+    rows = read_tsv(folders[1] / "group" / "atlas-DGM_desc-other_summary.tsv")
+    assert {row["n"] for row in rows if variant in row["variant"]} == {"1"}

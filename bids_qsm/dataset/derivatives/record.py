@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.dataset.scans.preparation import has_magnetisation_transfer, stated_agent
 from bids_qsm.errors import DataError
 from bids_qsm.records import from_table
 from bids_qsm.release import __version__
@@ -116,11 +117,14 @@ class Acquisition(_Sparse):
     pixel_bandwidth: str | None = None
     receive_coil_name: str | None = None
     contrast_bolus_ingredient: str | None = None
+    magnetisation_transfer: bool | None = None
 
     def with_metadata(self, metadata: dict[str, Any]) -> "Acquisition":
         """The optional fields from a BIDS sidecar."""
         optional = (f.name for f in dataclasses.fields(self) if f.type == str | None)
         given: dict[str, Any] = {n: str(metadata[_key(n)]) for n in optional if _key(n) in metadata}
+        given["contrast_bolus_ingredient"] = stated_agent(metadata)
+        given["magnetisation_transfer"] = has_magnetisation_transfer(metadata) or None
         return dataclasses.replace(self, **given)
 
 

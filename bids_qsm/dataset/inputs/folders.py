@@ -12,7 +12,7 @@ from bids_qsm.dataset.names import IMAGE_EXTENSIONS, loose_entities, same_label
 from bids_qsm.dataset.text.identifiers import matching_label
 
 # With sub and ses, these tell one scan from another.
-SCAN_KEYS = ("acq", "ce", "rec", "run")
+SCAN_KEYS = ("acq", "ce", "rec", "run", "flip", "mt")
 OWN_VISIT, SAME_NUMBER, NO_VISIT, OTHER_VISIT = range(4)
 _VISIT = re.compile(
     r"(?:^|[_/.])((?:tp|time|timepoint|visit|v|wave|year|month|fu)-?\d+|baseline|bl|follow-?up\d*)"

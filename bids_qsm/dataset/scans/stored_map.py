@@ -1,7 +1,7 @@
 """What the values of another tool's map are: its background, its unit, and whether it is χ."""
 
-import contextlib
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.label_files import stem_of
 from bids_qsm.dataset.text.tables import read_json
-from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.errors import DataError
 from bids_qsm.physics.cone import directional_spectrum
 from bids_qsm.physics.grids.filters import fill_holes, interior
 from bids_qsm.physics.grids.geometry import Box, Grid
@@ -44,15 +44,15 @@ def require_both_signs(values: Tensor, path: Path) -> None:
         raise DataError(path, cause, _REMEDY)
 
 
-def _stated_unit(path: Path) -> str | None:
-    with contextlib.suppress(BidsQsmError):
-        return str(read_json(path.with_name(f"{stem_of(path)}.json")).get("Units", "")).lower()
-    return None
+def metadata_of(path: Path) -> dict[str, Any]:
+    """The content of the sidecar beside a map, if there is one."""
+    sidecar = path.with_name(f"{stem_of(path)}.json")
+    return read_json(sidecar) if sidecar.exists() else {}
 
 
 def unit_of(values: Tensor, path: Path) -> str:
     """A key of `STORED_PER_PPM`, from the mapped values' spread. A sidecar settles a doubt."""
-    sd, stated = float(values.std()), _stated_unit(path)
+    sd, stated = float(values.std()), str(metadata_of(path).get("Units", "")).lower()
     if stated == "hz":
         raise DataError(path, "its sidecar says that it is in Hz", _REMEDY)
     # A bleed raises the SD, and a digital phantom's flat tissue leaves only the SD.

@@ -28,19 +28,22 @@ def odd_intervals(days: Mapping[str, Mapping[str, float]]) -> list[str]:
 
     `days` has each person's days since their first visit, by session.
     """
-    intervals: dict[str, dict[str, float]] = collections.defaultdict(dict)
+    intervals: dict[object, dict[str, float]] = collections.defaultdict(dict)
     for subject, own in days.items():
-        for last, session in itertools.pairwise(sorted(own, key=own.__getitem__)):
-            intervals[session][subject] = own[session] - own[last]
+        pairs = itertools.pairwise(sorted(own, key=own.__getitem__))
+        for number, (last, session) in enumerate(pairs):
+            # Sessions that are named by their dates go by their order.
+            visit = number if date_in(session) else session
+            intervals[visit][f"{subject}'s {session}"] = own[session] - own[last]
     warnings = []
-    for session, own in intervals.items():
+    for own in intervals.values():
         usual = statistics.median(own.values())
         spread = statistics.median(abs(interval - usual) for interval in own.values())
-        for subject, interval in own.items() if len(own) >= LEAST_PEOPLE else ():
+        for name, interval in own.items() if len(own) >= LEAST_PEOPLE else ():
             is_far = not usual / ODD_RATIO <= interval <= usual * ODD_RATIO
             if is_far and abs(interval - usual) > ODD_DEVIATIONS * spread:
                 warnings.append(
-                    f"{subject}'s {session} came {interval:.0f} days after the visit before it,"
+                    f"{name} came {interval:.0f} days after the visit before it,"
                     f" where the usual interval is {usual:.0f}. If a visit was missed, correct its"
                     f" session's label, or model {DAYS_COLUMN} in place of session."
                 )

@@ -12,11 +12,13 @@ Visit = tuple[str, str | None]
 
 
 def traits_of(entities: Mapping[str, str], record: ScanRecord, protocol: str) -> dict[str, str]:
-    """A sidecar may tell of an agent that the name does not."""
+    """A sidecar may tell of an agent, or of magnetisation transfer, that the name does not."""
     scan = record.acquisition
     traits = {key: label for key, label in entities.items() if key not in ("sub", "ses", "run")}
     if (agent := (scan.contrast_bolus_ingredient or ABSENT).lower()) != ABSENT:
         traits.setdefault(AGENT, agent)
+    if scan.magnetisation_transfer:
+        traits.setdefault("mt", "on")
     return traits | {"protocol": protocol, "flip_angle": scan.flip_angle or ABSENT}
 
 

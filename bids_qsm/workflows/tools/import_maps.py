@@ -5,6 +5,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bids_qsm.anatomy.built_in import BUILT_IN
 from bids_qsm.checks.catalogue import IMPLANT, UNLIKE_A_BRAIN
@@ -34,6 +35,7 @@ from bids_qsm.dataset.inputs.resolution import ScanInputs
 from bids_qsm.dataset.inputs.roles import R2_MAP
 from bids_qsm.dataset.inputs.table import COLUMNS, InputTable
 from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.scans.stored_map import metadata_of
 from bids_qsm.dataset.text.identifiers import Entities, ScanIndex
 from bids_qsm.errors import BidsQsmError, MissingInputError, NothingMatchedError, UsageError
 from bids_qsm.method_table import METHODS
@@ -70,6 +72,7 @@ class ImportInput(MapSource):
     """One map of another tool's."""
 
     files: MapFiles
+    metadata: dict[str, Any]
 
     def describe(self) -> str:
         """The map's file, for the log."""
@@ -110,7 +113,7 @@ class ImportInput(MapSource):
             warnings=(*doubts.values(), *read.warnings, *cautions),
             serious_doubts=tuple(doubts),
             sources=tuple(map(job.uri, filter(None, paths))),
-            acquisition=Acquisition(grid.voxel_mm, grid.shape),
+            acquisition=Acquisition(grid.voxel_mm, grid.shape).with_metadata(self.metadata),
             quality=quality,
             large_sources=sources,
             seconds_per_stage={},
@@ -174,7 +177,8 @@ def import_maps(
         try:
             files, t1w = resolve_map(resolver, None if images is None else images[entities["sub"]])
             own = planner.completed(resolver, ScanInputs(t1w))
-            resolved.append((outputs, ImportInput(files), own, resolver.chosen))
+            stated = ImportInput(files, metadata_of(files.map))
+            resolved.append((outputs, stated, own, resolver.chosen))
         except BidsQsmError as error:
             items.append(Refused(outputs, error, resolver.chosen))
     plan = planner.plan(own for _, _, own, _ in resolved)
