@@ -8,6 +8,7 @@ import numpy as np
 from bids_qsm.conversion.agents import agent_of
 from bids_qsm.conversion.series import UNREADABLE, Image, Series
 from bids_qsm.conversion.trains import Notes, Train, find_trains
+from bids_qsm.dataset.scans.preparation import has_magnetisation_transfer
 from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
 
 PARTNERS = {"phase": "mag", "real": "imag"}
@@ -51,11 +52,18 @@ class Acquisition:
         """Repeats agree in this, and other protocols do not."""
         first = self.lead.first
         times_ms = tuple(round(1000 * time_s, 1) for time_s in sorted(self.lead.echoes))
+        return times_ms, self.voxel_mm, first.shape, *self.settings
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """Those that most often tell two protocols apart, each as a part of a label."""
+        first = self.lead.first
         return (
-            times_ms,
-            self.voxel_mm,
-            first.shape,
-            first.text("RepetitionTime", "FlipAngle", "MTState"),
+            f"fa{first.number('FlipAngle') or 0:g}",
+            "mt" if has_magnetisation_transfer(first.metadata) else "",
+            f"tr{1000 * (first.number('RepetitionTime') or 0):g}",
+            f"te{1000 * max(self.lead.echoes):.1f}",
+            f"slice{max(self.voxel_mm):g}",
         )
 
 
@@ -162,8 +170,13 @@ def _why_coil_is_passed_over(own: Acquisition, found: list[Acquisition]) -> str 
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
-    """The scans in the order of their series, and for each series why images were left out."""
+def find_acquisitions(
+    visit: list[Series], agent: str | None = None
+) -> tuple[list[Acquisition], Notes]:
+    """The scans in the order of their series, and for each series why images were left out.
+
+    `agent` was given before the visit began.
+    """
     notes: Notes = {series: [] for series in visit}
     free = list(trains := find_trains(visit, notes))
     found: dict[Acquisition, list[Train]] = {}
@@ -192,7 +205,7 @@ def find_acquisitions(visit: list[Series]) -> tuple[list[Acquisition], Notes]:
             note(lead, "a phase difference")
         else:
             free.remove(partner)
-            found[Acquisition(lead, partner, agent_of(lead.series, visit))] = [lead]
+            found[Acquisition(lead, partner, agent_of(lead.series, visit) or agent)] = [lead]
             if spare := len(partner.echoes) - len(lead.echoes):
                 note(partner, f"{spare} of its echoes have no phase")
     for lead in (lead for lead in unpaired if not noted_as_twin(lead)):

@@ -17,7 +17,7 @@ from bids_qsm.conversion.exports import Export, Visit
 from bids_qsm.conversion.headers import sidecar_of
 from bids_qsm.conversion.repacking import lay_out
 from bids_qsm.conversion.scratch import FULL, require_room
-from bids_qsm.conversion.stacks import Stack, stacks_of
+from bids_qsm.conversion.stacks import ELEMENT_NAME, Stack, stacks_of
 from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import BidsQsmError
 
@@ -195,14 +195,18 @@ def _add_images(series: Series, stack: Stack, folder: Path) -> str | None:
     return fault
 
 
-def _name_coils(series: Series) -> None:
-    """Where dcm2niix itself has told single coils apart, as in a folder that it has converted."""
+def _name_coils(series: Series, elements: set[str]) -> None:
+    """Where dcm2niix itself has told single coils apart, as in a folder that it has converted.
+
+    `elements` are the names of single coils in all of that folder's visit.
+    """
     labels = [
         re.sub("[^A-Za-z0-9]", "", one.text("CoilNumber").strip() or one.text("CoilString"))
         for one in series.images
     ]
     places = {(one.part, one.echo_time_s, one.coil, one.measurement) for one in series.images}
-    if len(places) < len(series.images) and len(set(labels)) > 1:
+    is_apart = len(elements) > 1 and all(i.text("CoilString") in elements for i in series.images)
+    if is_apart or (len(places) < len(series.images) and len(set(labels)) > 1):
         pairs = zip(series.images, labels, strict=True)
         series.images = [
             replace(image, coil=label.zfill(2) if label else None) for image, label in pairs
@@ -223,6 +227,8 @@ def convert_visit(visit: Visit, scratch: Path) -> list[Series]:
         for place, stack in enumerate(stacks_of(export, scratch / f"{index}-parts")):
             if fault := _add_images(series, stack, scratch / f"{index}-{place}"):
                 series.outcome, series.failed = fault, export.could_be_scan
+    converted_series = (s for s in found.values() if s.export and s.export.kind == "nifti")
+    names = {image.text("CoilString") for series in converted_series for image in series.images}
     for series in found.values():
-        _name_coils(series)
+        _name_coils(series, set(filter(ELEMENT_NAME.fullmatch, names)))
     return sorted(found.values(), key=lambda series: series.order)

@@ -19,12 +19,23 @@ class ConflictError(Exception):
     """The dataset has other images under a scan's name. Its text says so, with the remedy."""
 
 
+def _protocol_label(own: Acquisition, acquisitions: list[Acquisition]) -> str:
+    """By what it is, so that it does not depend on the order in which a person was scanned."""
+
+    def stem(one: Acquisition) -> str:
+        return f"{len(one.lead.echoes)}echo{min(one.voxel_mm):g}mm"
+
+    rivals = zip(*(one.settings for one in acquisitions if stem(one) == stem(own)), strict=True)
+    telling = (text for text, all_ in zip(own.settings, rivals, strict=True) if len(set(all_)) > 1)
+    return (stem(own) + "".join(telling)).replace(".", "p")
+
+
 def name_parts(acquisitions: list[Acquisition]) -> list[tuple[str, bool]]:
     """For each scan its acq and ce entities, where it needs them, and whether it repeats."""
     counts = Counter((a.protocol, a.agent, a.coil) for a in acquisitions)
     labels: dict[tuple, str] = {}
     for a in acquisitions:
-        label = f"{len(a.lead.echoes)}echo{min(a.voxel_mm):g}mm".replace(".", "p")
+        label = _protocol_label(a, acquisitions)
         names = (f"{label}{n}" if n > 1 else label for n in itertools.count(1))
         if a.protocol not in labels:
             labels[a.protocol] = next(name for name in names if name not in labels.values())

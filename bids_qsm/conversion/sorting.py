@@ -12,6 +12,7 @@ LEAST_T1W_SLICES, LEAST_SLICES = 40, 6
 # An inversion that nulls fluid is later than this, and so is the echo of a T2-weighted image.
 LEAST_FLAIR_INVERSION_S, LEAST_T2W_ECHO_S = 1.4, 0.06
 _FLAIR = re.compile(r"flair|da(rk)?.?fl(uid)?(?![a-z])", re.I)
+_DOUBLE_INVERSION = re.compile(r"(?<![a-z])(spc)?dir(?![a-z])|double.?i", re.I)
 _NAMES = ("SeriesDescription", "ProtocolName")
 _SEQUENCE = ("SequenceName", "PulseSequenceName", "PulseSequenceDetails")
 _PROJECTION_TYPES = ("MNIP", "MINIP", "MIN IP", "MIP", "PROJECTION IMAGE")
@@ -56,6 +57,7 @@ def why_passed_over(image: Image, series: Series, visit: list[Series]) -> str | 
         "the scanner's SWI": not is_phase and _is_scanners_swi(image),
         "a field map in Hz": image.part == "fieldmaphz" or image.text("Units") == "Hz",
         "a phase difference": is_phase and re.search(r"fm2d|field_mapping", image.text(*_SEQUENCE)),
+        "a spin echo; one T2w, FLAIR and train of one acquisition are kept": _is_spin_echo(image),
         "not a plain gradient echo": not _is_gradient_echo(image),
         "several images for one echo, as of single coils that no tag tells apart": copies
         or len(image.shape) > 3,
@@ -85,7 +87,8 @@ def _is_flair(image: Image) -> bool:
     """A T1-weighted FLAIR has a short echo and an early inversion."""
     is_late = (image.number("InversionTime") or 0) > LEAST_FLAIR_INVERSION_S
     is_named = bool(_FLAIR.search(image.text(*_NAMES))) and not _T1W.search(image.text(*_NAMES))
-    return is_named or (is_late and _is_spin_echo(image))
+    is_double = _DOUBLE_INVERSION.search(image.text(*_NAMES, *_SEQUENCE))
+    return is_named or (is_late and _is_spin_echo(image) and not is_double)
 
 
 def _is_t2w(image: Image) -> bool:
@@ -111,11 +114,18 @@ def _merit(series: Series) -> tuple[bool, bool, bool, float]:
     return plain, "DERIVED" not in image.types, "NORM" in image.types, series.order
 
 
-def best_anatomical(visit: list[Series], suffix: str) -> Series | None:
-    """The series to keep as one of `ANATOMICALS`."""
-    single = (series for series in visit if len(series.images) == 1 and not series.outcome)
-    whole = (series for series in single if _is_whole_image(series.images[0]))
-    return max((s for s in whole if ANATOMICALS[suffix](s.images[0])), key=_merit, default=None)
+def _sole_image(series: Series) -> Image | None:
+    """Or the T2-weighted one of a spin echo that gives the proton density too."""
+    images = sorted(series.images, key=lambda image: image.echo_time_s or 0)
+    is_dual = len(images) == 2 and _is_t2w(images[1]) and not _is_t2w(images[0])
+    return images[-1] if len(images) == 1 or is_dual else None
+
+
+def best_anatomical(visit: list[Series], suffix: str) -> tuple[Series, Image] | None:
+    """The image to keep as one of `ANATOMICALS`, with its series."""
+    sole = ((one, image) for one in visit if not one.outcome and (image := _sole_image(one)))
+    fitting = (pair for pair in sole if _is_whole_image(pair[1]) and ANATOMICALS[suffix](pair[1]))
+    return max(fitting, key=lambda pair: _merit(pair[0]), default=None)
 
 
 def best_spin_echoes(visit: list[Series]) -> list[tuple[Series, Image]]:

@@ -25,7 +25,8 @@ CSA_HEADER, COIL_NAME = 0x00291010, 0x0051100F
 XA_FRAME, XA_COUNTERS, XA_COIL_NAME = 0x002111FE, 0x00211106, 0x0021114F
 # The first loop counter is the coil's number, or X for a combination.
 _CSA_COUNTERS = re.compile(rb"ICE_Dims.*?(?<![\w])(X|\d+)_\d+_\d+_[\dX_]+", re.DOTALL)
-_ELEMENT_NAME = re.compile(r"[A-Z]{1,2}\d+")
+# A combination's name starts with C: or t:, or lists its elements.
+ELEMENT_NAME = re.compile(r"[A-Z]{1,2}[-_]?\d+")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class _File:
 
     path: Path
     image: tuple[str, ...]
-    coil_number: str | None
+    coil_counter: str
     coil_name: str
     time_point: int
 
@@ -82,7 +83,7 @@ def _described(path: Path, file: Dataset) -> _File:
     return _File(
         path,
         tuple(map(str, image)),
-        number if number.isdecimal() else None,
+        number,
         _text(private, XA_COIL_NAME) or _text(file, COIL_NAME),
         int(next(filter(None, times), 0)),
     )
@@ -120,16 +121,18 @@ def _has_copies(files: list[_File]) -> bool:
 
 def _by_coil(files: list[_File]) -> dict[str | None, list[_File]]:
     """None is for combined images, and for a volume coil's."""
-    numbers, names = {file.coil_number for file in files}, {file.coil_name for file in files}
-    is_element = all(map(_ELEMENT_NAME.fullmatch, names))
-    is_numbered = bool(numbers - {None, "1"}) or (
-        "1" in numbers and (None in numbers or is_element)
-    )
+    counters, names = {file.coil_counter for file in files}, {file.coil_name for file in files}
+    numbers = set(filter(str.isdecimal, counters))
+    is_element = all(map(ELEMENT_NAME.fullmatch, names))
+    is_numbered = numbers - {"1"} or (numbers and (numbers != counters or is_element))
+    is_named = (len(names) > 1 and _has_copies(files)) or (is_element and counters == {""})
     groups = collections.defaultdict(list)
     for file in files:
         if is_numbered:
-            groups[file.coil_number and file.coil_number.zfill(2)].append(file)
-        elif len(names) > 1 and _has_copies(files):
+            groups[file.coil_counter.zfill(2) if file.coil_counter in numbers else None].append(
+                file
+            )
+        elif is_named:
             groups[re.sub("[^A-Za-z0-9]", "", file.coil_name) or None].append(file)
         else:
             groups[None].append(file)

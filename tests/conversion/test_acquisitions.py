@@ -5,6 +5,7 @@ import json
 import pydicom
 import pytest
 
+from bids_qsm.dataset.scans.preparation import stated_agent
 from tests.conversion_support import contents, convert, edit, scans, write_scan, write_series
 from tests.support import only, read_tsv, the_scan, validator_errors, voxels
 
@@ -14,10 +15,11 @@ def level(value):
     return value.to_bytes(2, "little") * 144
 
 
-def write_coils(dicom, names, **options):
-    """Magnitude and phase list their coils in opposite orders."""
-    for number, part, order in ((5, "M", names), (6, "P", names[::-1])):
-        for name in order:
+def write_coils(dicom, names, step=0, **options):
+    """Magnitude and phase list their coils in opposite orders, each `step` series further."""
+    for first, part, order in ((5, "M", names), (16, "P", names[::-1])):
+        for place, name in enumerate(order):
+            number = first + step * place
 
             def mark(file, name=name):
                 file.private_block(0x51, "SIEMENS MR HEADER", create=True).add_new(0xF, "LO", name)
@@ -26,8 +28,9 @@ def write_coils(dicom, names, **options):
             edit(write_series(dicom, number, part, **options), mark)
 
 
-def test_each_coils_magnitude_is_paired_with_its_own_phase(dicom, bids):
-    write_coils(dicom, ["H1", "H2", "H10"])
+@pytest.mark.parametrize("step", [0, 1])
+def test_each_coils_magnitude_is_paired_with_its_own_phase(dicom, bids, step):
+    write_coils(dicom, ["H1", "H2", "H10"], step)
     assert convert(dicom, bids) == 0
     assert len(the_scan(bids).further_coils) == 2
     for path in bids.rglob("*coil-*.nii.gz"):
@@ -37,10 +40,16 @@ def test_each_coils_magnitude_is_paired_with_its_own_phase(dicom, bids):
     assert contents(bids) == before
 
 
-def test_single_coils_of_one_echo_are_passed_over_with_the_reason(dicom, bids, capsys):
-    write_coils(dicom, ["H1", "H2"], times_ms=(20,))
+@pytest.mark.parametrize(
+    ("names", "times_ms", "reason"),
+    [(["H1", "H2"], (20,), "single coils of one echo"), (["H7"], (9, 20), "a lone single coil")],
+)
+def test_coils_that_cannot_be_combined_are_passed_over(
+    dicom, bids, capsys, names, times_ms, reason
+):
+    write_coils(dicom, names, times_ms=times_ms)
     assert convert(dicom, bids) == 18
-    assert "single coils of one echo" in capsys.readouterr().out
+    assert reason in capsys.readouterr().out
 
 
 def test_measurements_within_one_series_become_runs(dicom, bids):
@@ -70,6 +79,40 @@ def test_an_agent_is_kept_for_the_rest_of_the_visit(dicom, bids, tags, label):
     assert not any(b"Testname" in content for content in contents(bids).values())
 
 
+@pytest.mark.parametrize(
+    ("metadata", "label"),
+    [
+        ({"SeriesDescription": "qsm_Gadovist_NORM"}, "gadolinium"),
+        ({"SeriesDescription": "qsm nach KM"}, "agent"),
+        ({"SeriesDescription": "qsm_preGad"}, None),
+        ({"SeriesDescription": "qsm iron gadgetron"}, None),
+        ({"ContrastBolusAgent": "20 ml saline"}, None),
+        ({"ContrastBolusAgent": "Dotarem and saline"}, "gadolinium"),
+    ],
+)
+def test_the_words_for_an_agent(metadata, label):
+    assert stated_agent(metadata) == label
+
+
+def test_an_agent_lasts_past_midnight_and_into_the_days_next_study(dicom, bids):
+    write_series(dicom, 2, AcquisitionTime="235500", ContrastBolusAgent="Gadovist")
+    write_scan(dicom, AcquisitionTime="000500")
+    write_scan(dicom, salt="second", StudyTime="140000")
+    assert convert(dicom, bids) == 0
+    assert set(scans(bids)) == {f"sub-01_ses-0{n}_ce-gadolinium" for n in (1, 2)}
+
+
+@pytest.mark.parametrize("numbers", [(5, 7, 9), (9, 7, 5)])
+def test_protocols_are_named_by_their_settings_in_any_order(dicom, bids, numbers):
+    settings = {"fa15": {}, "fa6": {"FlipAngle": 6}, "fa15mt": {"SequenceVariant": ["SP", "MTC"]}}
+    for number, tags in zip(numbers, settings.values(), strict=True):
+        write_scan(dicom, number, AcquisitionTime=f"100{number}00", **tags)
+    assert convert(dicom, bids) == 0
+    for number, label in zip(numbers, settings, strict=True):
+        path = only(bids, f"*acq-3echo1mm{label}_echo-1_part-mag_MEGRE.json")
+        assert json.loads(path.read_text())["SeriesNumber"] == number
+
+
 def test_the_days_since_the_first_visit_are_written_and_kept(dicom, bids):
     def days():
         rows = read_tsv(bids / "sub-01" / "sub-01_sessions.tsv")
@@ -90,6 +133,7 @@ def test_the_flair_the_t2w_and_the_spin_echoes_come_along(dicom, bids):
     for number, name, times_ms, tags in (
         (10, "t2_tirm_dark-fluid", (90,), {"InversionTime": 2500}),
         (11, "t2_tse", (100,), {}),
+        (13, "t2_space_dir", (300,), {"InversionTime": 3000}),
         (12, "se_mc", (10, 20, 30), {}),
     ):
         names = {"SeriesDescription": name, "ProtocolName": name}
@@ -99,6 +143,13 @@ def test_the_flair_the_t2w_and_the_spin_echoes_come_along(dicom, bids):
         assert json.loads(only(bids, f"{pattern}.json").read_text())["SeriesNumber"] == number
     assert the_scan(bids).others.r2.echo_times_s == (0.01, 0.02, 0.03)
     assert validator_errors(bids) == []
+
+
+def test_the_late_one_of_two_spin_echoes_is_the_t2w(dicom, bids):
+    write_scan(dicom)
+    write_series(dicom, 10, times_ms=(12, 95), ScanningSequence="SE", ProtocolName="pd+t2")
+    assert convert(dicom, bids) == 0
+    assert json.loads(only(bids, "*_T2w.json").read_text())["EchoTime"] == 0.095
 
 
 def frame_of(file):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_qsm.conversion import people, writing
+from bids_qsm.conversion.agents import agent_before
 from bids_qsm.conversion.contents import fingerprints
 from bids_qsm.conversion.exports import Holdings, Visit, find_visits
 from bids_qsm.conversion.given_labels import GivenLabels
@@ -93,14 +94,16 @@ def _add_others(series: list[Series], session: Session, results: Notes, notes: N
         except UNREADABLE:
             notes.update({one: ["its image is damaged"] for one, _ in chosen})
         else:
-            results.update({one: [became] for one, _ in chosen})
+            results.update({one: [*results.get(one, []), became] for one, _ in chosen})
             notes.update({one: [] for one, _ in chosen})
 
-    if train := best_spin_echoes([one for one in series if one not in results]):
+    free = [one for one in series if one not in results]
+    if train := best_spin_echoes(free):
         add(train, "MESE")
     for suffix in ANATOMICALS:
-        if best := best_anatomical([one for one in series if one not in results], suffix):
-            add([(best, best.images[0])], suffix)
+        if best := best_anatomical(free, suffix):
+            add([best], suffix)
+            free.remove(best[0])
 
 
 def _show(title: str, series: list[Series], results: Notes, notes: Notes) -> None:
@@ -129,6 +132,7 @@ class _Conversion:
     roster: Roster
     scratch: Path
     dry_run: bool
+    visits: list[Visit]
     scans: int = 0
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -155,7 +159,7 @@ class _Conversion:
         """False if the visit must wait: it may be the later one of someone whom the key lacks."""
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
             series = convert_visit(visit, Path(folder))
-            acquisitions, notes = find_acquisitions(series)
+            acquisitions, notes = find_acquisitions(series, agent_before(visit, self.visits))
             voxels, results = _voxels(acquisitions), Notes()
             if may_wait and self.roster.strays and not self.roster.is_known(visit, voxels):
                 return False
@@ -241,7 +245,7 @@ def run_convert(
             people.rename_visit_ages(bids_dir)
         key = Key(key_path)
         run = _Conversion(
-            bids_dir, key, Roster(key, bids_dir, given, held.visits), scratch, dry_run
+            bids_dir, key, Roster(key, bids_dir, given, held.visits), scratch, dry_run, held.visits
         )
         if unmatched := given.unmatched(held.visits, {row["patient_id"] for row in key.rows}):
             run.warnings.append(
