@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+import numpy as np
 from torch import Tensor
 
 from bids_qsm.dataset.images import Image, check_image, open_image
@@ -129,7 +130,7 @@ def reconstruct(
     phases, magnitudes, times_s = (
         _echoes(phase, "phase"),
         _echoes(magnitude, "magnitude"),
-        [float(t) for t in echo_times_s],
+        np.atleast_1d(echo_times_s).astype(float).tolist(),
     )
     if not len(phases) == len(magnitudes) == len(times_s) == len(set(times_s)) > 0:
         raise UsageError(

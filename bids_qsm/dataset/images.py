@@ -85,7 +85,11 @@ class Image:
         return voxels
 
     def _voxels(self) -> np.ndarray:
-        chosen = (...,) if self.volume is None else (..., self.volume)
+        chosen = (
+            (...,)
+            if self.volume is None
+            else (..., *np.unravel_index(self.volume, self.nifti.shape[3:]))
+        )
         if not self.source.endswith(".gz"):
             return np.asarray(self.nifti.dataobj[chosen])
         with igzip.open(self.source) as stream:
@@ -196,10 +200,10 @@ def _affine_mm(source: str, nifti: Any) -> np.ndarray:
 
 
 def check_image(nifti: Any, source: str, volume: int | None = None) -> Image:
-    """Check an image's header; no voxel is read. A `volume` is chosen if it has four axes."""
+    """Check an image's header; no voxel is read. A `volume` is chosen if it has several."""
     if not isinstance(nifti, nib.Nifti1Pair):
         raise DataError(source, "not a NIfTI image", "Convert it to NIfTI.")
-    volume = volume if nifti.ndim == 4 else None
+    volume = volume if nifti.ndim > 3 else None
     _check_size(source, nifti, volume)
     affine = _affine_mm(source, nifti)
     to_ras = orientations.io_orientation(affine)

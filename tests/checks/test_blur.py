@@ -35,6 +35,13 @@ def test_zero_filled_partial_fourier_is_measured_and_named(scan):
     assert "front to back" in blurred(found).text
 
 
+def test_a_ramp_of_phase_is_no_partial_fourier(scan):
+    ramp_rad = 0.8 * torch.arange(scan.brain.shape[1])[:, None]
+    echoes = replace(scan.echoes, phase_rad=scan.echoes.phase_rad + ramp_rad)
+    elliptical = filtered(echoes, lambda x, y, z: y**2 + z**2 < 0.25)
+    assert measure_sharpness(elliptical, scan.brain).acquired_shares == (1, 1, 1)
+
+
 def test_a_slow_drift_is_measured_and_named(scan):
     """The head sinks by 2 voxels while the lines along y are acquired."""
     found = evidence(scan, filtered(scan.echoes, lambda x, y, z: (4j * torch.pi * y * z).exp()))

@@ -42,11 +42,16 @@ def test_coils_combine_to_the_fields_phase_without_singularities(tmp_path):
 
 
 def test_the_coils_give_one_map_whose_record_has_them_all(tmp_path):
-    bids, out = write_coils(tmp_path / "bids", 4), tmp_path / "out"
+    """One coil is dead, and the scanner's filtered phase lies beside them."""
+    bids, out, stored = write_coils(tmp_path / "bids", 4), tmp_path / "out", Stored.tiny()
+    for path in bids.rglob("*coil-H2*mag*.nii.gz"):
+        save(path, np.zeros(SHAPE, "f4"), stored.affine)
+    replace(stored, common=stored.common | {"ImageType": ["FILT_PHA"]}).write(bids)
     assert run_app(bids, out, "--method", "tkd", "--atlas", "none") == 0
     record = sidecar(out, "sub-01_desc-tkd_Chimap.json")
     assert {"Name": "coil-combination", "Coils": 4} in record["Steps"]
     assert len(record["Inputs"]) == 4 * 3 * 2
+    assert "H2_echo-1_part-mag_MEGRE.nii.gz is empty" in " ".join(record["Warnings"])
 
 
 @pytest.mark.parametrize(
@@ -65,19 +70,21 @@ def test_coils_that_cannot_be_combined_are_refused(tmp_path, count, removed, cau
         read_dataset(tmp_path)
 
 
-def write_stacked(root, stored, times_s):
+def write_stacked(root, stored, times_s, further_axes=(-1,)):
     for part, volumes in (("phase", stored.phase), ("mag", stored.magnitude)):
         stem = root / "sub-01" / "anat" / f"sub-01_part-{part}_MEGRE"
-        save(stem.with_suffix(".nii.gz"), np.moveaxis(volumes, 0, -1), stored.affine)
+        stacked = np.moveaxis(volumes, 0, -1).reshape(*SHAPE, *further_axes)
+        save(stem.with_suffix(".nii.gz"), stacked, stored.affine)
         stem.with_suffix(".json").write_text(json.dumps({"EchoTime": times_s} | stored.common))
     return root
 
 
-def test_a_fourth_axis_is_the_echoes_that_echo_time_lists(tmp_path):
+@pytest.mark.parametrize("axes", [(3,), (1, 3)])
+def test_a_fourth_axis_is_the_echoes_that_echo_time_lists(tmp_path, axes):
     stored, order = Stored.tiny(), [2, 0, 1]
     shuffled = replace(stored, phase=stored.phase[order], magnitude=stored.magnitude[order])
     times_s = [stored.times_s[echo] for echo in order]
-    stacked = read_dataset(write_stacked(tmp_path / "stacked", shuffled, times_s))
+    stacked = read_dataset(write_stacked(tmp_path / "stacked", shuffled, times_s, axes))
     plain = read_dataset(stored.write(tmp_path / "plain"))
     assert stacked.times_s == plain.times_s
     assert torch.equal(stacked.phase_rad, plain.phase_rad)

@@ -162,7 +162,7 @@ def test_vendor_signs(maker, sign):
         ({"parts": ["phase"]}, "no magnitude"),
         ({"EchoTime": None}, "no sidecar gives its EchoTime"),
         ({"EchoTime": 0.005}, "EchoTime of 0.005 s is also"),
-        ({"EchoTime": [0.004, 0.009]}, "not one positive number"),
+        ({"EchoTime": [0.004, "late"]}, "not one positive number"),
         ({"EchoTime": True}, "not one positive number"),
         ({"times_s": [4000, 9000]}, "not that of a gradient echo"),
         ({"times_s": [0.001 * n for n in range(1, 70)]}, "limit is 64"),

@@ -32,6 +32,10 @@ class Encoding:
     affine: np.ndarray
 
 
+class _EmptyImageError(DataError):
+    """An image has no signal at all."""
+
+
 def require_one_grid(images: list[dict[str, Image]]) -> None:
     """The grid that most files share is taken as right, so that the error names the odd one."""
     every = [image for parts in images for image in parts.values()]
@@ -68,6 +72,9 @@ def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray
         finite = functools.reduce(np.logical_and, map(np.isfinite, volumes.values()))
         for volume in volumes.values():
             volume[~finite] = 0
+    signal = "mag" if "mag" in parts else "real"
+    if not volumes[signal].any():
+        raise _EmptyImageError(parts[signal].source, "this image is empty", "Convert it again.")
     if "phase" not in volumes:
         if min(volumes["real"].min(), volumes["imag"].min()) >= 0:
             cause = "the real and imaginary parts are never negative"
@@ -77,8 +84,7 @@ def _read_echo(parts: dict[str, Image], magnitude: np.ndarray, phase: np.ndarray
     if "mag" not in volumes:
         np.hypot(volumes["real"], volumes["imag"], out=magnitude)
     if magnitude.max() <= 0 or magnitude.min() < -0.5 * magnitude.max():
-        source = parts.get("mag", next(iter(parts.values()))).source
-        cause = "this magnitude image is empty, or as negative as a phase image"
+        source, cause = parts[signal].source, "this magnitude image is as negative as a phase image"
         raise DataError(
             source, cause, "Check that magnitude and phase are not swapped, and convert it again."
         )
@@ -146,19 +152,25 @@ def _read_coil(images: Coil, units: object) -> tuple[Tensor, Tensor, float | Non
 
 
 def _read_combined(
-    coils: list[Coil], times_s: tuple[float, ...], units: object
+    coils: list[Coil], times_s: tuple[float, ...], units: object, warnings: list[str]
 ) -> tuple[Tensor, Tensor, float | None]:
     if len(coils) == 1:
         return _read_coil(coils[0], units)
-    scales = []
+    scales, dead, reference = [], dict[int, _EmptyImageError](), next(iter(coils[0][0].values()))
 
     def complex_echoes(number: int) -> Tensor:
-        magnitude, phase, scale = _read_coil(coils[number], units)
+        try:
+            magnitude, phase, scale = _read_coil(coils[number], units)
+        except _EmptyImageError as error:
+            dead[number] = error
+            if len(coils) - len(dead) < 2:
+                raise
+            return torch.zeros((len(times_s), *reference.shape), dtype=torch.complex64)
         scales.append(scale)
         return torch.polar(magnitude, phase)
 
-    voxel_mm = next(iter(coils[0][0].values())).voxel_mm
-    combined = combine_coils(complex_echoes, len(coils), times_s, voxel_mm)
+    combined = combine_coils(complex_echoes, len(coils), times_s, reference.voxel_mm)
+    warnings += [f"{error.args[0]} is empty, so its coil was left out." for error in dead.values()]
     return combined.abs(), combined.angle(), scales[0]
 
 
@@ -174,7 +186,8 @@ def read_echoes(
     Images that the scanner interpolated are taken back to the grid on which they were acquired.
     """
     reference = next(iter(coils[0][0].values()))
-    magnitude, phase, scale = _read_combined(coils, times_s, units)
+    warnings = list(_warnings(reference))
+    magnitude, phase, scale = _read_combined(coils, times_s, units, warnings)
     magnitude /= magnitude.max()
     alternated = False
     for angle, size in zip(phase, magnitude, strict=True):
@@ -186,4 +199,4 @@ def read_echoes(
             angle.copy_(wrap(angle))
     affine = reference.affine @ np.diag([*np.divide(reference.shape, shape), 1])
     echoes = Echoes(magnitude, phase, times_s, field_strength_t, Grid.from_affine(affine))
-    return echoes, Encoding(scale, alternated, _warnings(reference), affine)
+    return echoes, Encoding(scale, alternated, tuple(warnings), affine)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bids_qsm.dataset.names import BidsFile, list_files
+from bids_qsm.dataset.names import NIFTI_EXTENSIONS, BidsFile, list_files
 from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import DataError
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
@@ -16,6 +16,11 @@ SHORTEST_ECHO_S = 1e-5
 _FILTERED = re.compile(
     r"FILT_PHA|FILTERED[ _-]?PHA|HIGH[ _-]?PASS|HOMODYNE|(^|_)SW_P(_|$)", re.IGNORECASE
 )
+_DESCRIPTIONS = ("SeriesDescription", "ImageType", "ImageTypeText", "ImageComments")
+
+
+def _has_own_image(sidecar: BidsFile) -> bool:
+    return any(sidecar.path.with_suffix(extension).exists() for extension in NIFTI_EXTENSIONS)
 
 
 class Sidecars:
@@ -26,7 +31,7 @@ class Sidecars:
         self._listings: dict[Path, list[BidsFile]] = {}
 
     def of(self, image: BidsFile) -> dict[str, Any]:
-        """Nearer and more specific sidecars override the others."""
+        """Nearer and more specific sidecars prevail. No image inherits another's description."""
         merged: dict[str, Any] = {}
         for relative in reversed(image.path.relative_to(self._root).parents):
             folder = self._root / relative
@@ -39,6 +44,8 @@ class Sidecars:
             ]
             for file in sorted(found, key=lambda file: len(file.entities)):
                 content = read_json(file.path)
+                if file.entities != image.entities and _has_own_image(file):
+                    content = {k: v for k, v in content.items() if k not in _DESCRIPTIONS}
                 merged |= {k.strip(): v for k, v in content.items() if v not in (None, "", "n/a")}
         return merged
 
@@ -133,9 +140,8 @@ def vendor_phase_sign(metadata: dict[str, Any]) -> int:
 
 def is_filtered(metadata: dict[str, Any]) -> bool:
     """Whether the scanner says that it high-pass filtered this phase, as for SWI."""
-    keys = ("SeriesDescription", "ImageType", "ImageTypeText", "ImageComments")
     # dcm2niix splits the values of ImageType at their underscores.
-    texts = (metadata.get(key, "") for key in keys)
+    texts = (metadata.get(key, "") for key in _DESCRIPTIONS)
     joined = ("_".join(map(str, text)) if isinstance(text, list) else str(text) for text in texts)
     return any(map(_FILTERED.search, joined))
 

@@ -55,9 +55,8 @@ def _acquired_share(power: Tensor) -> float:
     """Filters and interpolation dim both sides alike, and so do not count."""
     half = (len(power) - 1) // 2
     inward = torch.stack([power[1 : half + 1].flip(0), power[-half:]])
-    is_lopsided = torch.stack(
-        [inward[0] < EMPTY_SHARE * inward[1], inward[1] < EMPTY_SHARE * inward[0]]
-    )
+    # A ramp of phase shifts the peak, and so makes the centre lopsided without emptying it.
+    is_lopsided = inward < EMPTY_SHARE * inward.flip(0).clamp(max=power.median())
     count = int(is_lopsided.sum(1).max())
     return round(1 - (count + bool(count)) / len(power), 3)
 
