@@ -2,7 +2,7 @@
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -162,11 +162,13 @@ class FittedLabels:
         labels: (voxel,), for the scan's valid voxels in their order.
         sizes: The number of voxels that each label would have in a whole map.
         warning: Why there are no labels, or why they are in doubt, if so.
+        certainty: For each label, the mean probability that its voxels are of its tissue.
     """
 
     labels: np.ndarray
     sizes: dict[int, int]
     warning: str | None = None
+    certainty: dict[int, float] = field(default_factory=dict)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from bids_qsm.anatomy.vessels import find_veins
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.whole_brain.labelling import label_whole_brain
 from bids_qsm.anatomy.whole_brain.parcels import whole_brain_atlas
+from bids_qsm.physics.grids.filters import smooth
 from bids_qsm.physics.phase.echo_fit import R2STAR_PER_S_PER_T
 from tests.support import dice
 
@@ -80,17 +81,39 @@ def test_added_iron_neither_moves_a_label_nor_reads_too_high(scan, images, fit, 
     assert 0.9 < step_ppm / iron_ppm < 1.03
 
 
-def test_without_contrast_there_are_no_labels_unless_a_t1w_has_it(scan, images, fit):
+def test_without_contrast_the_labels_are_less_certain_unless_a_t1w_has_it(scan, images, fit):
     rates = 20 + 137 * images.chi_ppm + noise(scan.white, 1)
     magnitude = scan.brain * torch.exp(-0.005 * rates) * (1 + 0.02 * noise(rates, 2))
     flat = replace(images, r2star_per_s=rates, magnitude=magnitude)
     for poor in (flat, replace(images, r2star_per_s=None)):
         fitted = label_whole_brain(poor, fit[0], None)
-        assert "cannot be told apart" in fitted.warning
-        assert not fitted.labels.any()
+        assert "leans on its atlas" in fitted.warning
+        is_white = scan.white[scan.brain].numpy() > 0.5
+        assert is_white[voxels_of(fitted, "white_matter")].mean() > 0.9
+        assert is_white[voxels_of(fitted, "precentral")].mean() < 1 - fitted.certainty[1024]
+        assert fitted.certainty[1024] < 0.85 < fit[1].certainty[1024]
     t1w = Volume(scan.brain * (1 + 0.4 * scan.white + 0.03 * noise(scan.white, 3)), scan.affine)
     fitted = label_whole_brain(poor, replace(fit[0], t1w_motion=np.eye(4)), t1w)
     assert dice(*(voxels_of(one, "cerebral_cortex") for one in (fitted, fit[1]))) > 0.85
+
+
+def test_a_hippocampus_that_turns_to_fluid_loses_volume_and_no_iron(images, fit):
+    def wet(scan, where):
+        rates = scan.r2star_per_s.masked_fill(where, 2)
+        magnitude = scan.magnitude.masked_fill(where, 0.6)
+        chi = scan.chi_ppm.masked_fill(where, -0.05)
+        return replace(scan, chi_ppm=chi, r2star_per_s=rates, magnitude=magnitude)
+
+    def placed(voxels):
+        return torch.zeros_like(images.valid).masked_scatter_(images.valid, torch.tensor(voxels))
+
+    registration, intact = fit[0], wet(images, placed(fit[0].labels >= 21))
+    before = placed(voxels_of(label_whole_brain(intact, registration, None), "hippocampus"))
+    depth = smooth(before.float(), images.voxel_mm, 3.0)
+    shrunk = wet(intact, before & (depth < depth[before].quantile(0.3)))
+    after = placed(voxels_of(label_whole_brain(shrunk, registration, None), "hippocampus"))
+    assert 0.65 < (1 - after.sum() / before.sum()) / 0.3 < 1.5
+    assert abs((shrunk.chi_ppm - intact.chi_ppm)[after].mean()) < 0.0015
 
 
 def test_a_tube_is_a_vein_and_a_sheet_is_not():

@@ -1,12 +1,15 @@
 """The parcels on one scan: classify its tissues, follow its folds, and keep each to its own."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import FittedLabels
+from bids_qsm.anatomy.fluid import WORKING_MM, iron_free_images
 from bids_qsm.anatomy.priors import load_priors
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
@@ -15,17 +18,28 @@ from bids_qsm.anatomy.vessels import find_veins
 from bids_qsm.anatomy.volume import Volume, sample_together, transform_points
 from bids_qsm.anatomy.whole_brain import tissues
 from bids_qsm.anatomy.whole_brain.folds import register_to_tissues
-from bids_qsm.anatomy.whole_brain.parcels import BRAINSTEM, NAME, load_parcels, whole_brain_atlas
-from bids_qsm.anatomy.whole_brain.tissues import GREY, GaussianMixture
+from bids_qsm.anatomy.whole_brain.parcels import (
+    BRAINSTEM,
+    FIRST_CORTEX,
+    NAME,
+    load_parcels,
+    whole_brain_atlas,
+)
+from bids_qsm.anatomy.whole_brain.tissues import CSF, GREY, WHITE, GaussianMixture
 from bids_qsm.physics.grids.filters import dilate
 
-# With these many SDs between grey and white matter, one voxel in five is taken for the other, and
-# one in ten. Below the first, the labels are no better than the atlas alone.
-LEAST_SEPARATION, GOOD_SEPARATION = 1.7, 2.5
+# With these many SDs between grey and white matter, the images add nothing to the atlas; and they
+# take one voxel in ten for the other tissue.
+LEAST_SEPARATION, GOOD_SEPARATION = 1.0, 2.5
 _WEAK = (
-    f"Grey and white matter differ only weakly in these images, so the cortex of {NAME} holds some"
-    " white matter, and reads too low. A sharp T1w of this person helps."
+    f"Grey and white matter differ only weakly in these images, so {NAME} leans on its atlas: its"
+    " cortex holds some white matter and reads too low, and its volumes do not show atrophy. See"
+    " the column label_certainty. A sharp T1w of this person helps."
 )
+# A label's voxels hold at most this share of CSF. Few of the thin cortex's are so pure.
+MOST_CSF, MOST_CSF_IN_CORTEX, CSF_NOISE_SDS = 0.2, 0.3, 2.0
+# White matter is plentiful, so its label takes only the sure voxels.
+LEAST_WHITE_CHANCE = 0.8
 # No voxel of a thicker slice lies in the cortex alone.
 THICKEST_VOXEL_MM = 4.0
 LEAST_FITTED_ML = 50.0
@@ -37,16 +51,6 @@ MASK_SLACK_MM = 4.0
 # Where there is no map the tissues are unknown, but fluid and bone are darker than this.
 LEAST_BRIGHTNESS = 0.7
 ToAtlas = Callable[[Tensor], Tensor]
-
-
-def _not_told_apart(scan: ScanImages, why: str, *, has_t1w: bool) -> FittedLabels:
-    warning = (
-        f"The regions of {NAME} are n/a, because grey and white matter cannot be told apart:"
-        + f" {why}. "
-        + ("Give" if has_t1w else "Add a T1w of this person, or give")
-        + " FreeSurfer's labels with --labels."
-    )
-    return FittedLabels(torch.zeros(int(scan.valid.sum()), dtype=torch.int16).numpy(), {}, warning)
 
 
 def _priors(atlas: list[Volume], points: Tensor) -> Tensor:
@@ -69,14 +73,60 @@ def _filled(mask: Tensor, values: Tensor) -> Tensor:
     return torch.zeros(mask.shape, dtype=values.dtype).masked_scatter_(mask, values)
 
 
-def _classify(
-    images: list[Volume], inside: Volume, mixture: GaussianMixture, priors: Tensor
-) -> list[Volume]:
-    """Each tissue's posterior probability."""
-    pairs = zip(images, mixture.biases, strict=True)
-    values = torch.stack([(one.data - bias.refined_to(one))[inside.data] for one, bias in pairs])
-    posteriors = tissues.posteriors(mixture.with_partial_volume().likelihoods(values), priors)
-    return [inside.with_data(_filled(inside.data, own)) for own in posteriors]
+@dataclass(frozen=True)
+class _Evidence:
+    """What a scan's own images say of each voxel in the brain.
+
+    Attributes:
+        inside: Those voxels, on the working grid.
+        likelihoods: (4, voxel), as in `GaussianMixture`.
+        trust: From 0 to 1, by the contrast of grey and white matter. It tempers the likelihoods.
+        csf_fraction: (voxel,), if any image tells.
+        csf_noise: The share of CSF that noise alone may mimic, up to one half.
+    """
+
+    inside: Volume
+    likelihoods: Tensor
+    trust: float = 0.0
+    csf_fraction: Tensor | None = None
+    csf_noise: float = 0.0
+
+    @classmethod
+    def none(cls, inside: Volume) -> "_Evidence":
+        return cls(inside, torch.tensor([[1.0], [1.0], [1.0], [0.0]]))
+
+    @classmethod
+    def of(
+        cls, inside: Volume, images: list[Volume], mixture: GaussianMixture, ventricles: Volume
+    ) -> "_Evidence":
+        pairs = zip(images, mixture.biases, strict=True)
+        values = torch.stack(
+            [(one.data - bias.refined_to(one))[inside.data] for one, bias in pairs]
+        )
+        is_pure = ventricles.data[inside.data] > 0.9
+        csf = values[:, is_pure].median(1).values if is_pure.any() else mixture.means[CSF]
+        fraction, sd = mixture.csf_fraction(values, csf)
+        trust = float(np.interp(mixture.separation, (LEAST_SEPARATION, GOOD_SEPARATION), (0, 1)))
+        likelihoods = mixture.with_partial_volume().likelihoods(values).pow_(trust)
+        return cls(inside, likelihoods, trust, fraction, min(CSF_NOISE_SDS * sd, 0.5))
+
+    def _placed(self, values: Tensor) -> Volume:
+        return self.inside.with_data(_filled(self.inside.data, values))
+
+    def posteriors(self, priors: Tensor) -> list[Volume]:
+        """The probabilities of CSF, grey and white matter."""
+        return list(map(self._placed, tissues.posteriors(self.likelihoods, priors)))
+
+    def pure_posteriors(self, priors: Tensor, most_csf: Tensor) -> list[Volume]:
+        """The same, but between CSF and grey matter a voxel's share of CSF decides.
+
+        An atlas expects grey matter where it has been lost, and so would hide atrophy.
+        """
+        csf, grey, white = tissues.posteriors(self.likelihoods, priors)
+        if self.csf_fraction is not None:
+            is_fluid = self.csf_fraction > most_csf.clamp(min=self.csf_noise)
+            csf, grey = (csf + grey) * is_fluid, (csf + grey) * ~is_fluid
+        return list(map(self._placed, (csf, grey, white)))
 
 
 def _sizes(scan: ScanImages, labels: Tensor, registration: Registration) -> dict[int, int]:
@@ -96,10 +146,11 @@ def _sizes(scan: ScanImages, labels: Tensor, registration: Registration) -> dict
 
 def _labels(
     scan: ScanImages, posteriors: list[Volume], to_atlas: ToAtlas, nuclei: Tensor
-) -> Tensor:
-    """On the scan's grid, from each tissue's probability."""
+) -> tuple[Tensor, Tensor]:
+    """On the scan's grid, the labels; and the probability of the tissue that each stands for."""
     parcels, brain = load_parcels(), scan.placed(scan.brain)
-    csf, grey, white = (posterior.refined_to(brain) > 0.5 for posterior in posteriors)
+    chances = [posterior.refined_to(brain) for posterior in posteriors]
+    csf, grey, white = chances[CSF] > 0.5, chances[GREY] > 0.5, chances[WHITE] > LEAST_WHITE_CHANCE
     points = to_atlas(_points_of(brain))
     territories = sample_together([parcels.of_grey, parcels.of_white], points, mode="nearest")
     of_grey, of_white = (_filled(scan.brain, own.short()) for own in territories)
@@ -109,7 +160,13 @@ def _labels(
     labels = of_grey * torch.where(scan.valid, grey, unmapped)
     clear = white & ~dilate((labels > 0) | nuclei, scan.voxel_mm, CLEARANCE_MM)
     labels = torch.where(torch.where(of_white == BRAINSTEM, ~csf, clear), of_white, labels)
-    return labels * ~(nuclei | find_veins(scan.contrast_ppm(), scan.valid))
+    certainty = torch.where(labels == BRAINSTEM, 1 - chances[CSF], torch.maximum(*chances[GREY:]))
+    return labels * ~(nuclei | find_veins(scan.contrast_ppm(), scan.valid)), certainty
+
+
+def _mean_by_label(labels: Tensor, values: Tensor) -> dict[int, float]:
+    counts, sums = labels.long().bincount(), labels.long().bincount(values)
+    return {int(index): float(sums[index] / counts[index]) for index in counts.nonzero() if index}
 
 
 def label_whole_brain(
@@ -122,43 +179,46 @@ def label_whole_brain(
     nuclei and the veins.
 
     Args:
-        scan: It needs a magnitude, R2* and a field strength, unless there is a T1w.
+        scan: Without a magnitude, R2* and a field strength, or a T1w, the atlas alone decides.
         registration: Of the template to that scan.
         t1w: In its own world. It is used if the registration aligned it.
 
     Returns:
-        The valid voxels' labels, with a warning if grey and white matter differ only weakly. Where
-        they cannot be told apart, all are 0 and the warning says why.
+        The valid voxels' labels, with a warning if grey and white matter differ only weakly. In
+        voxels that are too thick all are 0, and the warning says so.
     """
-    motion = registration.t1w_motion
+    if max(scan.voxel_mm) > THICKEST_VOXEL_MM:
+        warning = f"The regions of {NAME} are n/a, because the voxels are thicker than the cortex."
+        return FittedLabels(np.zeros(int(scan.valid.sum()), np.int16), {}, warning)
+    motion, deep = registration.t1w_motion, _filled(scan.valid, torch.tensor(registration.labels))
     t1w = bias_corrected(t1w).moved(motion) if t1w and motion is not None else None
-    ventricles = torch.tensor([0, *(template.label_index("csf", side) for side in "LR")])
-    nuclei = _filled(scan.valid, ~torch.isin(torch.from_numpy(registration.labels), ventricles))
-    usable, brain = (
-        scan.placed(m).coarse(tissues.WORKING_MM) for m in (scan.valid & ~nuclei, scan.brain)
+    fluid = deep >= template.FIRST_CSF_LABEL
+    nuclei = (deep > 0) & ~fluid
+    usable, brain, ventricles = (
+        scan.placed(m).coarse(WORKING_MM) for m in (scan.valid & ~nuclei, scan.brain, fluid)
     )
-    images, population = tissues.iron_free_images(scan, t1w), list(load_priors().tissues[:2])
-    lacks = {
-        "the scan has no R2*": not images,
-        "the voxels are thicker than the cortex": max(scan.voxel_mm) > THICKEST_VOXEL_MM,
-        "too little of the brain is in view": usable.data.sum()
-        * torch.tensor(usable.voxel_mm).prod()
-        < 1000 * LEAST_FITTED_ML,
-    }
-    if why := next((why for why, holds in lacks.items() if holds), None):
-        return _not_told_apart(scan, why, has_t1w=bool(t1w))
-    mixture = _fit(images, usable, population, registration.to_template)
-    if not mixture.separation >= LEAST_SEPARATION:
-        return _not_told_apart(scan, "their contrast is too low", has_t1w=bool(t1w))
+    inside, parcels = brain.with_data(brain.data > 0.5), load_parcels()
+    images, population = iron_free_images(scan, t1w), list(load_priors().tissues[:2])
+    evidence = _Evidence.none(inside)
+    if images and float(usable.data.sum()) * np.prod(usable.voxel_mm) > 1000 * LEAST_FITTED_ML:
+        mixture = _fit(images, usable, population, registration.to_template)
+        evidence = _Evidence.of(inside, images, mixture, ventricles)
+    del images
 
-    parcels, inside = load_parcels(), brain.with_data(brain.data > 0.5)
     points, atlas = _points_of(inside), [parcels.grey, parcels.white]
-    posteriors = _classify(
-        images, inside, mixture, _priors(population, registration.to_template(points))
+    priors = _priors(population, registration.to_template(points))
+    found = evidence.posteriors(priors)
+    to_atlas = register_to_tissues(found[GREY:], usable, atlas, registration.to_template)
+    points = to_atlas(points)
+    # The parcels' folds are one person's, and hold only as far as this scan could guide them.
+    priors.lerp_(_priors([one.blurred(PRIOR_SIGMA_MM) for one in atlas], points), evidence.trust)
+    is_cortex = parcels.of_grey.sample(points, mode="nearest") >= FIRST_CORTEX
+    found = evidence.pure_posteriors(priors, torch.where(is_cortex, MOST_CSF_IN_CORTEX, MOST_CSF))
+    del priors, points
+    labels, certainty = _labels(scan, found, to_atlas, nuclei)
+    return FittedLabels(
+        labels[scan.valid].numpy(),
+        _sizes(scan, labels, registration),
+        None if evidence.trust == 1 else _WEAK,
+        _mean_by_label(labels[scan.valid], certainty[scan.valid]),
     )
-    to_atlas = register_to_tissues(posteriors[GREY:], usable, atlas, registration.to_template)
-    priors = _priors([one.blurred(PRIOR_SIGMA_MM) for one in atlas], to_atlas(points))
-    del posteriors, points
-    labels = _labels(scan, _classify(images, inside, mixture, priors), to_atlas, nuclei)
-    warning = _WEAK if mixture.separation < GOOD_SEPARATION else None
-    return FittedLabels(labels[scan.valid].numpy(), _sizes(scan, labels, registration), warning)

@@ -1,8 +1,6 @@
 """Tissue classification into CSF, grey and white matter, from images that iron does not change.
 
-Iron raises χ, and R2* by the relaxivity r times as much. So R2* - rχ does not see it, while myelin,
-which lowers χ and raises R2*, counts twice there. Nor does iron change the magnitude at TE = 0.
-Those two and a T1w are fitted by a mixture of three Gaussians, with an atlas as its prior and a
+They are fitted by a mixture of three Gaussians, with an atlas as its prior and a
 smooth bias in each image (Van Leemput et al. 1999).
 """
 
@@ -12,14 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy.scan_images import ScanImages
+from bids_qsm.anatomy.fluid import unmixing_weights
 from bids_qsm.anatomy.volume import Volume
-from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
 from bids_qsm.physics.grids.filters import TINY, smooth
 from bids_qsm.physics.grids.geometry import strides_for
 
 CSF, GREY, WHITE = range(3)
-WORKING_MM, FITTING_MM = 1.0, 3.0
+FITTING_MM = 3.0
 EM_ITERATIONS, BIAS_SIGMA_MM = 10, 12.0
 # No tissue is ruled out anywhere, since no atlas has this person's folds.
 LEAST_PRIOR = 0.03
@@ -27,37 +24,8 @@ LEAST_PRIOR = 0.03
 OUTLIER_SD = 4.0
 # Cortex that borders on CSF holds this fraction of it, with this SD.
 CSF_PARTIAL_VOLUME_FRACTION, CSF_PARTIAL_VOLUME_SD = 0.5, 0.3
-# About half a voxel of blur halves the noise, and is still well within the cortex's thickness.
-NOISE_SIGMA_MM = 0.5
-
-
-def iron_free_images(scan: ScanImages, t1w: Volume | None) -> list[Volume]:
-    """The images to classify tissues by, which iron does not change.
-
-    Args:
-        scan: It gives two images if it has a magnitude, R2* and a field strength, or else none.
-        t1w: Aligned to the scan, and bias-corrected.
-
-    Returns:
-        Those that there are of: the log magnitude at TE = 0, R2* - rχ in 1/s, and the T1w. They lie
-        on the scan's grid, or on one of about `WORKING_MM` if that is fine.
-    """
-    images, brightness = [], scan.brightness()
-    if brightness and scan.r2star_per_s is not None and scan.field_strength_t:
-        relaxivity = RELAXIVITY_PER_S_PPM_T * scan.field_strength_t
-        at_zero = (
-            brightness.data.clamp(min=0.05)
-            .log_()
-            .add_(scan.r2star_per_s, alpha=scan.echo_times_s[0])
-        )
-        myelin = scan.r2star_per_s - relaxivity * scan.contrast_ppm().data
-        images = [scan.placed(one).coarse(WORKING_MM) for one in (at_zero, myelin)]
-        inside = scan.placed(scan.brain).coarse(WORKING_MM).data
-        images = [image.blurred(NOISE_SIGMA_MM, inside) for image in images]
-    if t1w:
-        grid = scan.placed(scan.brain).coarse(WORKING_MM)
-        images.append(grid.with_data(t1w.coarse(WORKING_MM).sample(grid.points())))
-    return images
+# The SD of the white matter's share in a voxel of grey matter.
+WHITE_PARTIAL_VOLUME_SD = 0.5
 
 
 @dataclass(frozen=True)
@@ -114,6 +82,24 @@ class GaussianMixture:
         return GaussianMixture(
             torch.cat([self.means, partial_volume[0][None]]), covariances, self.biases
         )
+
+    def csf_fraction(self, values: Tensor, csf: Tensor) -> tuple[Tensor, float]:
+        """Each voxel's share of CSF, as `unmixing_weights` give it.
+
+        A share of white matter counts as noise along the line from grey to white.
+
+        Args:
+            values: (image, voxel), less their bias.
+            csf: (image,), those of pure CSF. The class's own mean is mostly of mixed voxels.
+
+        Returns:
+            (voxel,), which is about 0 in grey matter and 1 in CSF; and its SD from noise.
+        """
+        to_white, to_csf = self.means[WHITE] - self.means[GREY], csf - self.means[GREY]
+        solid = self.covariances[GREY:].mean(0)
+        spread = solid + WHITE_PARTIAL_VOLUME_SD**2 * to_white.outer(to_white)
+        weights, about = unmixing_weights(to_csf, spread), values - self.means[GREY, :, None]
+        return weights @ about, float(weights @ solid @ weights) ** 0.5
 
     @property
     def separation(self) -> float:
