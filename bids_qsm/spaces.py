@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bids_qsm.errors import UsageError
 
-MNI, T1W = "MNI152NLin2009cAsym", "T1w"
+MNI, FSL_MNI, T1W = "MNI152NLin2009cAsym", "MNI152NLin6Asym", "T1w"
 COARSE_MM = 2
 
 
@@ -19,8 +19,8 @@ class Space:
     @classmethod
     def parse(cls, text: str) -> "Space":
         """Read an --output-spaces value, such as T1w or MNI152NLin2009cAsym:res-2."""
-        if not (match := re.fullmatch(rf"({MNI}|{T1W})(:res-0?{COARSE_MM})?", text)):
-            remedy = f"Choose from {MNI} and {T1W}; :res-{COARSE_MM} may follow either."
+        if not (match := re.fullmatch(rf"({MNI}|{FSL_MNI}|{T1W})(:res-0?{COARSE_MM})?", text)):
+            remedy = f"Choose from {MNI}, {FSL_MNI} and {T1W}; :res-{COARSE_MM} may follow each."
             raise UsageError("--output-spaces", f"{text!r} is not known", remedy)
         return cls(match[1], bool(match[2]))
 

@@ -11,7 +11,7 @@ from bids_qsm.errors import UsageError
 from bids_qsm.method_table import DEFAULT_METHOD, METHODS
 from bids_qsm.release import __version__
 from bids_qsm.settings import Settings
-from bids_qsm.spaces import MNI, T1W
+from bids_qsm.spaces import FSL_MNI, MNI, T1W
 
 
 class Parser(argparse.ArgumentParser):
@@ -157,7 +157,8 @@ def add_output_spaces(parser: Any) -> None:
         nargs="+",
         action="extend",
         metavar="SPACE",
-        help=f"also write the maps in {MNI} or {T1W} space; add :res-2 for voxels of 2 mm",
+        help=f"also write the maps in {MNI}, {FSL_MNI} or {T1W} space; add :res-2 for"
+        " voxels of 2 mm",
     )
 
 

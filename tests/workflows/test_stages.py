@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from bids_qsm import run_participant
 from bids_qsm.anatomy.atlas import default_atlas
-from bids_qsm.spaces import MNI
+from bids_qsm.dataset.inputs.anchors import read_anatomical
+from bids_qsm.spaces import FSL_MNI, MNI
 from tests.support import (
     dice,
     only,
@@ -23,7 +24,7 @@ from tests.support import (
     write_atlas,
 )
 
-SPACES = ("--output-spaces", MNI, f"{MNI}:res-2", "T1w", "T1w:res-2")
+SPACES = ("--output-spaces", MNI, f"{MNI}:res-2", "T1w", "T1w:res-2", f"{FSL_MNI}:res-2")
 MOTION = nib.affines.from_matvec(
     Rotation.from_euler("xz", (6, -4), degrees=True).as_matrix(), (3, -6, 5)
 )
@@ -86,6 +87,16 @@ def test_the_way_back_is_the_inverse(with_t1w, space):
     points = np.random.default_rng(0).uniform(-40, 40, (50, 3))
     returned = [back.TransformPoint(there.TransformPoint(point)) for point in points.tolist()]
     assert np.abs(returned - points).max() < 0.2
+
+
+def test_fsls_space_has_its_grid_and_nearly_the_same_map(with_t1w):
+    theirs, ours = (
+        read_anatomical(anat(with_t1w[1], f"space-{name}_res-2_desc-tkd_Chimap.nii.gz"))
+        for name in (FSL_MNI, MNI)
+    )
+    assert (*theirs.data.shape, *theirs.affine[:3, 3]) == (91, 109, 91, -90, -126, -72)
+    both = [one.blurred(3.0).sample(theirs.points()).flatten() for one in (theirs, ours)]
+    assert np.corrcoef(both)[0, 1] > 0.85
 
 
 def test_the_grids_the_sizes_and_the_report(with_t1w):

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy import template
+from bids_qsm.anatomy import fsl_space, template
 from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import grid_points, sample_together
 from bids_qsm.dataset.images import new_image, open_image
 from bids_qsm.quantities import Quantity
-from bids_qsm.spaces import COARSE_MM, MNI, Space
+from bids_qsm.spaces import COARSE_MM, FSL_MNI, MNI, T1W, Space
 
 SLAB_PLANES = 32
 
@@ -48,7 +48,7 @@ def template_grid(space: Space) -> tuple[tuple[int, ...], np.ndarray]:
 def image_in(space: Space, affine: np.ndarray, volume: np.ndarray) -> nib.Nifti1Image:
     """A volume as a NIfTI image, whose header names the kind of space."""
     image = new_image(volume, affine)
-    image.set_sform(affine, "mni" if space.name == MNI else "scanner")
+    image.set_sform(affine, "scanner" if space.name == T1W else "mni")
     return image
 
 
@@ -83,6 +83,10 @@ def resample(
     if space.name == MNI:
         shape, affine = template_grid(space)
         points = registration.to_head.of_grid(shape, affine)
+        return _resampled(images, lesions, points, functools.partial(image_in, space, affine))
+    if space.name == FSL_MNI:
+        shape, affine = fsl_space.COARSE_GRID if space.is_coarse else fsl_space.GRID
+        points = registration.to_head(fsl_space.fsl_to_template().of_grid(shape, affine))
         return _resampled(images, lesions, points, functools.partial(image_in, space, affine))
     if t1w is None or registration.t1w_motion is None:
         return None

@@ -42,7 +42,7 @@ from bids_qsm.method_table import METHODS
 from bids_qsm.networks.device import CPU
 from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES
-from bids_qsm.spaces import MNI, T1W
+from bids_qsm.spaces import FSL_MNI, MNI, T1W
 from bids_qsm.workflows.running.log_file import logging_to
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
@@ -58,6 +58,7 @@ _TAKEN = (
     *METHODS,
     *BUILT_IN,
     MNI,
+    FSL_MNI,
     T1W,
     "brain",
     *(q.common_desc for q in QUANTITIES if q.common_desc),
