@@ -11,14 +11,18 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.affine import AffineFit
 from bids_qsm.anatomy.boundaries import LevelSetModel
 from bids_qsm.anatomy.deformation import fit_deformation
+from bids_qsm.anatomy.fluid import find_fluid
+from bids_qsm.anatomy.head_volumes import HeadVolumes, measure_volumes
 from bids_qsm.anatomy.label_checks import Samples, Verdict, judge
 from bids_qsm.anatomy.lesion_filling import filled, filled_scan
+from bids_qsm.anatomy.partial_volume import subvoxel_labels
 from bids_qsm.anatomy.placement import implausibility, place_template
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages, asinh_compressed, knee_ppm
 from bids_qsm.anatomy.surfaces import FittedStructure, atlas_shapes, label_points
 from bids_qsm.anatomy.t1w import bias_corrected, coregister, refine_coregistration
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
+from bids_qsm.physics.grids.zero_filling import nearest
 from bids_qsm.physics.workers import for_each
 
 # The fit is accepted if this share of the iron-rich nuclei is confirmed. A brain with little iron
@@ -48,6 +52,8 @@ class Registration:
         tissue_explained: R² of the template's tissues after the affine fit, in the better image.
         t1w_motion: (4, 4), from the T1w's world to the scan's, if one was given and could be
             aligned.
+        fine_labels: The default atlas's, as `subvoxel_labels` gives them.
+        volumes: Those of the whole head.
     """
 
     to_head: Warp
@@ -58,6 +64,8 @@ class Registration:
     confirmed_share: float
     tissue_explained: float
     t1w_motion: np.ndarray | None
+    fine_labels: np.ndarray
+    volumes: HeadVolumes
 
 
 def _place(coarse: CoarseScan) -> AffineFit:
@@ -142,6 +150,15 @@ def _samples(
     )
 
 
+def _without_fluid(labels: Tensor, fluid: Tensor | None) -> Tensor:
+    """No deformation follows very wide ventricles, so CSF is taken out of their neighbours."""
+    if fluid is None:
+        return labels
+    indices = [template.label_index(n, side) for n in ("caudate", "thalamus") for side in "LR"]
+    wet = nearest(fluid, tuple(labels.shape)) & (labels > 0)
+    return labels.masked_scatter(wet, labels[wet] * ~torch.isin(labels[wet], torch.tensor(indices)))
+
+
 def register(
     scan: ScanImages,
     t1w: Volume | None = None,
@@ -172,11 +189,12 @@ def register(
     placement = _place(coarse)
     images, structural = coarse.images, [brightness.coarse(1.0)] if brightness else []
     motion = None if t1w is None else coregister(t1w.to(device), coarse, placement)
+    aligned = None
     if t1w is not None and motion is not None:
         motion = refine_coregistration(t1w, motion, given)
         aligned = bias_corrected(t1w).moved(motion)
-        structural.append(filled(aligned, lesions) if lesions else aligned)
-        blurred = structural[-1].to(device).blurred(0.8)
+        structural.append(aligned := filled(aligned, lesions) if lesions else aligned)
+        blurred = aligned.to(device).blurred(0.8)
         images.append(coarse.mask.with_data(blurred.sample(coarse.mask.points())))
     deformation = fit_deformation(np.array(placement.matrix), coarse.mask, images)
     structures, verdict = _fit_structures(scan, structural, deformation.to_head)
@@ -195,13 +213,23 @@ def register(
         if (reason := verdict.withheld.get((shape.name, shape.side)))
         for index in shape.indices
     }
+    to_head = Warp.of(deformation.to_head, template.SHAPE, template.AFFINE)
+    labels = torch.zeros(scan.valid.shape, dtype=torch.int16)
+    labels[scan.valid] = label_points(structures, points)
+    fluid = find_fluid(scan, aligned, labels >= template.FIRST_CSF_LABEL)
+    fine = subvoxel_labels(
+        scan.placed(labels), lambda at: label_points(structures, to_template(at))
+    )
+    labels, fine = (_without_fluid(one, fluid) for one in (labels, fine))
     return Registration(
-        Warp.of(deformation.to_head, template.SHAPE, template.AFFINE),
+        to_head,
         to_template,
-        label_points(structures, points).numpy(),
+        labels[scan.valid].numpy(),
         (points[:, 0] < 0).numpy(),
         withheld,
         verdict.confirmed_share,
         float(max(placement.explained[1:])),
         motion,
+        fine.byte().numpy(),
+        measure_volumes(scan, fluid, to_head, to_template),
     )

@@ -1,7 +1,7 @@
 """Measuring regions."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,19 +9,29 @@ from torch import Tensor
 
 from bids_qsm.anatomy.atlas import Atlas, FittedLabels, Region
 from bids_qsm.anatomy.label_checks import LESIONS, REPLACED_SHARE
+from bids_qsm.anatomy.partial_volume import corrected_ppm
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.quantities import QUANTITIES, R2STAR, SUSCEPTIBILITY, Quantity
 
 # A sliver of a region says nothing about the whole.
 MIN_COVERAGE = 0.25
+TRIM_SDS = 3.0
 _MEANS = {q.column: {"Description": f"{q.title}: the mean", "Units": q.unit} for q in QUANTITIES}
 COLUMN_DESCRIPTIONS = {
     "region": {"Description": "The structure"},
     "hemisphere": {"Description": "L, R or both"},
     "n_voxels": {"Description": "Voxels of the region in which the map is valid"},
-    "volume_mm3": {"Description": "Their volume", "Units": "mm^3"},
+    "volume_mm3": {
+        "Description": (
+            "Their volume. It follows the atlas more than the scan in the thalamus, accumbens,"
+            " subthalamic nucleus, dentate, amygdala and white matter, wherever label_certainty is"
+            " below 0.9, and in any atlas that is not fitted to the scan"
+        ),
+        "Units": "mm^3",
+    },
     "coverage": {
         "Description": (
             f"Share of the region in which the map is valid; below {MIN_COVERAGE} the values"
@@ -37,6 +47,15 @@ COLUMN_DESCRIPTIONS = {
 # Every table has these. One of the others follows them where any row has a value of it.
 COLUMNS = tuple(COLUMN_DESCRIPTIONS)
 COLUMN_DESCRIPTIONS |= _MEANS | {
+    "trimmed_ppm": {
+        "Description": f"The mean within {TRIM_SDS:g} robust SDs of the median: no veins or foci",
+        "Units": "ppm",
+    },
+    "corrected_ppm": {
+        "Description": "Susceptibility, corrected for partial volume",
+        "Units": "ppm",
+    },
+    "label_certainty": {"Description": "The mean probability that its voxels are of its tissue"},
     "n_lesions": {"Description": "Connected lesions in the mask"},
     "n_rims": {"Description": "Those with a paramagnetic rim"},
     "rim_volume_mm3": {"Description": "The volume of those", "Units": "mm^3"},
@@ -62,6 +81,8 @@ class Segmentation:
         covered: For each label, how many of its samples lie in usable voxels, and how many it has.
         is_left: (voxel,), whether each lies in the template's left half; None if that is unknown.
         withheld: The labels that were taken out, each with the reason.
+        fine_labels: As `subvoxel_labels` gives them, where those are known.
+        certainty: As in `FittedLabels`.
     """
 
     atlas: Atlas
@@ -69,6 +90,8 @@ class Segmentation:
     covered: dict[int, tuple[int, int]]
     is_left: np.ndarray | None
     withheld: dict[int, str]
+    fine_labels: Tensor | None = None
+    certainty: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, scan: ScanImages, atlas: Atlas) -> "Segmentation":
@@ -159,7 +182,9 @@ def segment(
     covered |= {index: (0, covered[index][1]) for index in withheld}
     labels[torch.isin(labels, torch.tensor(list(withheld))) | ~usable[scan.valid]] = 0
     is_left = registration.is_left if registration else None
-    return Segmentation(atlas, labels.numpy(), covered, is_left, withheld)
+    fine = torch.from_numpy(registration.fine_labels) if registration and atlas.is_default else None
+    certainty = fitted.certainty if fitted else {}
+    return Segmentation(atlas, labels.numpy(), covered, is_left, withheld, fine, certainty)
 
 
 def _regions(
@@ -191,19 +216,42 @@ def describe(maps: dict[Quantity, np.ndarray], voxels: np.ndarray, voxel_mm3: fl
         voxel_mm3: One voxel's volume.
 
     Returns:
-        By column: the count and the volume, χ's median and sample SD, and each map's mean.
+        By column: the count and the volume, χ's median, trimmed mean and SD, and each map's mean.
     """
     values = maps[SUSCEPTIBILITY][voxels].astype(np.float64)
+    median = float(np.median(values))
+    away = np.abs(values - median)
+    trimmed = values[away <= TRIM_SDS * MEDIAN_TO_SD * np.median(away)].mean()
     row: Row = {
         "n_voxels": len(values),
         "volume_mm3": round(len(values) * voxel_mm3, 1),
-        "median_ppm": round(float(np.median(values)), 6) + 0.0,
+        "median_ppm": round(median, 6) + 0.0,
+        "trimmed_ppm": round(float(trimmed), 6) + 0.0,
         "sd_ppm": round(float(values.std(ddof=1)), 6) if len(values) > 1 else None,
         R2STAR.column: None,
     }
     for quantity, volume in maps.items():
         mean = float(volume[voxels].mean(dtype=float))
         row[quantity.column] = round(mean, quantity.decimals) + 0.0
+    return row
+
+
+def _by_label(scan: ScanImages, segmentation: Segmentation) -> dict[str, dict[int, float]]:
+    """The columns that are found for each label, and averaged over a region's labels."""
+    fine, labels = segmentation.fine_labels, segmentation.volume(scan.valid)
+    usable = scan.valid if scan.lesions is None else (scan.valid & ~scan.lesions) | (labels > 0)
+    corrected = corrected_ppm(scan.placed(scan.chi_ppm), usable, labels if fine is None else fine)
+    return {"corrected_ppm": corrected, "label_certainty": segmentation.certainty}
+
+
+def _pooled(by_label: dict[str, dict[int, float]], labels: np.ndarray) -> Row:
+    """Over a region's voxels. A few of them may lack a value."""
+    indices, counts = np.unique(labels, return_counts=True)
+    row: Row = {}
+    for column, values in by_label.items():
+        known = [(values[i], n) for i, n in zip(indices, counts, strict=True) if i in values]
+        if (total := sum(n for _, n in known)) > 0.9 * len(labels):
+            row[column] = round(float(sum(value * n for value, n in known) / total), 6) + 0.0
     return row
 
 
@@ -221,6 +269,7 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
     """
     maps = {quantity: v[scan.valid].numpy() for quantity, v in scan.quantities.items()}
     rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
+    by_label = _by_label(scan, segmentation)
     for name, hemisphere, voxels, coverage in _regions(scan, segmentation):
         row: Row = {
             "region": name,
@@ -228,7 +277,8 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
             "coverage": round(coverage, 3) or None,
             "reference": reference,
         }
-        rows.append(
-            row if voxels is None else row | describe(maps, np.flatnonzero(voxels), voxel_mm3)
-        )
+        if voxels is not None:
+            row |= describe(maps, np.flatnonzero(voxels), voxel_mm3)
+            row |= _pooled(by_label, segmentation.labels[voxels]) if name != BRAIN else {}
+        rows.append(row)
     return rows

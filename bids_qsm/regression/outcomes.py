@@ -45,6 +45,10 @@ OUTCOMES = {
     for outcome in (
         *(Outcome(q.column, f"Mean {q.title_in_text}", q.unit, q) for q in QUANTITIES),
         Outcome("median_ppm", "Median susceptibility", "ppm", SUSCEPTIBILITY),
+        Outcome("trimmed_ppm", "Trimmed mean susceptibility", "ppm", SUSCEPTIBILITY),
+        Outcome(
+            "corrected_ppm", "Susceptibility, corrected for partial volume", "ppm", SUSCEPTIBILITY
+        ),
         Outcome("sd_ppm", "SD of susceptibility", "ppm"),
         Outcome("volume_mm3", "Volume", "mm^3"),
         Outcome("n_voxels", "Size", "voxels"),

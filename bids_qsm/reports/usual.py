@@ -31,6 +31,11 @@ QUALITY_MEASURES = {
     "echo_fit_residual_rad": Measure("Echo-fit residual (rad)", high=0.1),
     "coverage": Measure("Coverage of the brain mask", 0.85, remark="; less with coarse voxels"),
     "brain_volume_ml": Measure("Brain mask volume (mL)", 1100, 1900, " for an adult's whole brain"),
+    "intracranial_volume_ml": Measure("Intracranial volume (mL)", 1100, 2000, " in adults"),
+    "parenchyma_volume_ml": Measure("Brain volume, less CSF (mL)", 850, 1700, " in adults"),
+    "ventricle_volume_ml": Measure(
+        "Lateral ventricles (mL)", high=100, remark="; 10 to 20 if young"
+    ),
     "tilt_deg": Measure("Tilt from the main field (°)", high=30),
     "slab_thickness_mm": Measure("Slab thickness (mm)", 48, remark="; n/a for a whole brain"),
     "registration_fit": Measure("Registration (variance explained)", 0.2),

@@ -145,6 +145,9 @@ class Quality:
     motion_percent: float | None = None
     stripes_ppm: float | None = None
     sharpness: float | None = None
+    intracranial_volume_ml: float | None = None
+    parenchyma_volume_ml: float | None = None
+    ventricle_volume_ml: float | None = None
     registration_fit: float | None = None
     nuclei_confirmed: float | None = None
     registration_failed: bool = False

@@ -70,7 +70,7 @@ def _rows(result: Result, atlas: str) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = list(read_table(result.tables[atlas], ("region",)))
     for row in rows if result.shift_ppm else ():
         for column in _REFERENCED:
-            if (value := parse_number(row[column])) is not None:
+            if (value := parse_number(row.get(column))) is not None:
                 row[column] = round(value - result.shift_ppm, 6) + 0.0
     return rows
 

@@ -1,7 +1,7 @@
 """The second stage: where the template and the T1w lie in a scan. And its files, both ways."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 
 from bids_qsm.anatomy.atlas import FittedLabels
 from bids_qsm.anatomy.built_in import BUILT_IN
+from bids_qsm.anatomy.head_volumes import HeadVolumes
 from bids_qsm.anatomy.lesion_filling import filled, filled_scan
 from bids_qsm.anatomy.registration import Registration, RegistrationError, register
 from bids_qsm.anatomy.scan_images import ScanImages
@@ -92,6 +93,7 @@ def _encode(facts: dict[str, object], arrays: dict[str, np.ndarray]) -> bytes:
 def encode_fitted(fitted: FittedLabels) -> bytes:
     """The content of its `fit_path`."""
     facts: dict[str, object] = {"sizes": list(fitted.sizes.items()), "warning": fitted.warning}
+    facts["certainty"] = list(fitted.certainty.items())
     return _encode(facts, {"labels": fitted.labels})
 
 
@@ -99,7 +101,8 @@ def read_fitted(path: Path) -> FittedLabels:
     """Read the labels that `encode_fitted` wrote."""
     with np.load(path) as stored:
         facts = json.loads(stored["facts"].item())
-        return FittedLabels(stored["labels"], dict(facts["sizes"]), facts["warning"])
+        sizes, certainty = dict(facts["sizes"]), dict(facts["certainty"])
+        return FittedLabels(stored["labels"], sizes, facts["warning"], certainty)
 
 
 def warp_path(outputs: ScanOutputs) -> Path:
@@ -115,7 +118,8 @@ def anatomy_files(
     facts: dict[str, object] = {"warnings": anatomy.warnings}
     arrays, own = {}, outputs.method
     if fit := anatomy.registration:
-        arrays = {"labels": fit.labels, "is_left": fit.is_left}
+        arrays = {"labels": fit.labels, "is_left": fit.is_left, "fine_labels": fit.fine_labels}
+        facts["volumes"] = asdict(fit.volumes)
         facts["withheld"] = list(fit.withheld.items())
         facts["shares"] = [fit.confirmed_share, fit.tissue_explained]
         files[warp_path(outputs)] = encode_warp(fit.to_head)
@@ -148,5 +152,7 @@ def read_anatomy(outputs: ScanOutputs) -> Anatomy:
         confirmed_share,
         tissue_explained,
         arrays.get("t1w_motion"),
+        arrays["fine_labels"],
+        HeadVolumes(**facts["volumes"]),
     )
     return Anatomy(registration, tuple(facts["warnings"]))

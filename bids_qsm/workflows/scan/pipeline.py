@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from bids_qsm.anatomy.head_volumes import HeadVolumes
 from bids_qsm.anatomy.lesions import LESION_COLUMNS, Lesions
 from bids_qsm.dataset.derivatives.record import (
     InputFile,
@@ -158,6 +159,8 @@ def _record(
     records, fit, t1w = results.records, anatomy.registration, job.inputs.t1w
     told = [records[name] for name in (RECONSTRUCTION, SWI, MEASUREMENT) if name in records]
     is_t1w_used = t1w and anatomy.t1w_motion is not None
+    volumes = fit.volumes if fit else HeadVolumes()
+    reaches_skull = any(step.template_guided for step in records[RECONSTRUCTION].steps)
     return replace(
         first,
         steps=tuple(step for stage in told for step in stage.steps),
@@ -170,6 +173,9 @@ def _record(
         reference=regions.reference,
         quality=replace(
             first.quality,
+            intracranial_volume_ml=volumes.mask_ml if reaches_skull else None,
+            parenchyma_volume_ml=volumes.parenchyma_ml,
+            ventricle_volume_ml=volumes.ventricles_ml,
             registration_fit=round(fit.tissue_explained, 3) if fit else None,
             nuclei_confirmed=round(fit.confirmed_share, 2) if fit else None,
             registration_failed=job.needs_registration and not fit,
