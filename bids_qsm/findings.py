@@ -3,14 +3,8 @@
 from dataclasses import dataclass
 
 YES, NO = "yes", "no"
-NEW, ENLARGED, SHRUNK, STABLE, GONE, MERGED = (
-    "new",
-    "enlarged",
-    "shrunk",
-    "stable",
-    "gone",
-    "merged",
-)
+NEW, ENLARGED, SHRUNK, STABLE = "new", "enlarged", "shrunk", "stable"
+GONE, RETURNED, MERGED = "gone", "returned", "merged"
 # These rows stand for something that the visit does not have by itself.
 ABSENT = (GONE, MERGED)
 CENTRE_COLUMNS = ("x_mm", "y_mm", "z_mm")
@@ -42,12 +36,13 @@ class Findings:
     def common_columns(self) -> dict[str, dict[str, str]]:
         """The descriptions of the columns that say where it is, and what became of it."""
         centre = {"Description": "Its centre in the scan's RAS world", "Units": "mm"}
-        changes = f"{NEW}, {ENLARGED}, {SHRUNK}, {STABLE}, {GONE} or {MERGED}"
+        changes = f"{NEW}, {ENLARGED}, {SHRUNK}, {STABLE}, {GONE}, {RETURNED} or {MERGED}"
         return {
             **dict.fromkeys(CENTRE_COLUMNS, centre),
             "hemisphere": {"Description": "L or R"},
             self.identity: {"Description": "The same in all of this person's scans"},
             "change": {"Description": f"Since the visit before: {changes}; n/a at the first"},
+            "since": {"Description": "The session of that visit before"},
             "merged_into": {"Description": f"The {self.identity} of which it is now a part"},
         }
 

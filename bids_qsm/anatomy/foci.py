@@ -17,9 +17,10 @@ from bids_qsm.anatomy.volume import Volume, transform_points
 from bids_qsm.physics.grids.filters import dilate, smooth
 
 MICROBLEED, CALCIFICATION = "microbleed", "calcification"
-SIGMA_MM = 0.6
+# The second blur finds the middle of a large focus, whose top is flat.
+SIGMA_MM, BROAD_SIGMA_MM = 0.6, 2.0
 # A microbleed is up to 10 mm across (Greenberg et al. 2009), and so lies within the largest sphere.
-RADII_MM, DIRECTIONS = (2.5, 3.5, 4.5, 6.0), 200
+RADII_MM, DIRECTIONS = (2.5, 3.5, 4.5, 6.0, 7.5), 200
 # A focus has less than this share of its surroundings' T2*-weighted signal.
 BRIGHTEST_SHARE = 0.8
 # Its moment spreads this far past its core.
@@ -102,10 +103,13 @@ def _measured(chi: Volume, peak: Tensor, radius_mm: float, kind: _Kind, score: f
     )
 
 
-def _of_kind(scan: ScanImages, level: Volume, kind: _Kind) -> Iterator[tuple[Focus, float]]:
-    """Each with the radius of its sphere. `level` is the smoothed map."""
+def _of_kind(
+    scan: ScanImages, level: Volume, broad: Tensor, kind: _Kind
+) -> Iterator[tuple[Focus, float]]:
+    """Each with the radius of its sphere. `level` and `broad` are the smoothed maps."""
     signed, magnitude = level.with_data(kind.sign * level.data), scan.weighted_magnitude
-    if not len(peaks := _peaks(signed.data, kind.least_height_ppm / 2)):
+    sharp = _peaks(signed.data, kind.least_height_ppm / 2)
+    if not len(peaks := torch.cat([sharp, _peaks(kind.sign * broad, kind.least_height_ppm)])):
         return
     # A sphere must clear the peak's own voxel.
     radii_mm = torch.tensor(RADII_MM) + max(max(scan.voxel_mm) - 2, 0)
@@ -136,7 +140,8 @@ def find_foci(scan: ScanImages) -> list[Focus]:
         The foci, from the largest moment down. None lies within a larger one's sphere.
     """
     level = scan.placed(smooth(scan.contrast_ppm().data, scan.voxel_mm, SIGMA_MM) * scan.valid)
-    found = [pair for kind in _KINDS for pair in _of_kind(scan, level, kind)]
+    broad = smooth(level.data, scan.voxel_mm, BROAD_SIGMA_MM)
+    found = [pair for kind in _KINDS for pair in _of_kind(scan, level, broad, kind)]
     kept: list[tuple[Focus, float]] = []
     for focus, radius_mm in sorted(found, key=lambda pair: -abs(pair[0].moment_ppm_mm3)):
         if all(math.dist(focus.centre_mm, other.centre_mm) > mm for other, mm in kept):

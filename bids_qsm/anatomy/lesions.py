@@ -35,7 +35,7 @@ NAMES = {1: "lesions", 2: "normal_appearing_white_matter"}
 RIM_MM = 1.5
 # A lesion's signal spills over to the first of these, and its surround ends at the second.
 SURROUND_MM = (2.0, 5.0)
-LEAST_WHITE_SHARE, LEAST_RIM_COVERAGE = 0.9, 0.9
+LEAST_WHITE_SHARE, LEAST_RIM_COVERAGE, LEAST_MAPPED_SHARE = 0.9, 0.9, 0.7
 
 
 def _ppm(description: str) -> dict[str, str]:
@@ -136,11 +136,20 @@ def _rim(
 
 
 def rim_counts(rows: Sequence[Mapping[str, Any]]) -> Row:
-    """The number and the volume of the rim lesions. Nothing, if no lesion could be judged."""
-    if rows and not any(row.get("rim") in (YES, NO) for row in rows):
-        return {"n_rims": None, "rim_volume_mm3": None}
+    """The number and the volume of the rim lesions, and the number of those that were judged.
+
+    The first two are None if no lesion could be judged, or if the map lacks too many.
+    """
+    judged = sum(row.get("rim") in (YES, NO) for row in rows)
+    shares = [float(str(row.get("coverage", "n/a")).replace("n/a", "0")) for row in rows]
+    if rows and (not judged or np.mean(shares) < LEAST_MAPPED_SHARE):
+        return {"n_rims": None, "rim_volume_mm3": None, "n_rims_judged": judged}
     volumes_mm3 = [float(row["volume_mm3"]) for row in rows if row.get("rim") == YES]
-    return {"n_rims": len(volumes_mm3), "rim_volume_mm3": round(sum(volumes_mm3), 1)}
+    return {
+        "n_rims": len(volumes_mm3),
+        "rim_volume_mm3": round(sum(volumes_mm3), 1),
+        "n_rims_judged": judged,
+    }
 
 
 def _normal_appearing(

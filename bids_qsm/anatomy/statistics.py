@@ -59,6 +59,7 @@ COLUMN_DESCRIPTIONS |= _MEANS | {
     "n_lesions": {"Description": "Connected lesions in the mask"},
     "n_rims": {"Description": "Those with a paramagnetic rim"},
     "rim_volume_mm3": {"Description": "The volume of those", "Units": "mm^3"},
+    "n_rims_judged": {"Description": "The lesions that were large and mapped enough to judge"},
     "n_microbleeds": {"Description": "Candidates for a microbleed"},
     "n_calcifications": {"Description": "Small calcifications, less those at normal sites"},
 }

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from bids_qsm.findings import ENLARGED, GONE, MERGED, NEW, SHRUNK, STABLE
+from bids_qsm.findings import ENLARGED, GONE, MERGED, NEW, RETURNED, SHRUNK, STABLE
 
 # Outlines, and their alignment, are good to about this. So nearer voxels overlap.
 TOUCH_MM = 2.0
@@ -23,6 +23,7 @@ class Body:
 
     points_mm: np.ndarray
     volume_mm3: float
+    kind: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Fate:
 
 
 def _best_matches(bodies: Mapping[int, Body], others: Mapping[int, Body]) -> dict[int, int]:
-    """For each body that lies largely on the others, the one that it overlaps most."""
+    """For each body that lies largely on the others, the one that it overlaps most, if alike."""
     if not others:
         return {}
     tree = KDTree(np.concatenate([other.points_mm for other in others.values()]))
@@ -54,7 +55,7 @@ def _best_matches(bodies: Mapping[int, Body], others: Mapping[int, Body]) -> dic
         away_mm, nearest = tree.query(body.points_mm, distance_upper_bound=TOUCH_MM)
         if (is_near := np.isfinite(away_mm)).mean() >= LEAST_SHARE:
             matches[key] = int(np.bincount(owners[nearest[is_near]]).argmax())
-    return matches
+    return {key: other for key, other in matches.items() if bodies[key].kind == others[other].kind}
 
 
 def _change(before_mm3: float, now_mm3: float) -> str:
@@ -72,6 +73,8 @@ class Tracker:
         self._known: dict[int, Body] = {}
         self._before_mm3: dict[int, float] = {}
         self._earlier: Sequence[Sighting] = ()
+        self._merged_into: dict[int, int] = {}
+        self._count_before = 0
 
     def _identities(self, bodies: dict[int, Body], heirs: dict[int, int]) -> dict[int, int]:
         """A body takes the identity of the largest that has come to lie in it, or a new one."""
@@ -93,12 +96,20 @@ class Tracker:
         # The pieces of one that has split are judged together, as are those that have merged.
         heads = {place: heirs.get(origins.get(place, 0), place) for place in bodies}
         heads |= {heir: heir for identity, heir in heirs.items() if identity in before}
+        for identity, host in self._merged_into.items():
+            if identity in heirs and host in heirs:
+                heads[heirs[identity]] = heads[heirs[host]]
         fates = []
         for place, body in bodies.items():
             family = [bodies[one].volume_mm3 for one in bodies if heads[one] == heads[place]]
-            parents = [mm3 for i, mm3 in before.items() if heirs.get(i) == heads[place]]
+            parents = [
+                mm3 for i, mm3 in before.items() if heads.get(heirs.get(i, -1)) == heads[place]
+            ]
             is_new = any(scan.covers(body.points_mm.mean(0)) for scan in self._earlier)
-            change = _change(sum(parents), sum(family)) if parents else NEW if is_new else None
+            change = (
+                (RETURNED if identities[place] <= self._count_before else NEW) if is_new else None
+            )
+            change = _change(sum(parents), sum(family)) if parents else change
             fates.append(Fate(identities[place], change))
         for identity, body in self._known.items():
             last_mm = body.points_mm.mean(0)
@@ -126,4 +137,8 @@ class Tracker:
         now_mm3: dict[int, float] = {}
         fates = [self._fates(sighting, now_mm3) for sighting in sightings]
         self._before_mm3, self._earlier = now_mm3, sightings
+        self._count_before = len(self._known)
+        self._merged_into = {
+            f.identity: f.merged_into for own in fates for f in own if f.merged_into
+        }
         return fates

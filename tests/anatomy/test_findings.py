@@ -1,5 +1,6 @@
 """Rims, foci, and following both over visits."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from bids_qsm.anatomy.foci import find_foci
 from bids_qsm.anatomy.focus_table import tabulate_foci
 from bids_qsm.anatomy.lesion_filling import filled
+from bids_qsm.anatomy.lesions import rim_counts
 from bids_qsm.anatomy.rims import measure_rim
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.tracking import Body, Sighting, Tracker
@@ -69,6 +71,21 @@ def test_a_focus_is_told_by_its_sign_and_a_vein_is_none():
     assert find_foci(scan_with(chi_ppm, dark=torch.ones(SHAPE))) == []
 
 
+def test_a_bleed_of_ten_millimetres_with_a_flat_top_is_found():
+    (focus,) = find_foci(scan_with(ball(SHAPE, 5) * (0.4 + 0.003 * X)))
+    assert focus.diameter_mm == pytest.approx(10, abs=0.3)
+
+
+def test_rims_are_not_counted_where_the_map_lacks_most_lesions():
+    judged = {"rim": "yes", "coverage": 1.0, "volume_mm3": 90}
+    assert rim_counts([judged, {"coverage": 0.95}]) == {
+        "n_rims": 1,
+        "rim_volume_mm3": 90,
+        "n_rims_judged": 1,
+    }
+    assert rim_counts([judged, {"coverage": 0.1}, {}])["n_rims"] is None
+
+
 def test_blooming_leaves_the_moment():
     sharp = 2.0 * ball(SHAPE, 1.5)
     exact, bloomed = (find_foci(scan_with(c))[0] for c in (sharp, smooth(sharp, ONE_MM, 0.9)))
@@ -122,8 +139,20 @@ def test_identities_last_through_growth_merging_and_loss():
     assert told(tracker, seen(grown, [(0, 9, 1.5)])) == [
         [(1, "stable", None), (3, "shrunk", None), (2, "merged", 1), (4, "gone", None)]
     ]
-    (apart,) = told(tracker, seen([right], [left]))
-    assert [fate[0] for fate in apart] == [2, 1, 3]
+    (apart,) = told(tracker, seen([(6, -8, 4.5)], [(-6, -8, 5.3)], [late]))
+    assert [fate[:2] for fate in apart] == [
+        (2, "stable"),
+        (1, "stable"),
+        (4, "returned"),
+        (3, "gone"),
+    ]
+
+
+def test_a_bleed_where_a_calcification_was_is_new():
+    tracker, (body,) = Tracker(), seen([(0, 0, 2)]).bodies
+    for kind in ("calcification", "microbleed"):
+        (fates,) = told(tracker, Sighting([replace(body, kind=kind)], lambda _: True))
+    assert fates == [(2, "new", None), (1, "gone", None)]
 
 
 def test_the_pieces_of_a_lesion_are_not_new():

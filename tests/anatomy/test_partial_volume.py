@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from bids_qsm.anatomy import fsl_space, template
-from bids_qsm.anatomy.partial_volume import EDGE_SIGMA_MM, corrected_ppm, subvoxel_labels
+from bids_qsm.anatomy.partial_volume import corrected_ppm, subvoxel_labels
 from bids_qsm.anatomy.registration import register
 from bids_qsm.anatomy.statistics import describe
 from bids_qsm.anatomy.volume import Volume, grid_points
@@ -28,7 +28,7 @@ def two_nuclei(points_mm, growth_mm=0.0):
 @pytest.mark.parametrize("growth_mm", [0, 0.4])
 def test_the_correction_undoes_most_of_the_loss_even_in_a_generous_label(voxel_mm, growth_mm):
     truth = two_nuclei(grid_points((96,) * 3, np.diag([0.5, 0.5, 0.5, 1])))
-    soft = smooth(torch.tensor([-0.02, 0.15, 0.08])[truth.long()], (0.5,) * 3, EDGE_SIGMA_MM)
+    soft = smooth(torch.tensor([-0.02, 0.15, 0.08])[truth.long()], (0.5,) * 3, 0.4)
     shape = tuple(round(48 / mm) for mm in voxel_mm)
     chi = Volume(resampled(soft, shape), np.diag([*voxel_mm, 1]))
     labels = chi.with_data(two_nuclei(chi.points(), growth_mm))

@@ -82,6 +82,29 @@ def test_a_rerun_changes_nothing_and_another_person_is_not_followed(
     ]
 
 
+def test_a_mask_of_one_visit_follows_the_head_and_the_days_order_the_visits(followed, tmp_path):
+    top = shutil.copytree(followed, tmp_path / "copy")
+    (top / "masks/sub-01_ses-post_lesions.nii").unlink()
+    (top / "maps/sub-01").mkdir()
+    days = "session_id\tdays_since_first_visit\nses-pre\t90\nses-post\t0\n"
+    (top / "maps/sub-01/sub-01_sessions.tsv").write_text(days)
+    assert run_app(top / "maps", top / "out", level="group") == 0
+    assert "since a visit that came later" in (top / "out/group.html").read_text()
+    assert imported(top) == 0
+    rows = read_tsv(only(top / "out/sub-01/ses-pre", "*_lesions.tsv"))
+    assert [(row["change"], row["since"]) for row in rows] == [("stable", "ses-post")] * 3
+
+
+def test_the_verdict_on_a_focus_holds_at_every_visit(followed, tmp_path):
+    top = shutil.copytree(followed, tmp_path / "copy")
+    first = read_tsv(only(top / "out/sub-01/ses-pre", "*_foci.tsv"))[0]
+    finding = "focus {x_mm} {y_mm} {z_mm}".format(**first)
+    (table := top / "qc.tsv").write_text(f"scan\tfinding\nsub-01_ses-pre\t{finding}\n")
+    assert run_app(top / "maps", top / "out", "--exclude", table, level="group") == 0
+    rows = read_tsv(top / "out/group/desc-other_foci.tsv")
+    assert [row["counted"] for row in rows if row["focus_id"] == first["focus_id"]] == ["no"] * 2
+
+
 def test_the_verdicts_of_the_page_correct_the_counts(followed, tmp_path, visit):
     top = shutil.copytree(followed, tmp_path / "copy")
     out, table = top / "out", top / "verdicts.tsv"

@@ -123,11 +123,11 @@ def _anchors(
 def _other_scan(
     image: Image, scan: dict[str, str], magnitudes: tuple[Path, ...], *, is_on_grid: bool
 ) -> Path | None:
-    """The magnitude of another scan of the person's, whose grid and name the image fits."""
+    """The magnitude or map of another scan of the person's, whose grid and name the image fits."""
     own, keys = loose_entities(image.source), ("ses", *SCAN_KEYS)
     if all(agreement(own, scan, keys)) and is_on_grid:
         return None
-    named = (one for one in magnitudes if all(agreement(own, loose_entities(one.name), keys)))
+    named = (one for one in magnitudes if all(agreement(own, loose_entities(str(one)), keys)))
     return next((one for one in named if has_grid(one, image)), None)
 
 

@@ -38,7 +38,7 @@ class EchoFiles:
 class OtherImages:
     """What else the dataset holds of a scan's person. Those of its own session come first.
 
-    `magnitudes` are of every gradient-echo scan, and `r2` is of its session alone.
+    `magnitudes` are of every gradient echo, or else the maps. `r2` is of its session alone.
     """
 
     t1ws: tuple[Path, ...] = ()

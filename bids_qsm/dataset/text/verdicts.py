@@ -9,8 +9,18 @@ from bids_qsm.errors import DataError
 from bids_qsm.findings import FINDINGS, Findings
 
 _REJECTING = ("reject", "rejected", "exclude", "excluded", "fail", "failed", "bad", "unusable")
-_ACCEPTING = ("accept", "accepted", "include", "included", "pass", "passed", "good", "usable")
-_IS_REJECTED = dict.fromkeys(_REJECTING, True) | dict.fromkeys((*_ACCEPTING, "ok", "keep"), False)
+_ACCEPTING: tuple[str, ...] = (
+    "accept",
+    "accepted",
+    "include",
+    "included",
+    "pass",
+    "passed",
+    "good",
+    "usable",
+)
+_ACCEPTING += ("confirm", "confirmed", "ok", "keep")
+_IS_REJECTED = dict.fromkeys(_REJECTING, True) | dict.fromkeys(_ACCEPTING, False)
 _IS_YES = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(
     ("no", "n", "false", "0"), False
 )

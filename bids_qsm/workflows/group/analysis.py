@@ -103,7 +103,7 @@ def _with_lesion_means(frame: pd.DataFrame, each_lesion: pd.DataFrame) -> pd.Dat
 
 def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Analysis:
     """The tables and the model of the regions. All that the user can have got wrong shows here."""
-    findings = {kind.suffix: CohortFindings.read(cohort, kind) for kind in FINDINGS}
+    findings = {kind.suffix: CohortFindings.read(cohort, kind, phenotypes) for kind in FINDINGS}
     tables = _long_tables(cohort, findings, phenotypes)
     unpooled = {quantity.column: math.nan for quantity in cohort.unpoolable}
     each_lesion = findings[LESIONS.suffix].as_outcomes()

@@ -1,5 +1,6 @@
 """A cohort's lesions and foci, one by one and counted, as a reader's verdicts correct them."""
 
+import collections
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from bids_qsm.anatomy import lesions
 from bids_qsm.anatomy.foci import CALCIFICATION, MICROBLEED
 from bids_qsm.anatomy.statistics import BRAIN
+from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
 from bids_qsm.dataset.text.verdicts import FindingVerdict
 from bids_qsm.findings import ABSENT, CENTRE_COLUMNS, FOCI, LESIONS, NO, PLACES, YES, Findings
@@ -38,17 +40,40 @@ def _present(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.get("change") not in ABSENT]
 
 
-def _overrule(rows: list[Row], kind: Findings, verdict: FindingVerdict) -> bool:
-    """Whether any row lies at the verdict's place."""
-
+def _row_at(rows: list[Row], verdict: FindingVerdict) -> Row | None:
     def away_mm(row: Row) -> float:
         return math.dist(verdict.place_mm, [float(row[column]) for column in CENTRE_COLUMNS])
 
     row = min(_present(rows), key=away_mm, default=None)
-    if row is None or away_mm(row) > SAME_PLACE_MM:
-        return False
-    row[kind.judged], row[VERDICT] = (NO, "reject") if verdict.is_rejected else (YES, "accept")
-    return True
+    return row if row and away_mm(row) <= SAME_PLACE_MM else None
+
+
+def _overrule(row: Row, kind: Findings, *, is_rejected: bool) -> None:
+    """To confirm a normal calcification is to agree that it is one."""
+    is_normal = row.get("normal_site", NOT_AVAILABLE) != NOT_AVAILABLE
+    row[kind.judged] = NO if is_rejected or is_normal else YES
+    row[VERDICT] = "reject" if is_rejected else "accept"
+
+
+def _apply_verdicts(cohort: Cohort, kind: Findings, found: dict[str, list[Row]]) -> None:
+    """A focus stays what it is, so its verdict holds at every visit. A rim may come and go."""
+    owners = {r.name: r.visit[0] if kind == FOCI else r.name for r in cohort.results}
+    unused, given = [], collections.defaultdict(set)
+    for scan, verdict in (pair for pair in cohort.verdicts if pair[1].kind == kind):
+        if row := _row_at(found.get(scan, []), verdict):
+            given[owners[scan], row.get(kind.identity, row[kind.number])].add(verdict.is_rejected)
+        else:
+            unused.append(f"{scan} at {', '.join(f'{mm:g}' for mm in verdict.place_mm)}")
+    split = []
+    for scan, rows in found.items():
+        for row in _present(rows):
+            if own := given.get(
+                (owners[scan], identity := row.get(kind.identity, row[kind.number]))
+            ):
+                _overrule(row, kind, is_rejected=any(own))
+                split += [f"{kind.number} {identity} of {scan}"] if len(own) > 1 else []
+    cohort.warn(f"These verdicts are not used, as no {kind.number} lies there now", unused)
+    cohort.warn("These were both confirmed and rejected, and count as rejected", split)
 
 
 @dataclass(frozen=True)
@@ -59,15 +84,20 @@ class CohortFindings:
     rows: dict[str, list[Row]]
 
     @classmethod
-    def read(cls, cohort: Cohort, kind: Findings) -> "CohortFindings":
-        """Warns of the verdicts that fit no row."""
+    def read(cls, cohort: Cohort, kind: Findings, phenotypes: Phenotypes) -> "CohortFindings":
+        """With the reader's verdicts."""
         found = {r.name: rows for r in cohort.results if (rows := _rows(r, kind)) is not None}
-        unused = [
-            f"{scan} at {', '.join(f'{mm:g}' for mm in verdict.place_mm)}"
-            for scan, verdict in cohort.verdicts
-            if verdict.kind == kind and not _overrule(found.get(scan, []), kind, verdict)
-        ]
-        cohort.warn(f"These verdicts are not used, as no {kind.number} lies there now", unused)
+        _apply_verdicts(cohort, kind, found)
+        backwards = []
+        for result in (result for result in cohort.results if found.get(result.name)):
+            days, since = phenotypes.days(result.visit[0]), found[result.name][0].get("since", "")
+            if days.get(since, -math.inf) > days.get(f"ses-{result.visit[1]}", math.inf):
+                backwards.append(result.name)
+        cohort.warn(
+            f"The changes of these {kind.suffix} are since a visit that came later. Put the"
+            " sessions tables beside the scans or maps, and run them again",
+            backwards,
+        )
         return cls(kind, found)
 
     def counted(self, scan: str, regions: list[Row]) -> list[Row]:
@@ -82,8 +112,10 @@ class CohortFindings:
         for place in (BRAIN, *PLACES):
             kinds = [row["kind"] for row in counted if place in (BRAIN, row["place"])]
             counts = {f"n_{kind}s": kinds.count(kind) for kind in (MICROBLEED, CALCIFICATION)}
-            is_known = is_placed or place == BRAIN
-            regions.append({"region": place, "hemisphere": "both"} | (counts if is_known else {}))
+            if not is_placed:
+                # Nor is any calcification then known to be normal.
+                counts = {"n_microbleeds": counts["n_microbleeds"]} if place == BRAIN else {}
+            regions.append({"region": place, "hemisphere": "both"} | counts)
         return regions
 
     def as_outcomes(self) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import coregister_anatomical
 from bids_qsm.anatomy.scan_images import CoarseScan, ScanImages
 from bids_qsm.anatomy.t1w import refine_coregistration
+from bids_qsm.anatomy.visits import align_visits
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.inputs.anchors import Placed, contrast_of, read_anatomical
@@ -23,6 +24,8 @@ from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.errors import DataError
 
 NOTICEABLE_MM, HEAD_RADIUS_MM = 0.7, 60.0
+# Few anatomical images go this far below zero.
+SIGNED_SHARE = 0.05
 
 
 def shift_mm(one: np.ndarray, other: np.ndarray) -> float:
@@ -49,6 +52,11 @@ class Aligner:
 
     def motion_of(self, image: Volume) -> np.ndarray | None:
         """The 4 × 4 motion from an image's world to the scan's; None if the two will not fit."""
+        is_map = -image.data.min() > SIGNED_SHARE * image.data.max()
+        if is_map and self._fine:
+            own = self._fine.placed(self._fine.chi_ppm * self._fine.valid)
+            if (motion := align_visits(image, own)) is not None:
+                return motion
         motion = coregister_anatomical(image, self._coarse())
         if motion is None or self._fine is None:
             return motion

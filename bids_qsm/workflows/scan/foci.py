@@ -24,6 +24,8 @@ def add_foci(
         warnings.append(
             f"In voxels of {voxel_mm3:.0f} mm³, small microbleeds are missed, so counts are low."
         )
+    if images.magnitude is None:
+        warnings.append("Without a magnitude, no focus is known to be dark, so more are false.")
     if registration is None and foci.rows:
         warnings.append(
             "Without a registration the foci have no place, and none is known as normal."

@@ -75,7 +75,7 @@ class _Scan:
             own = np.stack(voxels.get(int(row[kind.number]), np.zeros((3, 0))), 1)
             points_mm = np.concatenate([centre_mm, nib.affines.apply_affine(numbers.affine, own)])
             volume_mm3 = row.get("volume_mm3") or math.pi / 6 * float(row["diameter_mm"]) ** 3
-            bodies.append(Body(points_mm, float(volume_mm3)))
+            bodies.append(Body(points_mm, float(volume_mm3), row.get("kind")))
 
         def covers(place_mm: np.ndarray) -> bool:
             place, chi_ppm = torch.tensor(place_mm[None]).float(), self.chi_ppm.moved(motion)
@@ -84,7 +84,9 @@ class _Scan:
         return Sighting(bodies, covers if kind.needs_map else lambda _: True)
 
 
-def _table(scan: _Scan, kind: Findings, fates: list[Fate], seen: dict[int, Row]) -> bytes:
+def _table(
+    scan: _Scan, kind: Findings, fates: list[Fate], seen: dict[int, Row], since: str | None = None
+) -> bytes:
     """`seen` has each identity's last row, and gets this scan's."""
     rows: list[Row] = []
     for fate, given in itertools.zip_longest(fates, scan.rows(kind)):
@@ -96,7 +98,7 @@ def _table(scan: _Scan, kind: Findings, fates: list[Fate], seen: dict[int, Row])
             row |= dict(zip(CENTRE_COLUMNS, place_mm.tolist(), strict=True))
             row |= {"volume_mm3": 0, "counted": NO}
         own = {kind.identity: fate.identity, "change": fate.change, "merged_into": fate.merged_into}
-        rows.append(row | own)
+        rows.append(row | own | {"since": since})
     # The sidecar describes the columns in their order.
     about = read_json(scan.path(kind, "json"))
     return format_table([name for name in about if name.islower()], rows).encode()
@@ -105,11 +107,13 @@ def _table(scan: _Scan, kind: Findings, fates: list[Fate], seen: dict[int, Row])
 def _follow(scans: list[_Scan], kind: Findings) -> None:
     tracker, seen = Tracker(), dict[int, Row]()
     aligned = [scan for scan in scans if scan.motion is not None]
-    for _, group in itertools.groupby(aligned, lambda scan: scan.outputs.entities.get("ses")):
+    since = None
+    for session, group in itertools.groupby(aligned, lambda scan: scan.outputs.entities.get("ses")):
         visit = list(group)
         sightings = [s.sighting(kind, s.motion) for s in visit if s.motion is not None]
         for scan, fates in zip(visit, tracker.visit(sightings), strict=True):
-            scan.tables[scan.path(kind, "tsv")] = _table(scan, kind, fates, seen)
+            scan.tables[scan.path(kind, "tsv")] = _table(scan, kind, fates, seen, since)
+        since = f"ses-{session}"
     # A scan that was not aligned shares no identity with any other.
     for scan in (scan for scan in scans if scan.motion is None):
         first = max(seen, default=0) + 1

@@ -167,6 +167,11 @@ def measure_regions(
     if lesions:
         tables.append(RegionTable(*lesion_summary(referenced, lesions, registration, name)))
         tables[-1].rows[0] |= rim_counts(rows)
+    if rows and not any("rim" in row for row in rows):
+        size = " × ".join(f"{mm:.2g}" for mm in images.voxel_mm)
+        warnings.append(
+            f"No lesion could be judged for a rim: all are too small for {size} mm voxels."
+        )
     if unmeasured := sum("mean_ppm" not in row for row in rows):
         warnings.append(
             f"{unmeasured} of {len(rows)} lesions are n/a: they lie outside the map, or between its"

@@ -1,5 +1,7 @@
 """A cohort of another tool's maps, taken through the stages of anatomy and measurement."""
 
+import collections
+import contextlib
 import logging
 import math
 import re
@@ -32,9 +34,10 @@ from bids_qsm.dataset.inputs.other_maps import (
     resolve_map,
 )
 from bids_qsm.dataset.inputs.resolution import ScanInputs
-from bids_qsm.dataset.inputs.roles import R2_MAP
+from bids_qsm.dataset.inputs.roles import MAP, R2_MAP
 from bids_qsm.dataset.inputs.table import COLUMNS, InputTable
 from bids_qsm.dataset.names import join_entities
+from bids_qsm.dataset.scans.scan import OtherImages
 from bids_qsm.dataset.scans.stored_map import metadata_of
 from bids_qsm.dataset.text.identifiers import Entities, ScanIndex
 from bids_qsm.errors import BidsQsmError, MissingInputError, NothingMatchedError, UsageError
@@ -155,6 +158,20 @@ def _find_scans(
     return scans, found.images if source.is_dir() else None, found.notes
 
 
+def _maps_by_person(
+    scans: list[Entities], images: dict[str, list[Candidate]] | None, planner: Planner
+) -> dict[str, list[Path]]:
+    """A mask may have been drawn on any of them. Faults are told when each scan is resolved."""
+    maps: dict[str, list[Path]] = collections.defaultdict(list)
+    for entities in scans:
+        with contextlib.suppress(BidsQsmError):
+            own = None if images is None else images[entities["sub"]]
+            maps[entities["sub"]] += [
+                path for path, _ in planner.resolver(entities).files(MAP, own)
+            ]
+    return maps
+
+
 def import_maps(
     source: Path,
     output: Path,
@@ -172,9 +189,10 @@ def import_maps(
     planner, is_to_write = Planner(options, name, output), dry and inputs and not inputs.exists()
     scans, images, notes = _find_scans(source, output, None if is_to_write else inputs, planner)
     items: list[Job | Refused] = []
-    resolved = []
+    resolved, maps = [], _maps_by_person(scans, images, planner)
     for entities in scans:
         resolver, outputs = planner.resolver(entities), ScanOutputs(output, entities, name)
+        resolver.others = OtherImages(magnitudes=tuple(maps[entities["sub"]]))
         try:
             files, t1w = resolve_map(resolver, None if images is None else images[entities["sub"]])
             own = planner.completed(resolver, ScanInputs(t1w))
@@ -190,4 +208,4 @@ def import_maps(
         return dry_run(items, inputs)
     prepare_output(output, None)
     with logging_to(output, "import"):
-        return process_all(items)
+        return process_all(items, source if source.is_dir() else source.parent)
