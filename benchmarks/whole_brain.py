@@ -1,13 +1,11 @@
-"""The atlas wholebrain and --lesions: on the phantom, and on simulated heads with real folds."""
+"""The atlas wholebrain: on the phantom, and on simulated heads with real folds."""
 
 import argparse
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-import pandas as pd
 from harness import Bench, anat, print_table, run_sections, voxels
 
 from bids_qsm import run_participant
@@ -70,32 +68,6 @@ def anatomy(bench: Bench) -> None:
     print_table(["Head", "Cortex that is not white matter", "White matter that is"], rows())
 
 
-def lesions(bench: Bench) -> None:
-    """Plaques with and without a rim of iron, from a binary mask."""
-    patient, folder = bench.patient("sclerosis"), bench.work / "whole-brain" / "sclerosis"
-    truth = nib.Nifti1Image.from_filename(
-        anat(patient / "derivatives/truth", "desc-lesions_dseg.nii.gz")
-    )
-    numbers = np.asarray(truth.dataobj)
-    (folder / "masks").mkdir(parents=True, exist_ok=True)
-    nib.save(
-        nib.Nifti1Image((numbers > 0).astype("u1"), truth.affine),
-        folder / "masks/sub-01_label-lesion_mask.nii.gz",
-    )
-    run_participant(patient, folder / "out", lesions=folder / "masks")
-    table, ours = (
-        pd.read_csv(anat(folder / "out", "desc-iqsm_lesions.tsv"), sep="\t"),
-        voxels(anat(folder / "out", "desc-iqsm_lesions.nii.gz")),
-    )
-    has_rim = np.array([numbers[ours == number].max() % 2 == 0 for number in table["lesion"]])
-    steps_ppb = 1000 * table["rim_minus_core_ppm"]
-    rows = (
-        [name, len(own), f"{own.min():+.0f} to {own.max():+.0f}"]
-        for name, own in (("No rim", steps_ppb[~has_rim]), ("A rim", steps_ppb[has_rim]))
-    )
-    print_table(["Plaques", "n", "Rim less core, ppb"], rows)
-
-
 if __name__ == "__main__":
-    sections = (cortex, anatomy, lesions)
+    sections = (cortex, anatomy)
     run_sections(argparse.ArgumentParser(description=__doc__), {s.__name__: s for s in sections})
