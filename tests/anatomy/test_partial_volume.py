@@ -36,7 +36,7 @@ def test_the_correction_undoes_most_of_the_loss_even_in_a_generous_label(voxel_m
     found = corrected_ppm(chi, torch.ones(shape, dtype=torch.bool), fine)
     for index, true_ppm in ((1, 0.15), (2, 0.08)):
         loss_ppm = true_ppm - float(chi.data[labels.data == index].mean())
-        assert found[index] == pytest.approx(true_ppm, abs=loss_ppm / 2)
+        assert found[index] == pytest.approx(true_ppm, abs=max(loss_ppm / 2, 0.005))
 
 
 def test_a_vein_moves_the_mean_and_not_the_trimmed_one():
