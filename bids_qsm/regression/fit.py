@@ -1,9 +1,10 @@
-"""One region's linear model, and tests of it that hold however a person's visits are correlated.
+"""One region's linear model, and tests of it that hold however its errors vary and correlate.
 
-With one visit each, this is ordinary least squares. With more, the estimates are those of a mixed
-model with a random intercept. But people's slopes differ too, so its model-based standard errors
-are not used. They are cluster-robust, with each person as a cluster: the CR2 estimator of Bell and
-McCaffrey (2002), with the small-sample degrees of freedom of Pustejovsky and Tipton (2018).
+With one visit each, the estimates are those of ordinary least squares. With more, they are those of
+a mixed model with a random intercept. But patients vary more than controls, and people's slopes
+differ, so model-based standard errors are not used. They are cluster-robust, with each person as a
+cluster: the CR2 estimator of Bell and McCaffrey (2002), which for one visit is HC2, with the
+small-sample degrees of freedom of Pustejovsky and Tipton (2018).
 """
 
 import functools
@@ -19,6 +20,7 @@ LEAST_DF = 1.2
 LEAST_MEASURED_SHARE = 0.9
 # A standard error below this share of the values' size is rounding.
 LEAST_ERROR_SHARE = 1e-5
+LEAST_VARIANCE_SHARE = 0.4
 _NEGLIGIBLE = 1e-9
 
 
@@ -126,8 +128,11 @@ class Fit:
     """
 
     def __init__(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
-        self._values, self._people = values, np.unique(people, return_inverse=True)[1]
-        self._has_repeats = self._people.max() + 1 < len(values)
+        self._given = values, matrix, people
+        self._solve(values, matrix, people)
+
+    def _solve(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
+        self._values, (self._names, self._people) = values, np.unique(people, return_inverse=True)
         # In an orthonormal basis of the design, no column's unit or redundancy matters.
         self._scales = np.linalg.norm(matrix, axis=0).clip(min=1e-30)
         basis, sizes, axes = np.linalg.svd(matrix / self._scales, full_matrices=False)
@@ -141,7 +146,7 @@ class Fit:
         ols_residuals = values - self._x @ (self._x.T @ values)
         self.residual_sd = float(np.linalg.norm(ols_residuals) / max(self._residual_df, 1) ** 0.5)
         self._ratio = 0.0
-        if self._has_repeats and self._residual_df:
+        if len(self._names) < len(values) and self._residual_df:
             self._ratio = variance_ratio(values[:, None], self._x, self._people)
         x, y = (whitened(one, self._people, self._ratio) for one in (self._x, values[:, None]))
         self._bread = np.linalg.inv(x.T @ x)
@@ -149,7 +154,7 @@ class Fit:
 
     @functools.cached_property
     def _cr2_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With g = A Φ⁻¹ X for each person: gᵀ(y - Xβ), gᵀΦg and gᵀX.
+        """With g = A Φ⁻¹ X for each person in their order: gᵀ(y - Xβ), gᵀΦg and gᵀX.
 
         Φ is their visits' covariance, and A is CR2's adjustment for their leverage.
         """
@@ -173,7 +178,8 @@ class Fit:
             parts.append(
                 ((g @ residuals[rows, None])[..., 0], g @ covariance @ g.swapaxes(1, 2), g @ x)
             )
-        scores, own, shared = map(np.concatenate, zip(*parts, strict=True))
+        back = np.argsort(np.argsort(sizes, kind="stable"))
+        scores, own, shared = (np.concatenate(part)[back] for part in zip(*parts, strict=True))
         return scores, own, shared
 
     def _cluster_robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
@@ -196,12 +202,46 @@ class Fit:
         df = rank * (rank + 1) / variance if is_whole else 0.0
         return weights @ scores.T @ scores @ weights.T, df
 
+    def _in_basis(self, contrasts: np.ndarray) -> np.ndarray:
+        scaled = contrasts / self._scales
+        if np.abs(scaled - scaled @ self._axes.T @ self._axes).max() > 1e-6 * np.abs(scaled).max():
+            raise Untestable("no one has the values that would tell it from the other terms")
+        return scaled @ self._axes.T / self._singular_values
+
+    def sole_cause(self, contrast: np.ndarray) -> str | None:
+        """The person who alone makes an effect, if there is one.
+
+        Without them, the confidence interval holds zero and no longer holds the estimate.
+
+        Args:
+            contrast: (1, coefficient), which `test` can test.
+        """
+        shares = self._cr2_terms[0] @ (self._in_basis(contrast) @ self._bread)[0]
+        suspect = np.abs(shares).argmax()
+        # So large a change takes a large share of the variance, and that is rare.
+        if shares[suspect] ** 2 < LEAST_VARIANCE_SHARE * np.square(shares).sum():
+            return None
+        others = self._given[2] != self._names[suspect]
+        try:
+            rest = self._refit(*(part[others] for part in self._given)).test(contrast)
+        except Untestable:
+            return None
+        moved = abs(self.test(contrast).estimate - rest.estimate)
+        return self._names[suspect] if abs(rest.estimate) < rest.ci_half_width < moved else None
+
+    def _refit(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> "Fit":
+        return Fit(values, matrix, people)
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        """From the scale of the coefficients to that of the outcome."""
+        return linear
+
     def test(self, contrasts: np.ndarray) -> Test:
         """Wald test of whether some linear combinations of the coefficients are all zero.
 
-        With one visit each, it is the classical t or F test. With more, the covariance is
-        cluster-robust (CR2; Bell and McCaffrey 2002). One contrast then has Satterthwaite's degrees
-        of freedom, and several the approximate Hotelling T² test of Pustejovsky and Tipton (2018).
+        The covariance is cluster-robust (CR2; Bell and McCaffrey 2002). One contrast has
+        Satterthwaite's degrees of freedom, and several the approximate Hotelling T² test of
+        Pustejovsky and Tipton (2018).
 
         Args:
             contrasts: (contrast, coefficient), with independent rows.
@@ -213,15 +253,9 @@ class Fit:
             Untestable: If a contrast is not estimable, too few people bear on it, or the values do
                 not vary.
         """
-        scaled, rank = contrasts / self._scales, len(contrasts)
-        if np.abs(scaled - scaled @ self._axes.T @ self._axes).max() > 1e-6 * np.abs(scaled).max():
-            raise Untestable("no one has the values that would tell it from the other terms")
-        own = scaled @ self._axes.T / self._singular_values
-        estimates, wishart_df = own @ self._coefficients, float(self._residual_df)
-        covariance, df = self.residual_sd**2 * own @ self._bread @ own.T, wishart_df
-        if self._has_repeats:
-            covariance, wishart_df = self._cluster_robust(own)
-            df = wishart_df - rank + 1
+        own, rank = self._in_basis(contrasts), len(contrasts)
+        estimates, (covariance, wishart_df) = own @ self._coefficients, self._cluster_robust(own)
+        df = wishart_df - rank + 1
         if wishart_df < LEAST_DF or df < 1 - _NEGLIGIBLE**0.5:
             raise Untestable("too few people bear on it")
         standard_errors = np.sqrt(np.diag(covariance))
@@ -229,7 +263,7 @@ class Fit:
             standard_errors.min()
             <= LEAST_ERROR_SHARE * np.linalg.norm(own, axis=1).min() * np.abs(self._values).max()
         ):
-            raise Untestable("the values do not vary")
+            raise Untestable("it is exactly the same in everyone, and so has no error to test by")
         f = float(df / wishart_df * estimates @ np.linalg.pinv(covariance) @ estimates / rank)
         if rank > 1:
             return Test(f, rank, df)

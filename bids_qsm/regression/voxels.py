@@ -1,10 +1,14 @@
 """A design tested voxel by voxel, with the family-wise error controlled by cluster mass.
 
-The null distribution comes from the scheme of Freedman and Lane (Winkler et al. 2014): the model is
-fitted without the term, and each person's residuals, all their visits together, change sign at
-random. That asks only that people are independent and their errors symmetric, so it holds for terms
-that change within people too. A cluster's mass is the sum of its |t| above the threshold (Bullmore
-et al. 1999).
+A cluster's mass is the sum of its |t| above the threshold (Bullmore et al. 1999). For its null
+distribution, the term's own column is changed at random, once the other terms are taken out of it
+(the scheme of Smith, in Winkler et al. 2014):
+
+- Each person's part changes sign, as in the wild bootstrap. That holds if errors are symmetric,
+  however their size differs between groups, and for terms that change within people too.
+- People swap their parts. That holds if errors are alike in everyone, however skewed.
+
+Where both can be done, the larger p counts, and so either condition is enough.
 """
 
 import logging
@@ -20,11 +24,16 @@ from bids_qsm.regression.fit import variance_ratio, whitened
 
 logger = logging.getLogger(__name__)
 
+# A line of progress, which a plain log takes only now and then.
+PASSING = {"progress": True, "is_stage": True}
 SEED = 0
 # Two-sided.
 CLUSTER_FORMING_P = 0.005
-FLIPS_AT_ONCE, VOXELS_AT_ONCE, VOXELS_FOR_RATIO = 50, 8192, 200
-BAR_CELLS = 20
+DRAWS_AT_ONCE, VOXELS_AT_ONCE, VOXELS_FOR_RATIO = 25, 8192, 200
+# A term with less than this share of its variance in a voxel's own rows is not estimable there.
+LEAST_SHARE = 1e-4
+# By simulation, this holds the level up to 5 patients with twice the SD of 45 controls.
+LEVERAGE_GAIN = 1.5
 _NEIGHBOURS = ndimage.generate_binary_structure(3, 2)
 
 
@@ -36,22 +45,58 @@ class VoxelEffect:
         effect: (voxel,), the coefficient, in the maps' unit for one unit of its column.
         t: (voxel,), its t statistic.
         p: (voxel,), the family-wise error corrected p of the voxel's cluster; 1 outside clusters.
+        effective_people: How many people of equal weight would bear as much on the term.
+        allows_skew: Whether people could be swapped, so that p holds for skewed errors too.
     """
 
     effect: np.ndarray
     t: np.ndarray
     p: np.ndarray
+    effective_people: float
+    allows_skew: bool
 
 
-def _fit(values: Tensor, present: Tensor, matrix: Tensor) -> Tensor:
-    """Least squares of each voxel's own rows, as (coefficient, voxel). Absent values are zero."""
-    coefficients = torch.linalg.pinv(matrix.double()).float() @ values
-    products = (matrix[:, :, None] * matrix[:, None]).flatten(1).double()
-    for part in (~present).any(0).nonzero()[:, 0].split(VOXELS_AT_ONCE):
-        normal = (present[:, part].T.double() @ products).unflatten(1, (matrix.shape[1],) * 2)
-        sums = (values[:, part].T @ matrix).double()[..., None]
-        coefficients[:, part] = (torch.linalg.pinv(normal, hermitian=True) @ sums)[..., 0].T.float()
-    return coefficients
+class _Regression:
+    """Every voxel's least-squares fit of its own rows to the other terms, and then to one more.
+
+    Args:
+        maps: (visit, voxel), and zero where absent.
+        present: (visit, voxel).
+        others: (visit, coefficient), of full rank.
+    """
+
+    def __init__(self, maps: Tensor, present: Tensor, others: Tensor) -> None:
+        self._basis = basis = torch.linalg.qr(others.double()).Q.float()
+        self._gaps = (~present).any(0).nonzero()[:, 0]
+        self._present = present[:, self._gaps].float()
+        products = (basis[:, :, None] * basis[:, None]).flatten(1)
+        normal = (self._present.T @ products).unflatten(1, (basis.shape[1],) * 2)
+        self._inverse = torch.linalg.pinv(normal, hermitian=True, atol=LEAST_SHARE)
+        coefficients = basis.T @ maps
+        coefficients[:, self._gaps] = torch.einsum(
+            "vab,bv->av", self._inverse, coefficients[:, self._gaps]
+        )
+        self._residuals = torch.addmm(maps, basis, coefficients, alpha=-1).mul_(present)
+        self._total = self._residuals.norm(dim=0).square_()
+        self.df = (present.sum(0) - basis.shape[1] - 1).clamp_(min=1)
+
+    def cleared(self, columns: Tensor) -> Tensor:
+        """(column, visit), less what the other terms explain of them."""
+        return columns - columns @ self._basis @ self._basis.T
+
+    def effects_and_t(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Both as (column, voxel), with each of (column, visit) in turn as the last term."""
+        columns = self.cleared(columns)
+        whole = columns.square().sum(1, keepdim=True)
+        squares = whole.repeat(1, len(self._total))
+        shared = (columns[:, None] * self._basis.T) @ self._present
+        explained = (torch.einsum("vab,cbv->cav", self._inverse, shared) * shared).sum(1)
+        squares[:, self._gaps] = columns.square() @ self._present - explained
+        # The maps that hold a voxel may all be of one group.
+        sums = (columns @ self._residuals).mul_(squares > LEAST_SHARE * whole)
+        effects = sums / squares.clamp_(min=1e-30)
+        left = (self._total - sums.mul_(effects)).clamp_(min=1e-6 * self._total + 1e-30)
+        return effects, effects * squares.mul_(self.df).div_(left).sqrt_()
 
 
 class VoxelModel:
@@ -84,68 +129,62 @@ class VoxelModel:
             for part in np.array_split(maps, 1 + maps.shape[1] // VOXELS_AT_ONCE, axis=1):
                 part[:] = whitened(part, people, ratio)
         self._maps, self._matrix = torch.from_numpy(maps), torch.tensor(matrix).float()
-        self._coefficients = _fit(self._maps, self._present, self._matrix)
         self._tested = tested[ndimage.find_objects(tested.view(np.uint8))[0]]
         self._places = np.flatnonzero(self._tested)
-        self._residual_df = len(matrix) - matrix.shape[1]
-        self._threshold = float(stats.t.isf(CLUSTER_FORMING_P / 2, self._residual_df))
 
-    def _cluster_masses(self, t: np.ndarray) -> np.ndarray:
+    def _cluster_masses(self, t: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """For each voxel, the mass of the cluster of its own sign that it lies in."""
         masses = np.zeros_like(t)
         for sign in (1, -1):
-            if len(above := np.flatnonzero(sign * t > self._threshold)):
+            if len(above := np.flatnonzero((excess := sign * t - threshold) > 0)):
                 volume = np.zeros(self._tested.shape, bool)
                 volume.flat[self._places[above]] = True
                 clusters = ndimage.label(volume, _NEIGHBOURS)[0].flat[self._places[above]]
-                masses[above] = np.bincount(clusters, sign * t[above] - self._threshold)[clusters]
+                masses[above] = np.bincount(clusters, excess[above])[clusters]
         return masses
 
     def test(self, column: int, permutations: int, name: str) -> VoxelEffect:
-        """Cluster-mass permutation test (Bullmore et al. 1999) of one coefficient.
+        """A seeded cluster-mass test (Bullmore et al. 1999) of one coefficient.
 
-        The null distribution is that of the largest mass, under seeded sign flips of each person's
-        residuals (Freedman and Lane 1983; Winkler et al. 2014). Clusters are of one sign,
-        18-connected, and formed at `CLUSTER_FORMING_P`. Where a person lacks a voxel their
-        residuals are zero, and t keeps the whole design's degrees of freedom.
+        Clusters are of one sign, 18-connected, and formed at `CLUSTER_FORMING_P`. Each voxel is
+        fitted to the maps that hold it.
 
         Args:
             column: The coefficient's place in the design matrix.
-            permutations: The number of sign flips, at least 1.
-            name: For the progress bar.
+            permutations: The number of draws in each scheme, at least 1.
+            name: For the progress line.
 
         Returns:
             Each voxel's effect, t and corrected p, which is at least 1 / (1 + `permutations`).
         """
-        own = self._matrix[:, [column]]
         others = self._matrix[:, torch.arange(self._matrix.shape[1]) != column]
-        residuals = torch.addmm(
-            self._maps, others, _fit(self._maps, self._present, others), alpha=-1
-        )
-        total = residuals.mul_(self._present).norm(dim=0).square_()
-        basis, triangle = torch.linalg.qr(torch.cat([others, own], 1).double())
-        basis = (basis * triangle.diag().sign()).T.float()
+        fit = _Regression(self._maps, self._present, others)
+        own = fit.cleared(self._matrix[None, :, column])[0].numpy()
+        effect, t = (part[0].numpy() for part in fit.effects_and_t(torch.from_numpy(own)[None]))
+        by_df = stats.t.isf(CLUSTER_FORMING_P / 2, np.arange(int(fit.df.max()) + 1).clip(min=1))
+        threshold = by_df.astype("f4")[fit.df]
 
-        def t_values(signs: np.ndarray) -> np.ndarray:
-            flipped = torch.from_numpy(signs[:, None, self._people]).float() * basis
-            parts = (flipped.flatten(0, 1) @ residuals).unflatten(0, flipped.shape[:2])
-            along, left = parts[:, -1].clone(), total - parts.square_().sum(1)
-            return along.div_(
-                left.clamp_(min=1e-6 * total + 1e-30).div_(self._residual_df).sqrt_()
-            ).numpy()
+        def p_under(draws: np.ndarray, gain: float = 1.0) -> np.ndarray:
+            largest = list[float]()
+            for some in torch.from_numpy(draws).float().split(DRAWS_AT_ONCE):
+                percent = 100 * len(largest) / permutations
+                logger.info("Resampling %s: %.0f%%", name, percent, extra=PASSING)
+                nulls = fit.effects_and_t(some)[1].mul_(gain).numpy()
+                largest += for_each(lambda t: self._cluster_masses(t, threshold).max(), nulls)
+            # A draw that happens to change nothing must count, despite rounding.
+            masses = self._cluster_masses(t, threshold) * (1 - 1e-4)
+            return 1 - np.searchsorted(np.sort(largest), masses) / (1 + permutations)
 
-        flips = np.random.default_rng(SEED).choice([-1, 1], (permutations, self._people.max() + 1))
-        t, largest = t_values(np.ones_like(flips[:1]))[0], list[float]()
-        for first in range(0, permutations, FLIPS_AT_ONCE):
-            done = round(BAR_CELLS * first / permutations)
-            bar = "#" * done + "-" * (BAR_CELLS - done)
-            logger.info("Permuting %s [%s]", name, bar, extra={"progress": True})
-            nulls = t_values(flips[first : first + FLIPS_AT_ONCE])
-            largest += for_each(lambda null: float(self._cluster_masses(null).max()), nulls)
-        # A flip that happens to change nothing must count, despite rounding.
-        as_large = permutations - np.searchsorted(
-            np.sort(largest), self._cluster_masses(t) * (1 - 1e-4)
-        )
-        return VoxelEffect(
-            self._coefficients[column].numpy(), t, (1 + as_large) / (1 + permutations)
-        )
+        rng, people = np.random.default_rng(SEED), self._people
+        flips = own * rng.choice([-1, 1], (permutations, people.max() + 1))[:, people]
+        shares = np.bincount(people, np.square(own)) / np.square(own).sum()
+        effective_people = 1 / np.square(shares).sum()
+        # The fit spreads the errors of a few noisy people over all residuals. As in HC3, their
+        # leverage makes up for that, as far as the term rests on a few.
+        leverage = (1 - effective_people / len(shares)) / len(shares)
+        p = p_under(flips, 1 / (1 - LEVERAGE_GAIN * leverage))
+        parts = np.bincount(people, own) / np.bincount(people)
+        if is_between_people := np.abs(own - parts[people]).max() < 1e-3 * np.abs(own).max():
+            swapped = rng.permuted(np.tile(parts, (permutations, 1)), axis=1)[:, people]
+            p = np.maximum(p, p_under(swapped))
+        return VoxelEffect(effect, t, p, effective_people, bool(is_between_people))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import ndimage, stats
 
 from bids_qsm.regression.fit import Fit, Untestable
@@ -60,6 +61,17 @@ def test_runs_of_one_visit_count_once(count, missing):
     assert_nominal(p)
 
 
+@pytest.mark.parametrize(("patients", "sd", "outlier"), [(10, 2, 0), (5, 2, 0), (5, 1, 15)])
+def test_few_patients_who_vary_more_keep_the_level(patients, sd, outlier):
+    rng, is_patient, p = np.random.default_rng(5), np.arange(50) < patients, []
+    matrix = np.column_stack([np.ones(50), is_patient])
+    for _ in range(TRIALS):
+        values = rng.normal(size=50) * np.where(is_patient, sd, 1)
+        values[rng.integers(50)] += outlier
+        p += p_values(values, matrix, np.arange(50))
+    assert np.mean(np.less(p, 0.05)) <= 0.07
+
+
 def test_standard_errors_and_df_are_those_of_clubsandwich():
     """The figures are from R's clubSandwich 0.5.8 and nlme, for this very trial:
 
@@ -97,6 +109,28 @@ def test_voxels_hold_the_family_wise_error_with_gaps_and_slopes_that_differ(visi
         model = VoxelModel(maps, matrix.astype(float), people, tested)
         least.append([model.test(n, 99, "").p.min() for n in (1, matrix.shape[1] - 1)])
     assert 0.02 < np.mean(np.less_equal(least, 0.05)) < 0.08
+
+
+@pytest.mark.parametrize(("patients", "is_skewed"), [(5, True), (10, True), (5, False)])
+def test_clusters_keep_the_level_with_few_patients_and_skewed_or_larger_noise(patients, is_skewed):
+    rng, is_patient, least = np.random.default_rng(6), np.arange(50) < patients, []
+    matrix = np.column_stack([np.ones(50), is_patient])
+    for _ in range(300):
+        maps, tested = smooth_maps(rng, 50, (9, 9, 9))
+        maps = np.exp(0.7 * maps) if is_skewed else maps + maps * is_patient[:, None]
+        least.append(VoxelModel(maps, matrix, np.arange(50), tested).test(1, 59, "").p.min())
+    assert np.mean(np.less_equal(least, 0.0501)) <= 0.07
+
+
+def test_a_voxel_is_fitted_to_the_maps_that_have_it():
+    rng = np.random.default_rng(7)
+    (maps, tested), matrix = smooth_maps(rng, 20, (4, 4, 4)), rng.normal(size=(20, 3))
+    matrix[:, 0], maps[:5, 7] = 1, np.nan
+    theirs = sm.OLS(maps[5:, 7], matrix[5:]).fit()
+    ours = VoxelModel(maps, matrix, np.arange(20), tested).test(1, 9, "")
+    assert (ours.effect[7], ours.t[7]) == pytest.approx(
+        (theirs.params[1], theirs.tvalues[1]), rel=1e-3
+    )
 
 
 def test_a_planted_cluster_is_found_where_one_map_lacks_it_and_the_test_is_seeded():
