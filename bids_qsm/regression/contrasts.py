@@ -1,6 +1,7 @@
 """A design's contrasts: linear combinations of its coefficients, each with its name in words."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_qsm.regression.design import Design
+from bids_qsm.regression.expressions import LOG, Expression
+from bids_qsm.regression.outcomes import OUTCOMES, PPB_PER_PPM
 
 _TIME_UNITS = {"month": "month", "week": "week", "day": "day", "year|^age$": "year"}
 
@@ -22,6 +25,8 @@ class Contrast:
         per: What follows the outcome's unit, such as " a year"; empty for a difference of levels.
         weights: (row, coefficient). Only an overall (omnibus) test has several rows.
         is_coefficient: Whether it is one of the model's own coefficients.
+        scale: Takes an estimate from the table's unit of its variables to that of `per`.
+        variables: Those of its term.
     """
 
     term: str
@@ -29,6 +34,8 @@ class Contrast:
     per: str
     weights: np.ndarray
     is_coefficient: bool = False
+    scale: float = 1.0
+    variables: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class _Part:
     words: str
     weights: dict[str, float]
     per: str = ""
+    scale: float = 1.0
 
 
 def plain_level(level: str) -> str:
@@ -46,10 +54,22 @@ def plain_level(level: str) -> str:
     return level.removeprefix("ses-")
 
 
+def is_in_ppm(variable: Expression) -> bool:
+    """Whether a regional variable is a susceptibility, which figures show in ppb."""
+    is_plain = variable.power == 1 and LOG not in variable.functions
+    return is_plain and OUTCOMES[variable.column].unit == "ppm"
+
+
 def _changes(design: Design, name: str) -> list[_Part]:
     """A covariate's slope, or every pair of levels; those with the reference level come first."""
-    if name in design.centres:
-        units = (unit for word, unit in _TIME_UNITS.items() if re.search(word, name.lower()))
+    if name not in design.levels:
+        if (variable := design.formula.variables[name]).is_regional and is_in_ppm(variable):
+            return [_Part(name, f"change with {name}", {name: 1}, " per ppb", 1 / PPB_PER_PPM)]
+        units = (
+            unit
+            for word, unit in _TIME_UNITS.items()
+            if re.search(word, name.lower()) and not re.search(r"[(^]", name)
+        )
         per = next((f" a {unit}" for unit in units), f" per unit of {name}")
         return [_Part(name, f"change with {name}", {name: 1}, per)]
     levels, parts = design.levels[name], []
@@ -87,11 +107,13 @@ def _of_term(design: Design, columns: list[str], term: tuple[str, ...]) -> Itera
         name, words = ":".join(part.term for part in parts), [part.words for part in parts]
         said = " × ".join(f"({text})" for text in words) if words[1:] else words[0]
         per, weights = "".join(part.per for part in parts), _weights(columns, parts)
-        own.append(Contrast(name, said + held, per, weights, name in columns))
+        scale = math.prod(part.scale for part in parts)
+        own.append(Contrast(name, said + held, per, weights, name in columns, scale, term))
     yield from own
     if len(own) > 1:
         weights = np.concatenate([one.weights for one in own if one.is_coefficient])
-        yield Contrast(":".join(term), f"any difference by {' × '.join(term)}{held}", "", weights)
+        said = f"any difference by {' × '.join(term)}{held}"
+        yield Contrast(":".join(term), said, "", weights, variables=term)
 
 
 def _simple_effects(

@@ -1,17 +1,25 @@
 """Reading --model. A formula is only ever taken apart as text."""
 
-import difflib
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bids_qsm.errors import UsageError
-from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, LESION_PREFIX, OUTCOMES, Outcome
+from bids_qsm.regression.expressions import (
+    BASELINE,
+    COUNT,
+    FACTOR,
+    LOG,
+    SYNTAX,
+    Expression,
+    parse_expression,
+)
+from bids_qsm.regression.generalised import POISSON
+from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, Outcome
 
-_FACTOR = re.compile(r"(?:C|factor)\((.+)\)")
-_SYNTAX = 'Join columns with + and interactions with *, as in "group * age + sex".'
 LARGEST_INTERACTION = 4
+Term = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -19,66 +27,67 @@ class Formula:
     """A model's outcome and terms.
 
     Attributes:
-        terms: Each is the columns that it multiplies. Main effects come first.
-        factors: The columns that have levels even if they are numeric.
-        reference_levels: By column, those that the user chose.
-        outcome: What stands left of the ~.
+        terms: Each is the names of the variables that it multiplies. Main effects come first.
+        variables: By those names.
+        factors: The variables that have levels even if they are numeric.
+        reference_levels: By variable, those that the user chose.
+        response: What stands left of the ~.
+        outcome: Its title, its unit and its kind of model.
+        question: The term that was written first, which is taken as the one of interest.
     """
 
-    terms: tuple[tuple[str, ...], ...]
+    terms: tuple[Term, ...]
+    variables: dict[str, Expression]
     factors: frozenset[str]
     reference_levels: dict[str, str]
+    response: Expression
     outcome: Outcome
+    question: Term
 
     @property
     def columns(self) -> list[str]:
-        """The columns that the terms use, each once."""
-        return [term[0] for term in self.terms if len(term) == 1]
+        """The variables that are not powers of others, each once."""
+        return [name for name, one in self.variables.items() if one.power == 1]
+
+    @property
+    def is_by_region(self) -> bool:
+        """Whether any column of the region tables is in it."""
+        return any(one.is_regional for one in (self.response, *self.variables.values()))
+
+    @property
+    def adjusts_for_own_baseline(self) -> bool:
+        """Whether it is an analysis of covariance, whose first visits are then no outcomes."""
+        own = (one for one in self.variables.values() if one.column == self.response.column)
+        return any(BASELINE in one.functions for one in own)
 
     def __str__(self) -> str:
         left = "" if self.outcome == DEFAULT_OUTCOME else f"{self.outcome.column} ~ "
-        return left + " + ".join(":".join(term) for term in self.terms)
+        return left + (" + ".join(":".join(term) for term in self.terms) or "1")
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip()).casefold()
+def _outcome(response: Expression) -> Outcome:
+    if response.power > 1 or not set(response.functions) <= {LOG, COUNT} or response.functions[1:]:
+        raise UsageError("--model", f"{response.name!r} cannot stand left of ~", SYNTAX)
+    column = response.column
+    own = OUTCOMES[column] if response.is_regional else Outcome(column, column, "")
+    if LOG in response.functions:
+        return Outcome(response.name, f"Log of {own.title[0].lower()}{own.title[1:]}", "log ratio")
+    return replace(own, family=POISSON) if COUNT in response.functions else own
 
 
-def _column(name: str, columns: Sequence[str], option: str) -> str:
-    if found := [c for c in columns if c == name] or [
-        c for c in columns if _plain(c) == _plain(name)
-    ]:
-        return found[0]
-    if "|" in name:
-        remedy = "Leave it out: a random intercept is added, and slopes may differ, unasked."
-        raise UsageError(option, f"{name!r} is a random effect", remedy)
-    if not name or re.search(r"[()^/]", name):
-        raise UsageError(option, f"{name!r} is not a column's name", _SYNTAX)
-    close = difflib.get_close_matches(name, columns, 1)
-    remedy = f"Did you mean {close[0]!r}? " if close else ""
-    cause = f"neither participants.tsv nor a sessions table has a column {name!r}"
-    raise UsageError(option, cause, f"{remedy}There are: {', '.join(columns) or 'none'}.")
-
-
-def _outcome(text: str) -> Outcome:
-    if (name := _plain(text)) in ("", "chi", "qsm", "susceptibility"):
-        return DEFAULT_OUTCOME
-    if (name := name if name in OUTCOMES else LESION_PREFIX + name) not in OUTCOMES:
-        of_regions = ", ".join(c for c, one in OUTCOMES.items() if not one.is_of_lesions)
-        remedy = f"Left of ~, write one of {of_regions}; or a lesion's column, as lesion_mean_ppm."
-        raise UsageError("--model", f"{text.strip()!r} is not a measured column", remedy)
-    return OUTCOMES[name]
+def _lower_powers(one: Expression) -> list[Expression]:
+    return [replace(one, power=power) for power in range(1, one.power + 1)]
 
 
 def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[str]) -> Formula:
     """Read a formula in a subset of the notation of Wilkinson and Rogers (1973).
 
-    An interaction, by * or by :, brings all its lower terms along. C(name) marks a factor.
+    An interaction, by * or by :, brings all its lower terms along, and so does a power.
 
     Args:
         text: Such as "volume_mm3 ~ group * age + C(site)". The outcome may be left out.
         reference_levels: Choices such as "group=control". Each makes its column a factor.
-        columns: Those that a term may name. Case and the kind of separator need not match.
+        columns: Those of the participants and the scans, which it may name beside measured ones.
 
     Returns:
         The formula, with each term once and the columns' own spellings.
@@ -86,28 +95,39 @@ def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[
     Raises:
         UsageError: If the syntax, the outcome, a column or a choice cannot be used.
     """
-    terms: dict[frozenset[str], tuple[str, ...]] = {}
-    factors, levels = set(), {}
-    left, _, right = text.rpartition("~")
-    for piece in right.split("+"):
-        names = []
-        for word in map(str.strip, re.split(r"[*:]", piece) if piece.strip() != "1" else ()):
-            marked = None if word in columns else _FACTOR.fullmatch(word)
-            names.append(_column(marked[1].strip() if marked else word, columns, "--model"))
-            factors |= {names[-1]} if marked else set()
-        if len(names := list(dict.fromkeys(names))) > LARGEST_INTERACTION:
-            raise UsageError("--model", f"{piece.strip()!r} multiplies too many columns", _SYNTAX)
-        for size in range(1, len(names) + 1):
-            for term in itertools.combinations(names, size):
-                terms.setdefault(frozenset(term), term)
-    if not terms:
-        raise UsageError("--model", "it has no term", _SYNTAX)
+    left, _, right = text.replace("**", "^").rpartition("~")
+    for random_effect in re.findall(r"\([^()]*\|[^()]*\)", right):
+        parse_expression(random_effect, columns)
+    response = parse_expression(left, columns, is_outcome=True)
+    terms, variables, factors = dict[frozenset[str], Term](), dict[str, Expression](), set[str]()
+    written = []
+    for piece in (piece for piece in right.split("+") if piece.strip() != "1"):
+        parts = {(one := parse_expression(w, columns)).name: one for w in re.split("[*:]", piece)}
+        if len(parts) > LARGEST_INTERACTION:
+            raise UsageError("--model", f"{piece.strip()!r} multiplies too many columns", SYNTAX)
+        for one in parts.values():
+            is_factor = FACTOR in one.functions
+            if COUNT in one.functions or (is_factor and (one.is_regional or one.power > 1)):
+                raise UsageError("--model", f"{piece.strip()!r} cannot stand right of ~", SYNTAX)
+            if one.column == response.column and BASELINE not in one.functions:
+                remedy = f"For its value at the first visit, write baseline({one.column})."
+                raise UsageError("--model", f"{one.column} stands on both sides of ~", remedy)
+            variables |= {lower.name: lower for lower in _lower_powers(one)}
+            factors |= {one.name} if is_factor else set()
+        written.append(tuple(parts))
+        for lowered in itertools.product(*map(_lower_powers, parts.values())):
+            names = list(dict.fromkeys(one.name for one in lowered))
+            for size in range(1, len(names) + 1):
+                for term in itertools.combinations(names, size):
+                    terms.setdefault(frozenset(term), term)
+    levels = {}
     for choice in reference_levels:
         name, _, level = map(str.strip, choice.partition("="))
-        column = _column(name, columns, "--reference-level")
-        if not level or frozenset([column]) not in terms:
+        column = parse_expression(name, columns, "--reference-level")
+        if not level or column.name not in variables or column.is_regional:
             remedy = "Name a column of the model and one of its levels, as in group=control."
             raise UsageError("--reference-level", f"{choice!r} cannot be used", remedy)
-        levels[column] = level
-    ordered = tuple(sorted(terms.values(), key=len))
-    return Formula(ordered, frozenset(factors | set(levels)), levels, _outcome(left))
+        levels[column.name] = level
+    ordered, question = tuple(sorted(terms.values(), key=len)), next(iter(written), ())
+    all_factors, outcome = frozenset(factors | set(levels)), _outcome(response)
+    return Formula(ordered, variables, all_factors, levels, response, outcome, question)

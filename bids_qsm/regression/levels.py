@@ -33,7 +33,11 @@ def natural_order(cell: str) -> tuple[bool, bool, list[tuple[int, str]]]:
 
 
 def read_levels(
-    name: str, cells: pd.Series, reference: str | None, notes: list[str]
+    name: str,
+    cells: pd.Series,
+    reference: str | None,
+    notes: list[str],
+    option: str = "--reference-level",
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """Read a column as a factor, and merge the spellings of each level.
 
@@ -42,6 +46,7 @@ def read_levels(
         cells: (scan,), text, and NaN where missing.
         reference: The reference level; None for the first in `natural_order`.
         notes: Gets the spellings that were merged, and any doubt about the controls.
+        option: The one that gave `reference`, for messages.
 
     Returns:
         The cells in each level's commonest spelling, and the levels with the reference first.
@@ -71,7 +76,7 @@ def read_levels(
         )
     if reference and level_of(reference) not in usual:
         remedy = f"Its levels are {', '.join(levels)}."
-        raise UsageError("--reference-level", f"{name} has no level {reference!r}", remedy)
+        raise UsageError(option, f"{name} has no level {reference!r}", remedy)
     if reference:
         levels.sort(key=lambda level: level != usual[level_of(reference)])
     return cells.map(lambda cell: usual[level_of(cell)], na_action="ignore"), tuple(levels)

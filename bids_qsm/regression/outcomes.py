@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY, Quantity
+from bids_qsm.regression.generalised import POISSON, Family
 
 PPB_PER_PPM = 1000
 LESION_PREFIX = "lesion_"
@@ -10,24 +11,36 @@ LESION_PREFIX = "lesion_"
 
 @dataclass(frozen=True)
 class Outcome:
-    """A column of the region tables, as a model's dependent variable.
+    """A model's dependent variable.
 
     Attributes:
-        column: Its name there.
+        column: Its name in the tables.
         title: Its name in a figure or a sentence.
         unit: That of the tables.
         quantity: The map that it averages, if it does.
+        family: That of a count or a yes-or-no outcome, whose effects are logarithms of ratios.
     """
 
     column: str
     title: str
     unit: str
     quantity: Quantity | None = None
+    family: Family | None = None
 
     @property
     def is_of_lesions(self) -> bool:
         """Whether it is a column of the lesion table, with a value for each lesion."""
-        return self.column.startswith(LESION_PREFIX)
+        return self.column.removeprefix("log(").removesuffix(")") in _BY_LESION
+
+    @property
+    def effect_unit(self) -> str:
+        """The unit of a model's estimates."""
+        return f"log {self.family.ratio}" if self.family else self.unit
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether those are logarithms of ratios."""
+        return self.effect_unit.startswith("log ")
 
     @property
     def shown_unit(self) -> str:
@@ -52,14 +65,20 @@ OUTCOMES = {
         Outcome("sd_ppm", "SD of susceptibility", "ppm"),
         Outcome("volume_mm3", "Volume", "mm^3"),
         Outcome("n_voxels", "Size", "voxels"),
-        Outcome("n_lesions", "Number of lesions", "lesions"),
+        Outcome("n_lesions", "Number of lesions", "lesions", family=POISSON),
         Outcome("coverage", "Coverage", "share"),
-        Outcome("n_rims", "Number of paramagnetic rim lesions", "lesions"),
+        Outcome("n_rims", "Number of paramagnetic rim lesions", "lesions", family=POISSON),
         Outcome("rim_volume_mm3", "Volume of paramagnetic rim lesions", "mm^3"),
-        Outcome("n_microbleeds", "Number of microbleeds", "foci"),
-        Outcome("n_calcifications", "Number of calcifications", "foci"),
+        Outcome("n_microbleeds", "Number of microbleeds", "foci", family=POISSON),
+        Outcome("n_calcifications", "Number of calcifications", "foci", family=POISSON),
     )
 }
+# Those that a region has on a continuous scale, and so can have norms and a reliability.
+REGION_OUTCOMES = tuple(
+    one
+    for one in OUTCOMES.values()
+    if one.quantity or one.column in ("volume_mm3", "rim_volume_mm3")
+)
 _OF_LESIONS = (
     *(OUTCOMES[q.column] for q in QUANTITIES),
     *(OUTCOMES[column] for column in ("median_ppm", "sd_ppm", "volume_mm3")),
@@ -73,9 +92,10 @@ _OF_LESIONS = (
     Outcome("rim_height_ppm", "Height of the rim", "ppm"),
     Outcome("rim_completeness", "Completeness of the rim", "share"),
 )
-OUTCOMES |= {
+_BY_LESION = {
     own.column: own
     for one in _OF_LESIONS
     for own in [Outcome(LESION_PREFIX + one.column, f"{one.title}, by lesion", one.unit)]
 }
+OUTCOMES |= _BY_LESION
 DEFAULT_OUTCOME = OUTCOMES[SUSCEPTIBILITY.column]

@@ -9,9 +9,12 @@ from scipy import stats
 
 from bids_qsm.regression.contrasts import Contrast
 from bids_qsm.regression.design import Design
+from bids_qsm.regression.expressions import LOG
 from bids_qsm.regression.fit import Fit, Untestable
+from bids_qsm.regression.generalised import GeneralisedFit
+from bids_qsm.regression.outcomes import Outcome
 
-SIGNIFICANT = 0.05
+SIGNIFICANT, LARGEST_LOG = 0.05, 700
 COLUMNS = {
     "region": "The structure",
     "hemisphere": "L, R or both",
@@ -25,7 +28,7 @@ COLUMNS = {
     "n": "People",
     "n_scans": "Their scans",
     "df": "Degrees of freedom of t, or of F's denominator",
-    "outcome": "The measured column that was modelled",
+    "outcome": "What was modelled",
     "estimate": "The term's size in the outcome's unit; a slope's is for one unit of its variable",
     "ci_low": "The lower end of its 95% confidence interval",
     "ci_high": "The upper end of that interval",
@@ -36,6 +39,8 @@ COLUMNS = {
     "cohen_d": "A difference of levels, over the SD of the visits about the model",
     "partial_r": "t / sqrt(t² + df), and for an overall test the root of partial eta squared",
     "note": "Why a row is n/a",
+    "ratio": "The exponential of an estimate that is a log ratio",
+    "rests_on": "A person without whom the interval holds zero, and no longer the estimate",
 }
 
 
@@ -49,6 +54,7 @@ class RegionModel:
         values: (visit,), the outcome in its unit, and NaN where the visit has none.
         scans: How many of the design's scans have a value.
         fit: To the visits that have a value; None if there are none.
+        design: With this region's own values.
     """
 
     region: str
@@ -56,6 +62,18 @@ class RegionModel:
     values: pd.Series
     scans: int
     fit: Fit | None
+    design: Design
+
+
+def _fit(values: pd.Series, design: Design) -> Fit | None:
+    """`values` are by visit, which may repeat."""
+    visits, family = values.index, design.formula.outcome.family
+    given = (
+        values.to_numpy(float),
+        design.matrix().loc[visits].to_numpy(),
+        design.people[visits].to_numpy(str),
+    )
+    return None if values.empty else GeneralisedFit(*given, family) if family else Fit(*given)
 
 
 def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
@@ -63,46 +81,54 @@ def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
 
     Args:
         long_table: A row for each scan, region and side, with the columns scan, region and
-            hemisphere, and the outcome's.
+            hemisphere, and those of the formula.
         design: A visit's runs are averaged as it says, and scans that it lacks are ignored.
 
     Returns:
         A model for each region and side, in the table's order.
     """
-    matrix, models = design.matrix().to_numpy(), []
+    response, models = design.formula.response, []
     for (region, side), rows in long_table.groupby(["region", "hemisphere"], sort=False):
-        by_scan = rows.set_index("scan")[design.formula.outcome.column]
-        values, scans = design.by_visit(by_scan), int(by_scan.reindex(design.visits.index).count())
-        known, people = values.notna().to_numpy(), design.people.to_numpy(str)
-        fit = Fit(values.to_numpy()[known], matrix[known], people[known]) if scans else None
-        models.append(RegionModel(region, side, values, scans, fit))
+        by_scan = rows.set_index("scan")
+        own, has_value = design.in_region(by_scan), pd.Series(True, design.visits.index)
+        if response.is_regional:
+            values = design.of_region(response, by_scan[response.column])
+            has_value = by_scan[response.column].reindex(design.visits.index).notna()
+        else:
+            values = design.values[response.name]
+        values = values.where(own.values.notna().all(axis="columns"))
+        scans = int((has_value & design.visits.map(values).notna()).sum())
+        models.append(RegionModel(region, side, values, scans, _fit(values.dropna(), own), own))
     return models
 
 
-def fit_units(units: pd.DataFrame, design: Design, region: str) -> RegionModel:
+def fit_units(units: pd.DataFrame, design: Design, totals: pd.DataFrame) -> RegionModel:
     """Fit a design to single lesions, with a random intercept and CR2 errors for each person.
 
     Args:
         units: A row for each lesion of each scan, with the columns scan and unit, which is the same
             in a visit's runs, and the outcome's.
         design: Gives each scan's visit.
-        region: What the model is called.
+        totals: The long table's rows of the region that all lesions form.
 
     Returns:
         The model, whose `values` are each visit's mean over its lesions.
     """
-    column = design.formula.outcome.column
+    column, design = design.formula.response.column, design.in_region(totals.set_index("scan"))
+    if LOG in design.formula.response.functions:
+        units = units.assign(**{column: units[column].where(units[column] > 0).map(math.log)})
     known = units[units["scan"].isin(design.visits.index)].dropna(subset=column)
     values = known.groupby([known["scan"].map(design.visits), "unit"])[column].mean()
-    visits, fit = values.index.get_level_values(0), None
-    if len(values):
-        matrix, people = design.matrix().loc[visits], design.people[visits]
-        fit = Fit(values.to_numpy(float), matrix.to_numpy(), people.to_numpy(str))
-    means = values.groupby(visits).mean().reindex(design.people.index)
-    return RegionModel(region, "both", means, known["scan"].nunique(), fit)
+    values = values.droplevel("unit")
+    values = values[design.values.notna().all(axis="columns")[values.index].to_numpy()]
+    means, scans = (
+        values.groupby(level=0).mean().reindex(design.people.index),
+        known["scan"].nunique(),
+    )
+    return RegionModel(totals["region"].iloc[0], "both", means, scans, _fit(values, design), design)
 
 
-def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
+def _effect(fit: Fit | None, contrast: Contrast, outcome: Outcome) -> dict[str, Any]:
     if fit is None:
         return {"note": "no scan has a value"}
     try:
@@ -113,13 +139,16 @@ def _effect(fit: Fit | None, contrast: Contrast) -> dict[str, Any]:
     common = {"p": test.p, "df": round(test.df, 4)}
     if test.rank > 1:
         return common | {"F": test.f, "df_num": test.rank, "partial_r": r}
+    person = fit.sole_cause(contrast.weights)
     return common | {
+        "ratio": math.exp(min(test.estimate, LARGEST_LOG)) if outcome.is_ratio else None,
+        "rests_on": person and f"sub-{person}",
         "estimate": test.estimate,
         "ci_low": test.estimate - test.ci_half_width,
         "ci_high": test.estimate + test.ci_half_width,
         "se": test.standard_error,
         "t": test.estimate / test.standard_error,
-        "cohen_d": None if contrast.per else test.estimate / fit.residual_sd,
+        "cohen_d": None if contrast.per or outcome.family else test.estimate / fit.residual_sd,
         "partial_r": math.copysign(r, test.estimate),
     }
 
@@ -144,8 +173,10 @@ def effect_table(
     for model in models:
         common: dict[str, Any] = {"region": model.region, "hemisphere": model.hemisphere}
         common |= {"n": design.people[model.values.notna()].nunique(), "n_scans": model.scans}
-        common |= {"outcome": outcome.column, "unit": outcome.unit}
-        rows += [common | {"term": one.term} | _effect(model.fit, one) for one in contrasts]
+        common |= {"outcome": outcome.column, "unit": outcome.effect_unit or None}
+        rows += [
+            common | {"term": one.term} | _effect(model.fit, one, outcome) for one in contrasts
+        ]
     table = pd.DataFrame(rows, columns=list(COLUMNS))
     for name in ("estimate", "ci_low", "ci_high") if outcome.unit == "ppm" else ():
         table[f"{name}_ppm"] = table[name]

@@ -3,6 +3,7 @@
 What is clear is read, with a note. What is not is an error that names the cells.
 """
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number
 from bids_qsm.errors import DataError
+from bids_qsm.regression.expressions import COUNT, LOG, Expression
 from bids_qsm.regression.formula import Formula
 from bids_qsm.regression.levels import read_levels
 
@@ -149,3 +151,25 @@ def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str
     if numbers.nunique() in FEW_CODES and set(numbers.dropna()) <= set(range(10)):
         notes.append(f"{name} was taken as a covariate. If its numbers are codes, write C({name}).")
     return Variable(name, numbers)
+
+
+def numeric(variable: Variable, expression: Expression) -> Variable:
+    """A variable that must be numbers, under the expression's logarithm if it has one.
+
+    Raises:
+        DataError: If it has levels, or values that are no counts or have no logarithm.
+    """
+    values, subject = variable.values, f"The column {expression.column}"
+    if variable.levels:
+        cause = (
+            f"{expression.name} needs numbers, and it has the levels {', '.join(variable.levels)}"
+        )
+        raise DataError(subject, cause, "Write numbers. An outcome may also have two levels.")
+    if COUNT in expression.functions and len(bad := values[(values < 0) | (values % 1 > 0)]):
+        raise DataError(subject, f"these are no counts: {_named(bad)}", "Leave count() out.")
+    if LOG not in expression.functions:
+        return variable
+    if len(bad := values[values <= 0]):
+        remedy = "Model the column itself, or correct those cells."
+        raise DataError(subject, f"these have no logarithm: {_named(bad)}", remedy)
+    return Variable(variable.name, values.map(math.log))

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.regression.contrasts import contrasts_of
-from bids_qsm.regression.design import make_design
+from bids_qsm.regression.design_building import make_design
 from bids_qsm.regression.formula import parse_formula
 from bids_qsm.regression.regions import effect_table, fit_regions
 
@@ -24,8 +25,9 @@ def design_of(model, people=None, levels=(), sessions=None, **columns):
     return make_design(formula, table, people, sessions, notes), notes
 
 
-def effects_of(design, values):
-    rows = {"region": "a", "hemisphere": "both", "scan": design.visits.index, "mean_ppm": values}
+def effects_of(design, values, **further):
+    scans = [f"sub-{n + 1:02d}" for n in range(len(values))]
+    rows = {"region": "a", "hemisphere": "both", "scan": scans, "mean_ppm": values, **further}
     models = fit_regions(pd.DataFrame(rows), design)
     return effect_table(models, design, contrasts_of(design)).set_index("term")
 
@@ -37,8 +39,75 @@ def test_two_groups_give_students_t_and_one_covariate_the_textbook_line():
     expected = (test.statistic, test.pvalue, *test.confidence_interval())
     assert list(row[["t", "p", "ci_low_ppm", "ci_high_ppm"]]) == pytest.approx(expected)
     row = effects_of(design_of("age", age=AGES)[0], values).loc["age"]
-    line = stats.linregress(AGES, values)
-    assert list(row[["estimate_ppm", "p"]]) == pytest.approx((line.slope, line.pvalue))
+    line = sm.OLS(values, sm.add_constant(AGES)).fit(cov_type="HC2")
+    assert list(row[["estimate_ppm", "se"]]) == pytest.approx((line.params[1], line.bse[1]))
+
+
+def test_a_regions_own_value_stands_on_the_right_and_a_score_on_the_left():
+    chi, volume, score = np.random.default_rng(3).normal(10, 1, (3, 12))
+    age = np.subtract(AGES, np.mean(AGES))
+    for model, outcome, columns in (
+        ("volume_mm3 + age", chi, [volume, age]),
+        ("MMSE ~ mean_ppm + age", score, [chi, age]),
+        ("log(volume_mm3) ~ log(MMSE) + age^2", np.log(volume), [np.log(score), age, age**2]),
+    ):
+        effects = effects_of(design_of(model, age=AGES, MMSE=score)[0], chi, volume_mm3=volume)
+        theirs = sm.OLS(outcome, sm.add_constant(np.transpose(columns))).fit(cov_type="HC2")
+        assert list(effects["estimate"]) == pytest.approx(theirs.params[1:])
+        assert list(effects["se"]) == pytest.approx(theirs.bse[1:])
+
+
+def test_the_baseline_is_a_covariate_and_no_outcome():
+    values, people = np.random.default_rng(5).normal(0.1, 0.02, (12, 2)), np.repeat(range(12), 2)
+    columns = {"arm": np.repeat(GROUPS, 2)[1:], "days_since_first_visit": ([0, 90] * 12)[1:]}
+    sessions = (["screening", "end"] * 12)[1:]
+    design, notes = design_of(
+        "arm + baseline(mean_ppm)", people[1:].astype(str), (), sessions, **columns
+    )
+    assert "for want of a baseline: sub-0." in " ".join(notes)
+    matrix = np.column_stack([np.ones(11), np.arange(1, 12) % 2, values[1:, 0]])
+    theirs = sm.OLS(values[1:, 1], matrix).fit()
+    assert list(effects_of(design, values.ravel()[1:])["estimate"]) == pytest.approx(
+        theirs.params[1:]
+    )
+
+
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [("n_microbleeds", "Poisson"), ("count(falls)", "Poisson"), ("fell", "Binomial")],
+)
+def test_counts_and_two_levels_get_their_own_models(left, family):
+    rng = np.random.default_rng(6)
+    age, counts = rng.uniform(20, 80, 80), rng.negative_binomial(1, 0.4, 80)
+    design, _ = design_of(
+        f"{left} ~ age", age=age, falls=counts, fell=np.where(counts, "yes", "no")
+    )
+    row = effects_of(design, age, n_microbleeds=counts).loc["age"]
+    values = counts if family == "Poisson" else counts > 0
+    theirs = sm.GLM(values, sm.add_constant(age), getattr(sm.families, family)()).fit(
+        cov_type="HC0"
+    )
+    assert (row["estimate"], row["ratio"]) == pytest.approx(
+        (theirs.params[1], np.exp(theirs.params[1]))
+    )
+    assert row["se"] == pytest.approx(theirs.bse[1], rel=0.05)
+
+
+def test_a_group_without_any_event_has_a_finite_ratio():
+    design, counts = design_of("n_rims ~ group", group=GROUPS)[0], np.array([0, 3, 0, 5] * 3)
+    row = effects_of(design, counts, n_rims=counts).loc["group[patient]"]
+    assert row["ratio"] == pytest.approx(24.5 / 0.5, rel=1e-3)
+    assert row["se"] == pytest.approx((1 / 0.5 + 1 / 24.5) ** 0.5, rel=1e-3)
+
+
+def test_a_person_who_alone_makes_an_effect_is_named():
+    design, _ = design_of("group", group=["patient"] * 5 + ["control"] * 45)
+    values = np.random.default_rng(1).normal(size=50)
+    for added, person in (
+        (15 * (np.arange(50) == 2), "sub-sub-03"),
+        (3 * (np.arange(50) < 5), None),
+    ):
+        assert effects_of(design, values + added).loc["group[patient]", "rests_on"] == person
 
 
 def test_two_visits_give_the_paired_t_within_people_and_that_of_their_means_between():
@@ -115,6 +184,11 @@ def test_wide_letters_and_a_full_stop_make_no_new_level():
         ("agee", {}, "Did you mean 'age'"),
         ("__import__('os').getcwd()", {}, "not a column's name"),
         ("age + (1|participant)", {}, "random intercept"),
+        ("age + (1 + age|site)", {}, "Nothing allows for site"),
+        ("log(score)", {"score": [0, *AGES[1:]]}, "no logarithm"),
+        ("group^2", {}, "needs numbers"),
+        ("age + mean_ppm", {}, "both sides of ~"),
+        ("baseline(mean_ppm) ~ age", {}, "cannot stand left"),
         ("score", {"score": [*AGES[:11], "unknown"]}, "'unknown' for sub-12"),
         ("age + months", {"months": [12 * age for age in AGES]}, "months follows from age"),
         ("group + site", {"site": ["x", "y"] * 6}, "confounded"),
@@ -135,16 +209,20 @@ def test_a_group_that_is_confounded_outside_the_model_is_named(column):
     assert design_of("group", group=GROUPS, **{column: ["x"] * 6 + ["y"] * 6})[1] == []
 
 
-def test_three_levels_give_the_anova_every_pair_and_standardised_effects():
+def test_a_site_that_is_modelled_calls_for_no_advice():
+    sites = ["x", "y"] * 5 + ["y", "y"]
+    assert "Add site" in " ".join(design_of("group", group=GROUPS, site=sites)[1])
+    assert design_of("group + site", group=GROUPS, site=sites, protocol=sites)[1] == []
+
+
+def test_three_levels_give_welchs_anova_every_pair_and_standardised_effects():
     values, arms = np.random.default_rng(7).normal(0.1, 0.02, (4, 3)), ["low", "placebo", "high"]
     effects = effects_of(design_of("arm", arm=arms * 4)[0], values.ravel())
     assert list(effects.index) == ["arm[high]", "arm[low]", "arm[low - high]", "arm"]
-    anova = stats.f_oneway(*values.T)
-    assert list(effects.loc["arm", ["F", "p"]]) == pytest.approx([anova.statistic, anova.pvalue])
+    welch = stats.f_oneway(*values.T, equal_var=False)
+    assert effects.loc["arm", "p"] == pytest.approx(welch.pvalue, abs=0.03)
     pair, difference = effects.loc["arm[low - high]"], np.mean(values[:, 0] - values[:, 2])
     assert pair["cohen_d"] == pytest.approx(difference / values.var(0, ddof=1).mean() ** 0.5)
-    slope = effects_of(design_of("age", age=AGES)[0], values.ravel()).loc["age"]
-    assert slope["partial_r"] == pytest.approx(stats.pearsonr(AGES, values.ravel()).statistic)
 
 
 def test_each_groups_own_change_is_its_paired_t():

@@ -1,0 +1,102 @@
+"""Counts and yes-or-no outcomes: Poisson and logistic regression, with the same robust errors.
+
+Iteratively reweighted least squares finds the fit under independence. Its last weighted step is
+then a linear model like any other, which makes it a one-step GEE (Liang and Zeger 1986). So counts
+may vary far more than Poisson's law says.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bids_qsm.regression.fit import Fit
+
+MOST_STEPS, TOLERANCE = 60, 1e-9
+# A fitted log or logit beyond this is on its way to infinity.
+LARGEST_LINEAR = 15.0
+
+
+@dataclass(frozen=True)
+class Family:
+    """An exponential family under its canonical link.
+
+    Attributes:
+        model: Its regression's name.
+        ratio: What the exponential of a coefficient is.
+        mean: The inverse of the link.
+        variance: At a mean.
+        skewness: The derivative of that variance by the mean.
+    """
+
+    model: str
+    ratio: str
+    mean: Callable[[np.ndarray], np.ndarray]
+    variance: Callable[[np.ndarray], np.ndarray]
+    skewness: Callable[[np.ndarray], np.ndarray]
+
+
+POISSON = Family("Poisson", "rate ratio", np.exp, np.positive, np.ones_like)
+BINOMIAL = Family(
+    "logistic", "odds ratio", special.expit, lambda p: p * (1 - p), lambda p: 1 - 2 * p
+)
+
+
+def _last_step(
+    values: np.ndarray, matrix: np.ndarray, family: Family, *, firth: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The weighted working values and the weights' roots. None if the estimates are infinite."""
+    linear = np.log(values + 0.5) if family is POISSON else np.zeros(len(values))
+    for _ in range(MOST_STEPS):
+        means = family.mean(linear)
+        roots = np.sqrt(family.variance(means))
+        basis, sizes, _ = np.linalg.svd(roots[:, None] * matrix, full_matrices=False)
+        basis = basis[:, sizes > 1e-10 * sizes[0]]
+        bias = np.square(basis).sum(1) * family.skewness(means) / 2 if firth else 0
+        working = roots * linear + (values - means + bias) / roots
+        before, linear = linear, basis @ (basis.T @ working) / roots
+        if np.abs(linear).max() > LARGEST_LINEAR and not firth:
+            return None
+        if np.abs(linear - before).max() < TOLERANCE:
+            break
+        linear = linear.clip(-LARGEST_LINEAR, LARGEST_LINEAR)
+    return working, roots
+
+
+class GeneralisedFit(Fit):
+    """A generalised linear model, whose estimates are logarithms of ratios.
+
+    Where a group has no event at all, they are those of Firth (1993), which stay finite. Such a
+    group's residuals say nothing of its error, so none is then taken as below the model's own.
+
+    Args:
+        values: (visit,), counts or shares from 0 to 1, without NaN.
+        matrix: (visit, coefficient), the design, of any rank.
+        people: (visit,), a label for each visit's person.
+        family: The values' distribution.
+    """
+
+    def __init__(
+        self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray, family: Family
+    ) -> None:
+        self._given, self._family = (values, matrix, people), family
+        scaled = matrix / np.linalg.norm(matrix, axis=0).clip(min=1e-30)
+        plain = _last_step(values, scaled, family, firth=False)
+        step = plain or _last_step(values, scaled, family, firth=True)
+        assert step is not None
+        self._is_separated = plain is None
+        self._solve(step[0], step[1][:, None] * matrix, people)
+
+    def _cluster_robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
+        covariance, df = super()._cluster_robust(contrasts)
+        modelled = contrasts @ contrasts.T
+        is_larger = self._is_separated and np.trace(modelled) > np.trace(covariance)
+        return modelled if is_larger else covariance, df
+
+    def _refit(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> Fit:
+        return GeneralisedFit(values, matrix, people, self._family)
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        """From the log or the logit to the count or the share."""
+        return self._family.mean(linear)
