@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -11,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bids_qsm.regression.contrasts import Contrast, plain_level
+from bids_qsm.regression.contrasts import Contrast, is_in_ppm, plain_level
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.fit import Untestable
-from bids_qsm.regression.outcomes import Outcome
+from bids_qsm.regression.outcomes import PPB_PER_PPM, Outcome
 from bids_qsm.regression.regions import SIGNIFICANT, RegionModel
 from bids_qsm.reports.drawing import BLUE_TO_RED, SliceRow
 from bids_qsm.reports.group_figures import MAX_PANELS
+from bids_qsm.reports.model_text import shown_size, shown_unit
 from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, Picture, plot_people
 from bids_qsm.spaces import COARSE_MM
 
@@ -41,16 +43,17 @@ def _forest(effects: pd.DataFrame, outcome: Outcome, contrasts: list[Contrast]) 
         rows = effects[effects["term"] == contrast.term]
         height, significant = names[rows.index].map(regions.index), rows["q"] < SIGNIFICANT
         estimate, low, high = (
-            outcome.shown_scale * rows[c] for c in ("estimate", "ci_low", "ci_high")
+            shown_size(outcome, contrast, rows[c]) for c in ("estimate", "ci_low", "ci_high")
         )
-        panel.axvline(0, color="grey", linewidth=0.8)
+        panel.set_xscale("log" if outcome.is_ratio else "linear")
+        panel.axvline(int(outcome.is_ratio), color="grey", linewidth=0.8)
         panel.hlines(height, low, high, np.where(significant, "C3", "C0").tolist())
         panel.plot(estimate[significant], height[significant], "o", color="C3")
         panel.plot(
             estimate[~significant], height[~significant], "o", color="C0", markerfacecolor="white"
         )
         panel.set_title(textwrap.fill(contrast.words, TITLE_LETTERS), fontsize=10)
-        panel.set(xlabel=outcome.shown_unit + contrast.per, ylim=(len(regions) - 0.5, -0.5))
+        panel.set(xlabel=shown_unit(outcome, contrast), ylim=(len(regions) - 0.5, -0.5))
         panel.set_yticks(range(len(regions)), regions)
         panel.grid(axis="y", alpha=0.2)
     return figure
@@ -75,20 +78,22 @@ def _panels(
     if names:
         figure.legend(handles, names, loc="outside upper left", ncols=6)
     figure.supxlabel(label, fontsize=10)
-    figure.supylabel(f"{outcome.title} ({outcome.shown_unit})", fontsize=10)
+    unit = f" ({outcome.shown_unit})" if outcome.unit else ""
+    figure.supylabel(outcome.title + unit, fontsize=10)
     return figure
 
 
 def _predicted(model: RegionModel, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
-    """The means for these rows of a design, and their CIs' half widths; NaN where untestable."""
+    """The means for these rows of a design, and their CIs' two ends; NaN where untestable."""
     assert model.fit is not None
-    found = np.full((2, len(rows)), np.nan)
+    found = np.full((3, len(rows)), np.nan)
     for place, row in enumerate(rows):
         try:
-            found[:, place] = (test := model.fit.test(row[None])).estimate, test.ci_half_width
+            test = model.fit.test(row[None])
         except Untestable:
             continue
-    return outcome.shown_scale * found
+        found[:, place] = test.estimate + test.ci_half_width * np.array([0, -1, 1])
+    return outcome.shown_scale * model.fit.mean(found)
 
 
 def _groups(design: Design, name: str) -> list[tuple[str, dict[str, str], pd.Series]]:
@@ -103,7 +108,6 @@ def _groups(design: Design, name: str) -> list[tuple[str, dict[str, str], pd.Ser
 
 def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
     levels, outcome = design.levels[name], design.formula.outcome
-    rows = np.array([design.matrix(**{name: level}).mean() for level in levels])
 
     def draw(panel: Axes, model: RegionModel) -> None:
         for number, level in enumerate(levels):
@@ -117,8 +121,10 @@ def _by_level(models: list[RegionModel], design: Design, name: str) -> Figure:
                 number,
                 len(own),
             )
-        means, ci_half_width = _predicted(model, rows, outcome)
-        panel.errorbar(np.arange(len(levels)) + 0.25, means, ci_half_width, fmt="_", color="black")
+        rows = np.array([model.design.matrix(**{name: level}).mean() for level in levels])
+        means, low, high = _predicted(model, rows, outcome)
+        places = np.arange(len(levels)) + 0.25
+        panel.errorbar(places, means, (means - low, high - means), fmt="_", color="black")
         panel.set_xticks(range(len(levels)), levels, rotation=30 if len(levels) > 3 else 0)
         panel.set_xlim(-0.5, len(levels) - 0.4)
 
@@ -133,12 +139,17 @@ def _people_as_lines(
             panel.plot(own, y[own.index], color=f"C{number}", alpha=0.25, linewidth=0.7)
 
 
-def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
+def _over_time(
+    models: list[RegionModel], design: Design, name: str, *, from_baseline: bool = False
+) -> Figure:
     levels, outcome, groups = design.levels[name], design.formula.outcome, _groups(design, name)
     places = design.values[name].map(levels.index)
 
     def draw(panel: Axes, model: RegionModel) -> None:
         values = outcome.shown_scale * model.values
+        if from_baseline:
+            values -= design.people.map(values[places == 0].groupby(design.people).mean())
+            panel.axhline(0, color="grey", linewidth=0.8)
         for number, (label, _, members) in enumerate(groups):
             _people_as_lines(panel, places[members], values, design.people[members], number)
             by_visit = values[members].groupby(places)
@@ -151,30 +162,57 @@ def _over_time(models: list[RegionModel], design: Design, name: str) -> Figure:
             range(len(levels)), map(plain_level, levels), rotation=30 if len(levels) > 3 else 0
         )
 
-    return _panels(models, draw, name, outcome)
+    change = replace(outcome, title="Change from baseline")
+    return _panels(models, draw, name, change if from_baseline else outcome)
+
+
+def _mean_rows(design: Design, name: str, x: np.ndarray, fixed: dict[str, str]) -> np.ndarray:
+    """The design's mean row at each of a covariate's values, as (value, coefficient)."""
+    many = design.values.iloc[np.tile(np.arange(len(design.values)), len(x))].reset_index(drop=True)
+    many[name] = np.repeat(x, len(design.values))
+    rows = replace(design, values=many).matrix(**fixed)
+    return rows.groupby(rows.index // len(design.values)).mean().to_numpy()
 
 
 def _by_covariate(models: list[RegionModel], design: Design, name: str) -> Figure:
-    covariate, outcome, lines = design.values[name], design.formula.outcome, []
-    for label, fixed, members in _groups(design, name):
-        x = np.linspace(covariate[members].min(), covariate[members].max(), LINE_POINTS)
-        low, high = (design.matrix(**fixed, **{name: end}).mean() for end in (x[0], x[-1]))
-        lines.append((label, members, x, np.linspace(low, high, LINE_POINTS)))
+    outcome, variable = design.formula.outcome, design.formula.variables[name]
+    scale = PPB_PER_PPM if variable.is_regional and is_in_ppm(variable) else 1
 
     def draw(panel: Axes, model: RegionModel) -> None:
-        values = outcome.shown_scale * model.values
-        for number, (label, members, x, rows) in enumerate(lines):
-            means, ci_half_width = _predicted(model, rows, outcome)
-            panel.fill_between(
-                x, means - ci_half_width, means + ci_half_width, color=f"C{number}", alpha=0.2, lw=0
-            )
-            panel.plot(x, means, color=f"C{number}", label=label or None)
+        values, covariate = outcome.shown_scale * model.values, model.design.values[name]
+        for number, (label, fixed, members) in enumerate(_groups(design, name)):
+            own = covariate[members]
+            x = np.linspace(own.min(), own.max(), LINE_POINTS)
+            means, low, high = _predicted(model, _mean_rows(model.design, name, x, fixed), outcome)
+            panel.fill_between(scale * x, low, high, color=f"C{number}", alpha=0.2, lw=0)
+            panel.plot(scale * x, means, color=f"C{number}", label=label or None)
             people = "sub-" + design.people[members]
-            plot_people(panel, covariate[members], values[members], people, number, len(members))
+            plot_people(panel, scale * own, values[members], people, number, len(members))
             if design.changes_within_people(name):
-                _people_as_lines(panel, covariate[members], values, people, number)
+                _people_as_lines(panel, scale * own, values, design.people[members], number)
 
-    return _panels(models, draw, name, outcome)
+    return _panels(models, draw, f"{name}, in ppb" if scale > 1 else name, outcome)
+
+
+def _changes_from_baseline(models: list[RegionModel], design: Design) -> Iterator[Picture]:
+    """Of an analysis of covariance, whose first visits are a covariate."""
+    baseline = f"baseline({design.formula.response.name})"
+    groups, outcome = _groups(design, baseline), design.formula.outcome
+
+    def draw(panel: Axes, model: RegionModel) -> None:
+        changes = outcome.shown_scale * (model.values - model.design.values[baseline])
+        panel.axhline(0, color="grey", linewidth=0.8)
+        for number, (_, _, members) in enumerate(groups):
+            own = changes[members].groupby(design.people).mean().dropna()
+            spread = np.random.default_rng(number).uniform(-0.2, 0.1, len(own))
+            plot_people(panel, number + spread, own, "sub-" + own.index, number, len(own))
+            half_width = own.sem() * stats.t.ppf(0.975, len(own) - 1)
+            panel.errorbar(number + 0.25, own.mean(), half_width, fmt="_", color="black")
+        panel.set_xticks(range(len(groups)), [label for label, *_ in groups])
+
+    if baseline in design.centres:
+        figure = _panels(models, draw, "", replace(outcome, title="Change from baseline"))
+        yield Picture("change", "Each person's change, and the mean with its 95% interval", figure)
 
 
 def model_figures(
@@ -200,9 +238,16 @@ def model_figures(
             if design.changes_within_people(name):
                 caption = f"The groups over time, by {name}: each one's mean with its 95% interval"
                 yield Picture(f"time{name}", caption, _over_time(shown, design, name))
+                caption = (
+                    f"Each person's change from {plain_level(design.levels[name][0])}, likewise"
+                )
+                figure = _over_time(shown, design, name, from_baseline=True)
+                yield Picture(f"change{name}", caption, figure)
             else:
                 caption = f"By {name}: every person, and the model's mean with its 95% interval"
                 yield Picture(f"by{name}", caption, _by_level(shown, design, name))
+        if design.formula.adjusts_for_own_baseline and design.formula.response.is_regional:
+            yield from _changes_from_baseline(shown, design)
         for name in design.centres:
             caption = f"Against {name}: every visit, and the model's line with its 95% band"
             yield Picture(f"by{name}", caption, _by_covariate(shown, design, name))

@@ -1,21 +1,53 @@
 """A study's model in words: its methods paragraph, and its findings for the terminal."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bids_qsm.regression.contrasts import Contrast
 from bids_qsm.regression.design import Design
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import Outcome
+from bids_qsm.regression.regions import LARGEST_LOG, SIGNIFICANT
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
 from bids_qsm.release import __version__
 
-MOST_FINDINGS = 20
-_WITH_REPEATS = (
-    "a linear mixed model with a random intercept for each person, by REML. Its standard errors"
-    " were cluster-robust (CR2; Bell 2002), with small-sample degrees of freedom (Pustejovsky"
-    " 2018), so that people's slopes may differ"
+MOST_FINDINGS, MOST_ANSWERS = 20, 3
+RELIABILITY_SENTENCE = "Test-retest reliability was the one-way ICC(1,1) (Shrout 1979)."
+NORMS_SENTENCE = (
+    "Each scan was compared with a regression in the controls, less its own person, by the"
+    " single-case t test (Crawford 2006)."
 )
+
+
+def shown_size(outcome: Outcome, contrast: Contrast, estimate: Any) -> Any:
+    """An estimate, or several, in `shown_unit`."""
+    scaled = outcome.shown_scale * contrast.scale * estimate
+    return np.exp(np.minimum(scaled, LARGEST_LOG)) if outcome.is_ratio else scaled
+
+
+def shown_unit(outcome: Outcome, contrast: Contrast) -> str:
+    """The unit of an effect on pages: ppb for ppm, and a ratio for its logarithm."""
+    unit = outcome.effect_unit.removeprefix("log ") if outcome.is_ratio else outcome.shown_unit
+    return (unit + contrast.per).strip()
+
+
+def fit_in_words(design: Design) -> str:
+    """How the estimates and their errors were found."""
+    family = design.formula.outcome.family
+    if family:
+        within = ", as a GEE with exchangeable visits (Liang 1986)" if design.is_clustered else ""
+        fit = f"{family.model} regression{within}"
+    elif design.is_clustered:
+        fit = "a linear mixed model with a random intercept for each person, by REML"
+    else:
+        fit = "ordinary least squares"
+    kind = "cluster-robust (CR2" if design.is_clustered else "heteroscedasticity-robust (HC2"
+    return (
+        f"{fit}. The standard errors were {kind}; Bell 2002), with small-sample degrees of freedom"
+        " (Pustejovsky 2018)"
+    )
 
 
 def voxel_sentence(
@@ -27,14 +59,17 @@ def voxel_sentence(
         f" smoothed by {fwhm_mm:g} mm (FWHM), and tested voxel by voxel under the same model, in"
         f" {'those regions' if is_confined else 'the whole brain'}. Clusters were formed at p <"
         f" {CLUSTER_FORMING_P} (two-sided), and the family-wise error was controlled by their mass"
-        f" (Bullmore 1999), over {permutations} random sign flips of each person's residuals"
-        " (Winkler 2014)."
+        f" (Bullmore 1999), over {permutations} random sign flips for each person and, where"
+        " the term allowed it, as many permutations (Winkler 2014); the larger p counted."
     )
 
 
 def _codings(design: Design) -> list[str]:
     levels = [f"{name} was compared with the level {own[0]}" for name, own in design.levels.items()]
-    return levels + [f"{name} was centred on {value:.4g}" for name, value in design.centres.items()]
+    return levels + [
+        f"{name} was centred on " + ("its mean" if name in design.regional else f"{value:.4g}")
+        for name, value in design.centres.items()
+    ]
 
 
 def _sample(design: Design) -> str:
@@ -49,34 +84,71 @@ def model_paragraph(
     """In a paper's words. `regions` are --regions, and `voxels` tells of the voxel-wise test."""
     terms = str(design.formula).rpartition("~ ")[2]
     family = f"the regions {', '.join(regions)}" if regions else "all regions of an atlas"
+    each = " in each region" if design.formula.is_by_region else ""
     sentences = [
-        f"{design.formula.outcome.title} in each region (bids-qsm {__version__}, method {method},"
+        f"{design.formula.outcome.title}{each} (bids-qsm {__version__}, method {method},"
         f" reference {reference}) was modelled as {terms} in {_sample(design)}, by"
-        f" {_WITH_REPEATS if design.is_clustered else 'ordinary least squares'}:"
-        f" {'; '.join(_codings(design))}.",
+        f" {fit_in_words(design)}. In the model, {'; '.join(_codings(design))}.",
         "Each lesion was an observation." if design.formula.outcome.is_of_lesions else "",
         "P values are two-sided. The false discovery rate (Benjamini 1995) was controlled for each"
-        f" term over {family}, with left, right and both sides in one family.",
+        f" term over {family}, with the sides that were tested in one family.",
         voxels,
     ]
     return " ".join(filter(None, sentences))
 
 
+def _distinct(contrasts: list[Contrast]) -> dict[str, Contrast]:
+    """By term. The reference group's own change is also a coefficient, and stands once."""
+    return {one.term: one for one in {c.weights.tobytes(): c for c in contrasts}.values()}
+
+
+def _once(rows: pd.DataFrame) -> pd.DataFrame:
+    """By p, and without the single sides of a region that is there as both."""
+    keys = rows["region"] + " " + rows["term"]
+    is_whole = rows["hemisphere"] == "both"
+    return rows[is_whole | ~keys.isin(keys[is_whole])].sort_values("p", kind="stable")
+
+
 def findings_in_words(
     method: str, design: Design, contrasts: list[Contrast], effects: dict[str, pd.DataFrame]
 ) -> Iterator[str]:
-    """The sample, the reference levels, and what is significant after FDR correction, by atlas."""
-    outcome, by_term = design.formula.outcome, {contrast.term: contrast for contrast in contrasts}
-    yield f"{method}: {design.formula}; n = {design.people.nunique()} ({_sample(design)})."
+    """The sample and the reference levels. By atlas, the first term and what else is found."""
+    formula, by_term = design.formula, _distinct(contrasts)
+    asked = [term for term, one in by_term.items() if set(one.variables) == set(formula.question)]
+    people = max((int(table["n"].max()) for table in effects.values()), default=0)
+    lacking = f"; {people} have values" if 0 < people < design.people.nunique() else ""
+    yield f"{method}: {formula}; n = {design.people.nunique()} ({_sample(design)}{lacking})."
     if levels := [f"{name} = {own[0]}" for name, own in design.levels.items()]:
         yield f"  Reference levels: {', '.join(levels)}."
-    for atlas, table in effects.items():
-        significant = table[table["q"] < SIGNIFICANT].sort_values("q", kind="stable")
-        yield f"  Effects with q below {SIGNIFICANT} in {atlas}: {len(significant) or 'none'}."
-        for row in significant[:MOST_FINDINGS].to_dict("records"):
-            contrast, size = by_term[row["term"]], outcome.shown_scale * row["estimate"]
-            said = "" if pd.isna(size) else f" {size:+.3g} {outcome.shown_unit}{contrast.per},"
+
+    def lines(rows: pd.DataFrame) -> Iterator[str]:
+        for row in rows[:MOST_FINDINGS].to_dict("records"):
+            contrast, said = by_term[row["term"]], ""
+            if not pd.isna(row["estimate"]):
+                size, low, high = (
+                    f"{shown_size(formula.outcome, contrast, row[name]):{sign}.3g}"
+                    for name in ("estimate", "ci_low", "ci_high")
+                    for sign in ["" if formula.outcome.is_ratio else "+"]
+                )
+                said = (
+                    f" {size} {shown_unit(formula.outcome, contrast)}".rstrip()
+                    + f" ({low} to {high}),"
+                )
             place = f"{row['region']} ({row['hemisphere']})"
             yield f"    {place}, {contrast.words}:{said} q = {row['q']:.2g}"
-        if len(significant) > MOST_FINDINGS:
-            yield f"    The table has the other {len(significant) - MOST_FINDINGS}."
+        if len(rows) > MOST_FINDINGS:
+            yield f"    The table has the other {len(rows) - MOST_FINDINGS}."
+
+    for atlas, table in effects.items():
+        table = table[table["term"].isin(by_term) & table["p"].notna()]
+        is_asked, is_found = table["term"].isin(asked), table["q"] < SIGNIFICANT
+        answers, others = _once(table[is_asked & is_found]), _once(table[~is_asked & is_found])
+        state = f"q is below {SIGNIFICANT} for:"
+        if answers.empty:
+            answers = _once(table[is_asked])[:MOST_ANSWERS]
+            state = f"no q is below {SIGNIFICANT}; the nearest:" if len(answers) else "n/a."
+        yield f"  {':'.join(formula.question)} in {atlas}: {state}"
+        yield from lines(answers)
+        if len(by_term) > len(asked):
+            yield f"  Other effects with q below {SIGNIFICANT} in {atlas}: {len(others) or 'none'}."
+            yield from lines(others)

@@ -46,6 +46,12 @@ REFERENCES = {
         " generative adversarial networks with increased receptive field. NeuroImage 207:116389."
         " doi:10.1016/j.neuroimage.2019.116389"
     ),
+    "Crawford 2006": (
+        "Crawford JR, Garthwaite PH (2006). Comparing patients' predicted test scores from a"
+        " regression equation with their obtained scores: a significance test and point estimate"
+        " of abnormality with accompanying confidence limits. Neuropsychology 20:259-271."
+        " doi:10.1037/0894-4105.20.3.259"
+    ),
     "Desikan 2006": (
         "Desikan RS et al. (2006). An automated labeling system for subdividing the human"
         " cerebral cortex on MRI scans into gyral based regions of interest. NeuroImage"
@@ -82,13 +88,13 @@ REFERENCES = {
         "Goldstein JM et al. (2007). Hypothalamic abnormalities in schizophrenia: sex effects and"
         " genetic vulnerability. Biol Psychiatry 61:935-945. doi:10.1016/j.biopsych.2006.06.027"
     ),
+    "Liang 1986": (
+        "Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear models."
+        " Biometrika 73:13-22. doi:10.1093/biomet/73.1.13"
+    ),
     "Makris 2006": (
         "Makris N et al. (2006). Decreased volume of left and total anterior insular lobule in"
         " schizophrenia. Schizophr Res 83:155-171. doi:10.1016/j.schres.2005.11.020"
-    ),
-    "Min 2024": (
-        "Min K et al. (2024). A human brain atlas of χ-separation for normative iron and myelin"
-        " distributions. NMR Biomed. doi:10.1002/nbm.5226"
     ),
     "Najdenovska 2018": (
         "Najdenovska E et al. (2018). In-vivo probabilistic atlas of human thalamic nuclei based"
@@ -117,6 +123,10 @@ REFERENCES = {
     "Shmueli 2009": (
         "Shmueli K et al. (2009). Magnetic susceptibility mapping of brain tissue in vivo using"
         " MRI phase data. Magn Reson Med 62:1510-1522. doi:10.1002/mrm.22135"
+    ),
+    "Shrout 1979": (
+        "Shrout PE, Fleiss JL (1979). Intraclass correlations: uses in assessing rater"
+        " reliability. Psychol Bull 86:420-428. doi:10.1037/0033-2909.86.2.420"
     ),
     "Sun 2014": (
         "Sun H, Wilman AH (2014). Background field removal using spherical mean value filtering"

@@ -48,9 +48,9 @@ def test_the_table_and_the_page_answer_the_question(study, derivatives):
         *("region", "hemisphere", "term", "estimate_ppm", "ci_low_ppm", "ci_high_ppm"),
         *("t", "p", "q", "n"),
     ]
-    test = stats.ttest_ind(MEANS_PPM[1:7:2], MEANS_PPM[::2])
+    test = stats.ttest_ind(MEANS_PPM[1:7:2], MEANS_PPM[::2], equal_var=False)
     assert {(row["term"], row["n"]) for row in rows} == {("group[PD]", "7")}
-    assert float(rows[0]["p"]) == pytest.approx(test.pvalue, rel=1e-4)
+    assert float(rows[0]["t"]) == pytest.approx(test.statistic, rel=1e-4)
     page = (out / "group.html").read_text()
     for text in ("sub-08 (pole)", "Effects with 95% intervals", "ordinary least squares"):
         assert text in page
@@ -133,6 +133,26 @@ def test_another_outcome_and_chosen_regions_stand_beside_the_first_model(study, 
     assert run_app(bids, out, level="group") == 0
     assert [path.parent for path in out.rglob("*model.tsv")] == [folder]
     assert not list((out / "group" / "figures").glob("*effects*"))
+
+
+def test_one_outcome_is_one_row_and_a_score_can_be_the_outcome(study, capsys):
+    bids, out = study
+    options = ("--model", "age ~ mean_ppm + snr", "--regions", "substantia_nigra_both")
+    for number in range(1, 9):
+        path = only(out / f"sub-0{number}", "*Chimap.json")
+        record = json.loads(path.read_text())
+        path.write_text(json.dumps(record | {"Quality": record["Quality"] | {"SNR": 40 + number}}))
+    assert run_app(bids, out, *options, level="group") == 0
+    rows = model_rows(out / "group")
+    assert [(r["hemisphere"], r["term"], r["q"] == r["p"]) for r in rows] == [
+        ("both", "mean_ppm", True),
+        ("both", "snr", True),
+    ]
+    shown = capsys.readouterr().out
+    assert shown.index("change with mean_ppm") < shown.index("change with snr: +9")
+    assert " per ppb" in shown
+    assert run_app(bids, out, "--model", "snr ~ group", level="group") == 0
+    assert [(r["region"], r["estimate"]) for r in model_rows(out / "group")] == [("brain", "1")]
 
 
 def test_an_interrupted_run_does_not_look_finished(study, monkeypatch):

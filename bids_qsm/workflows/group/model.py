@@ -5,19 +5,31 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from bids_qsm.anatomy.atlas import Region
+from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.dataset.text.visit_days import DAYS_COLUMN, date_in
-from bids_qsm.errors import DataError
+from bids_qsm.errors import DataError, UsageError
 from bids_qsm.findings import LESIONS
 from bids_qsm.regression.contrasts import Contrast, contrasts_of
-from bids_qsm.regression.design import Design, make_design
+from bids_qsm.regression.design import Design
+from bids_qsm.regression.design_building import make_design
+from bids_qsm.regression.expressions import SYNTAX
 from bids_qsm.regression.formula import Formula, parse_formula
-from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions, fit_units
-from bids_qsm.settings import Settings
+from bids_qsm.regression.regions import (
+    SIGNIFICANT,
+    RegionModel,
+    effect_table,
+    fit_regions,
+    fit_units,
+)
+from bids_qsm.reports.usual import measures_as_cells
+from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
 from bids_qsm.workflows.group.variants import ABSENT
+
+# As from 5 patients and 45 controls. With 10 and 40, skewed values keep the level.
+LEAST_DF_WITH_SKEW = 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,7 @@ def variables_of(cohort: Cohort, phenotypes: Phenotypes) -> pd.DataFrame:
         own, session = traits | result.traits, result.visit[1]
         if session:
             own["session"] = numbered.get(result.name, f"ses-{session}")
+        own |= measures_as_cells(vars(result.record.quality))
         values = phenotypes.of(*result.visit)
         rows[result.name] = values | {key: cell for key, cell in own.items() if key not in values}
     return pd.DataFrame.from_dict(rows, "index").fillna(NOT_AVAILABLE)
@@ -72,7 +85,9 @@ def variables_of(cohort: Cohort, phenotypes: Phenotypes) -> pd.DataFrame:
 
 def _formula(cohort: Cohort, table: pd.DataFrame, settings: Settings) -> Formula:
     """An entity is a factor, and its absence the reference level."""
-    formula = parse_formula(settings.model or "", settings.reference_level, list(table))
+    formula = parse_formula(settings.model or "1", settings.reference_level, list(table))
+    if not formula.terms and not settings.norms:
+        raise UsageError("--model", "it has no term", SYNTAX)
     entities = {key for result in cohort.summarised for key in result.traits} & set(formula.columns)
     absent = {key: ABSENT for key in entities if (table[key] == ABSENT).any()}
     return replace(
@@ -82,7 +97,14 @@ def _formula(cohort: Cohort, table: pd.DataFrame, settings: Settings) -> Formula
     )
 
 
-def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: list[str]) -> Design:
+def design_of(
+    cohort: Cohort,
+    phenotypes: Phenotypes,
+    settings: Settings,
+    notes: list[str],
+    scans: list[str] | None = None,
+) -> Design:
+    """The model's design, for all that are pooled or for some `scans` of them."""
     if not cohort.pooled:
         reasons = ", ".join(dict.fromkeys(cohort.left_out.values()))
         cause = f"every {cohort.method} result is left out ({reasons})"
@@ -98,28 +120,28 @@ def _design(cohort: Cohort, phenotypes: Phenotypes, settings: Settings, notes: l
         raise DataError(
             "--model", cause, "Give --reference." if differing == ["reference"] else remedy
         )
-    people, sessions = (
-        pd.Series({r.name: r.outputs.entities.get(key, "") for r in results})
-        for key in ("sub", "ses")
-    )
-    if formula.outcome.quantity in cohort.unpoolable:
+    people = pd.Series({r.name: r.visit[0] for r in results if scans is None or r.name in scans})
+    numbered = visits_in_order(cohort.results, phenotypes)
+    sessions = pd.Series({r.name: numbered.get(r.name, r.visit[1] or "") for r in results})
+    named = (one.column for one in (formula.response, *formula.variables.values()))
+    if {quantity.column for quantity in cohort.unpoolable}.intersection(named):
         ways = " and by ".join(sorted({r.separation for r in results if r.separation}))
         cause = f"the sources were separated by {ways}, so they are not pooled"
         raise DataError(
             "--model", cause, "Choose one way's people with --participant-label or --exclude."
         )
-    if "session" in formula.columns and visits_in_order(cohort.results, phenotypes):
+    if "session" in formula.columns and numbered:
         notes.append(
             "The sessions are named by their dates, so each person's were numbered in order. For"
             f" the time itself, model {DAYS_COLUMN}."
         )
-    return make_design(formula, table.loc[people.index], people, sessions, notes)
+    return make_design(formula, table.loc[people.index], people, sessions[people.index], notes)
 
 
 def names_of(frame: pd.DataFrame) -> pd.DataFrame:
-    """For each row of a long table, the two names that --regions knows it by, in lower case."""
+    """For each row of a long table, the names that --regions knows it by, in lower case."""
     pairs = zip(frame["region"], frame["hemisphere"], strict=True)
-    names = [(name.lower(), Region(name, side, ()).full_name.lower()) for name, side in pairs]
+    names = [(name.lower(), f"{name}_{side}".lower()) for name, side in pairs]
     return pd.DataFrame(names, frame.index, ["whole", "side"])
 
 
@@ -135,25 +157,60 @@ def _gaps(one: AtlasModel, atlas: str) -> list[str]:
     ]
 
 
+def _cautions(one: AtlasModel, atlas: str) -> list[str]:
+    """Who alone makes an effect, and where too few people bear on a significant one."""
+    effects, notes = one.effects, []
+    for (person, term), rows in effects.groupby(["rests_on", "term"], sort=False):
+        regions = name_some(list(dict.fromkeys(rows["region"])))
+        notes.append(
+            f"{person} alone makes the effect {term} in {regions} of {atlas}. Check that scan."
+        )
+    few = effects[(effects["p"] < SIGNIFICANT) & (effects["df"] < LEAST_DF_WITH_SKEW)]
+    return notes + [
+        f"Few people decide {term} in {atlas}. If their values are skewed, its p cannot be trusted:"
+        " one null effect in ten then has p below 0.05."
+        for term in few["term"].unique()
+    ]
+
+
+def _rows_to_fit(
+    frames: dict[str, pd.DataFrame], formula: Formula, regions: tuple[str, ...], notes: list[str]
+) -> dict[str, pd.DataFrame]:
+    """By atlas, those of the chosen regions that have the model's measured columns."""
+    if not formula.is_by_region:
+        if regions:
+            raise UsageError("--regions", "the model has no column of a region", "Leave it out.")
+        atlas = DEFAULT_ATLAS if DEFAULT_ATLAS in frames else next(iter(frames), DEFAULT_ATLAS)
+        return {atlas: pd.DataFrame({"scan": [""], "region": BRAIN, "hemisphere": "both"})}
+    columns = [v.column for v in (formula.response, *formula.variables.values()) if v.is_regional]
+    # Only some tables have a count of lesions.
+    measured = {atlas: one for atlas, one in frames.items() if one[columns].count().all()} or frames
+    if not (wanted := [name.lower() for name in regions]):
+        return measured
+    known = {name for one in measured.values() for name in names_of(one).to_numpy().flat}
+    if lacking := [name for name in regions if name.lower() not in known]:
+        notes.append(
+            f"Not tested, as their table lacks {' or '.join(columns)}: {', '.join(lacking)}."
+        )
+    return {atlas: one[names_of(one).isin(wanted).any(axis=1)] for atlas, one in measured.items()}
+
+
 def fit_study(
-    cohort: Cohort,
+    design: Design,
     frames: dict[str, pd.DataFrame],
     each_lesion: pd.DataFrame,
-    phenotypes: Phenotypes,
-    settings: Settings,
+    regions: tuple[str, ...],
+    notes: list[str],
 ) -> Study:
-    """From each atlas's long table. All that can be wrong with the model shows here."""
-    notes = list[str]()
-    design, atlases = _design(cohort, phenotypes, settings, notes), {}
-    contrasts, wanted = contrasts_of(design), [name.lower() for name in settings.regions]
-    # Only some tables have a count of lesions.
-    measured = {a: f for a, f in frames.items() if f[design.formula.outcome.column].notna().any()}
-    for atlas, frame in (measured or frames).items():
-        chosen = frame[names_of(frame).isin(wanted).any(axis=1)] if wanted else frame
-        fits = fit_regions(chosen, design)
+    """From each atlas's long table. `regions` are --regions, and `notes` the design's."""
+    contrasts, atlases = contrasts_of(design), {}
+    for atlas, rows in _rows_to_fit(frames, design.formula, regions, notes).items():
         if design.formula.outcome.is_of_lesions and atlas == LESIONS.suffix:
-            fits = [fit_units(each_lesion, design, atlas) for fit in fits if fit.region == atlas]
+            totals = rows[rows["region"] == atlas]
+            fits = [fit_units(each_lesion, design, totals)] if len(totals) else []
+        else:
+            fits = fit_regions(rows, design)
         if fits:
-            atlases[atlas] = AtlasModel(fits, effect_table(fits, design, contrasts))
-            notes += _gaps(atlases[atlas], atlas)
+            atlases[atlas] = one = AtlasModel(fits, effect_table(fits, design, contrasts))
+            notes += _gaps(one, atlas) + _cautions(one, atlas)
     return Study(design, contrasts, atlases, notes)

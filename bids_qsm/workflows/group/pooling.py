@@ -131,10 +131,6 @@ def _warn_of_mixtures(cohort: Cohort) -> None:
             ],
             "They are pooled; check that they mean the same in every mask.",
         ),
-        "protocols": (
-            [result.protocol for result in results],
-            "They are pooled; values depend on the protocol, so model it.",
-        ),
         "phase signs": (
             [result.phase_sign for result in results],
             "That is right only if vendors or converters differ; look at the maps.",

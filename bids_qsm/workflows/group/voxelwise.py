@@ -19,8 +19,9 @@ from bids_qsm.dataset.labels.label_files import read_label_names
 from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.regression.contrasts import Contrast
-from bids_qsm.regression.design import LEAST_RESIDUAL_DF, Design
-from bids_qsm.regression.voxels import VoxelModel
+from bids_qsm.regression.design import Design
+from bids_qsm.regression.design_building import LEAST_RESIDUAL_DF
+from bids_qsm.regression.voxels import PASSING, VoxelModel
 from bids_qsm.spaces import COARSE_MM, MNI, Space
 from bids_qsm.workflows.group.cohort import Result, name_some
 from bids_qsm.workflows.group.maps import read_map, spaces_of
@@ -32,6 +33,8 @@ logger = logging.getLogger(__name__)
 # Registration is good to about 2 mm, which also makes the test eight times lighter than 1 mm.
 SPACE, FWHM_MM, FWHM_PER_SIGMA = Space(MNI, is_coarse=True), 4.0, 2.355
 LEAST_SD, LEAST_PRESENT_SHARE = 1e-6, 0.75
+# Groups of 15 and 35 weigh as 57% of their people would in equal groups.
+LEAST_SHARE_WITH_SKEW, FEW_PEOPLE = 0.5, 7
 # A voxel is searched if this share of it lies in a chosen region, over this many people's labels.
 LEAST_REGION_SHARE, PEOPLE_FOR_REGIONS = 0.1, 10
 
@@ -127,7 +130,7 @@ def _visit_maps(
     maps, examples = np.empty((len(visits), searched.sum()), np.float32), []
 
     def read(number: int) -> None:
-        logger.info("Reading maps: %d of %d", number + 1, len(visits), extra={"progress": True})
+        logger.info("Reading maps: %d of %d", number + 1, len(visits), extra=PASSING)
         runs = torch.from_numpy(
             np.stack([_smoothed(result, quantity) for result in visits[number]])
         )
@@ -157,6 +160,9 @@ def run_voxelwise(
     """Test the model's own coefficients among `contrasts`. `regions` are --regions, by atlas."""
     outcome, mapped = design.formula.outcome, [r for r in results if r.name in design.visits]
     if not permutations or not any(spaces_of(r, q) for r in mapped for q in QUANTITIES):
+        return None
+    if design.regional:
+        notes.append(f"No voxel-wise test was made: {design.regional[0]} belongs to a region.")
         return None
     quantity = outcome.quantity
     with_map = {r.name: r for r in mapped if quantity and spaces_of(r, quantity)}
@@ -203,5 +209,14 @@ def run_voxelwise(
     for contrast in (contrast for contrast in contrasts if contrast.term in columns):
         one = model.test(kept.tolist().index(columns[contrast.term]), permutations, contrast.term)
         terms.append(TermMaps(contrast, volume(one.effect), volume(one.t), volume(one.p, 1)))
+        if one.effective_people < LEAST_SHARE_WITH_SKEW * len(names) and not one.allows_skew:
+            notes.append(
+                f"The clusters of {contrast.term} cannot be trusted if the noise is skewed: few of"
+                " the people decide that term, and with repeated visits they cannot be swapped."
+            )
+        elif one.effective_people < FEW_PEOPLE:
+            notes.append(
+                f"So few people decide {contrast.term} that hardly any cluster can be found."
+            )
     scans = list(with_map)
     return VoxelResults(terms, mean, tested, scans, len(names), permutations, confined is not None)
