@@ -15,7 +15,7 @@ DEFAULT_ATLAS = "DGM"
 DEFAULT_PERMUTATIONS = 1000
 DEFAULT_REFERENCE = "brain"
 MODEL_OPTIONS = ("reference_level", "regions", "model_name")
-GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "exclude")
+GROUP_OPTIONS = ("model", *MODEL_OPTIONS, "permutations", "include_doubtful", "exclude", "rescans")
 PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
     *("output_spaces", "regularisation", "swi", "labels", "lesions", "microbleeds"),
@@ -137,6 +137,8 @@ class Settings:
     lesion_label: tuple[int, ...] = ()
     inputs: Path | None = None
     microbleeds: bool = False
+    rescans: tuple[str, ...] = ()
+    norms: str | Path | None = None
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""
@@ -147,6 +149,7 @@ class Settings:
         tidy: dict[str, object] = {
             "participant_label": _bare_labels("--participant-label", "sub", self.participant_label),
             "session_label": _bare_labels("--session-label", "ses", self.session_label),
+            "rescans": _bare_labels("--rescans", "ses", self.rescans),
             "output_spaces": as_tuple(self.output_spaces),
             "reference_level": as_tuple(self.reference_level),
             "regions": as_tuple(self.regions),
@@ -174,6 +177,8 @@ class Settings:
             len(given) == 3 and 0 < math.hypot(*given) < math.inf
         ):
             raise UsageError("--b0-direction", f"{given} is no direction", "Give three numbers.")
+        if len(self.rescans) == 1:
+            raise UsageError("--rescans", "one session is no rescan", "Name two or more.")
         for name in MODEL_OPTIONS:
             if getattr(self, name) and not self.model:
                 raise UsageError(flag(name), "there is no model", "Give one with --model.")

@@ -167,7 +167,7 @@ def _add_group_options(parser: Any) -> None:
         "--model",
         metavar="FORMULA",
         help='columns of participants.tsv to fit to every region, such as "group + age + sex";'
-        ' a measured column may stand before a ~, as in "r2star_per_s ~ group"',
+        ' any column may stand before a ~, as in "MMSE ~ mean_ppm + age"',
     )
     parser.add_argument(
         "--model-name",
@@ -179,7 +179,22 @@ def _add_group_options(parser: Any) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="test only these regions, by row and by voxel (default: all)",
+        help="test only these regions, by row and by voxel (default: all); add _L, _R or _both for"
+        " one row",
+    )
+    parser.add_argument(
+        "--rescans",
+        nargs="+",
+        action="extend",
+        metavar="SESSION",
+        help="sessions between which nothing has changed, for the test-retest reliability"
+        " (default: a visit's runs)",
+    )
+    parser.add_argument(
+        "--norms",
+        metavar="CONTROLS|FILE",
+        help="at the group level, the controls to make norms from, such as group=control; at the"
+        " participant level, the file of norms to compare each scan with",
     )
     parser.add_argument(
         "--reference-level",

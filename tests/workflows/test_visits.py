@@ -2,11 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from bids_qsm.cli.tools import main
 from bids_qsm.dataset.text.visit_days import odd_intervals
-from tests.support import clone_results, read_tsv, run_app, save, set_means
+from tests.support import clone_results, only, read_tsv, run_app, save, set_means
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
 
@@ -57,6 +58,32 @@ def test_sessions_that_are_dates_are_numbered_and_give_the_days(derivatives, fol
     assert effects_ppb(bids, out, "session") == {"session[ses-2]": pytest.approx(30.5, abs=0.01)}
     slope = effects_ppb(bids, out, "days_since_first_visit")["days_since_first_visit"]
     assert slope == pytest.approx(30.5 / 31, abs=0.01)
+
+
+def test_a_trial_is_told_once_plotted_from_baseline_and_has_a_reliability(
+    derivatives, folders, capsys
+):
+    bids, out = folders
+    values = 0.1 + np.random.default_rng(0).normal(0, 0.001, (8, 2)) + np.arange(8)[:, None] / 200
+    values[:, 1] += 0.02
+    for (number, visit), mean_ppm in np.ndenumerate(values):
+        add_scan(derivatives, out, f"0{number + 1}", f"_ses-{('pre', 'post')[visit]}", mean_ppm)
+    effects_ppb(bids, out, "group * session")
+    lines = [line for line in capsys.readouterr().out.splitlines() if "putamen (L)" in line]
+    assert "×" in lines[0]
+    assert len(lines) == 3
+    assert only(out / "group" / "figures", "*changesession.svg")
+    assert set(effects_ppb(bids, out, "group + baseline(mean_ppm)")) == {
+        "group[PD]",
+        "baseline(mean_ppm)",
+    }
+    assert only(out / "group" / "figures", "*change.svg")
+    assert not list(out.rglob("*reliability*"))
+
+    assert run_app(bids, out, "--rescans", "pre", "ses-post", level="group") == 0
+    row = read_tsv(out / "group" / "atlas-DGM_desc-iqsm_reliability.tsv")[0]
+    assert float(row["within_sd"]) == pytest.approx(values.var(1, ddof=1).mean() ** 0.5, rel=1e-4)
+    assert run_app(bids, out, "--rescans", "pre", "later", level="group") == 64
 
 
 def test_an_interval_unlike_the_others_is_pointed_out():

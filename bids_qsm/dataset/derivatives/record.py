@@ -7,6 +7,7 @@ that release did, and that is all the migration there has been need of.
 
 import dataclasses
 import functools
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -118,6 +119,16 @@ class Acquisition(_Sparse):
     receive_coil_name: str | None = None
     contrast_bolus_ingredient: str | None = None
     magnetisation_transfer: bool | None = None
+
+    @property
+    def protocol(self) -> str:
+        """In a few words."""
+        times = "/".join(f"{t:.1f}" for t in self.echo_times_ms)
+        voxel = "x".join(f"{mm:.2g}" for mm in self.voxel_size_mm)
+        if self.field_strength_t is None:
+            return f"{voxel} mm"
+        scanner = f"{self.manufacturer or ''} {self.field_strength_t:.1f} T".strip()
+        return f"{scanner}, TE {times} ms, {voxel} mm"
 
     def with_metadata(self, metadata: dict[str, Any]) -> "Acquisition":
         """The optional fields from a BIDS sidecar."""
@@ -249,6 +260,19 @@ class ScanRecord(MapRecord):
     stages: tuple[StageRecord, ...] = ()
     format_version: int = FORMAT_VERSION
     outputs: tuple[str, ...] = ()
+
+    @property
+    def pipeline(self) -> dict[str, str | None]:
+        """Results that differ in any of these cannot be compared."""
+        joint = "".join(checksums := sorted(self.weights.sha256.values()))
+        joint = hashlib.sha256(joint.encode()).hexdigest() if len(checksums) > 1 else joint
+        return {
+            "reference": self.reference.region,
+            "background": self.background,
+            "weights": joint[:12] or None,
+            "regularisation": f"{self.regularisation:g}",
+            "bids_qsm_version": self.software.version,
+        }
 
 
 @functools.cache

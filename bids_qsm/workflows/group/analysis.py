@@ -8,14 +8,23 @@ import pandas as pd
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_json
 from bids_qsm.findings import FINDINGS, FOCI, LESIONS
+from bids_qsm.regression.design_building import allows_for
 from bids_qsm.regression.levels import read_levels
 from bids_qsm.regression.outcomes import LESION_PREFIX
 from bids_qsm.settings import Settings
-from bids_qsm.workflows.group.cohort import Cohort
+from bids_qsm.workflows.group.cohort import Cohort, name_some
 from bids_qsm.workflows.group.findings import CohortFindings
 from bids_qsm.workflows.group.maps import MeanMap, mean_maps
-from bids_qsm.workflows.group.model import Study, fit_study, variables_of, visits_in_order
+from bids_qsm.workflows.group.model import (
+    Study,
+    design_of,
+    fit_study,
+    variables_of,
+    visits_in_order,
+)
+from bids_qsm.workflows.group.normative import Normative, choose_controls, fit_norms
 from bids_qsm.workflows.group.quality import quality_table
+from bids_qsm.workflows.group.rescans import reliability_table, repeats_of
 from bids_qsm.workflows.group.tables import (
     Table,
     as_frame,
@@ -29,12 +38,13 @@ from bids_qsm.workflows.group.voxelwise import VoxelResults, run_voxelwise
 
 @dataclass(frozen=True)
 class AtlasTables:
-    """Every scan's rows; those that are summarised, as a frame; and the two summaries."""
+    """Every scan's rows; those that are summarised, as a frame; and their summaries."""
 
     stats: Table
     frame: pd.DataFrame
     summary: Table
     descriptives: Table
+    reliability: Table | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,7 @@ class Analysis:
     quality: Table
     study: Study | None
     findings: dict[str, Table]
+    normative: Normative | None
     mean_maps: list[MeanMap] = field(default_factory=list)
     voxels: VoxelResults | None = None
 
@@ -101,6 +112,16 @@ def _with_lesion_means(frame: pd.DataFrame, each_lesion: pd.DataFrame) -> pd.Dat
     return frame.assign(**{column: scans.map(means[column]) for column in means})
 
 
+def _warn_of_protocols(cohort: Cohort, study: Study | None) -> None:
+    protocols = pd.Series({result.name: result.protocol for result in cohort.summarised})
+    if protocols.nunique() > 1 and not (study and allows_for(study.design, protocols)):
+        listed = name_some([f"{name} (n = {n})" for name, n in protocols.value_counts().items()])
+        cohort.warnings.append(
+            f"Mixed protocols: {listed}. They are pooled; values depend on the protocol, so"
+            " model it."
+        )
+
+
 def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -> Analysis:
     """The tables and the model of the regions. All that the user can have got wrong shows here."""
     findings = {kind.suffix: CohortFindings.read(cohort, kind, phenotypes) for kind in FINDINGS}
@@ -111,11 +132,22 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     frames = {atlas: as_frame(table).assign(**unpooled) for atlas, table in tables.items()}
     if LESIONS.suffix in frames:
         frames[LESIONS.suffix] = _with_lesion_means(frames[LESIONS.suffix], each_lesion)
-    has_model = settings.model is not None and bool(cohort.results)
-    study = fit_study(cohort, frames, each_lesion, phenotypes, settings) if has_model else None
+    study = normative = None
+    if (settings.model is not None or settings.norms) and cohort.results:
+        controls = (
+            choose_controls(cohort, phenotypes, str(settings.norms)) if settings.norms else None
+        )
+        design = design_of(cohort, phenotypes, settings, notes := [], controls)
+        if settings.norms:
+            normative = fit_norms(cohort, frames, design, phenotypes)
+            notes.append("The model is of the controls alone, with one scan of each.")
+        if design.formula.terms:
+            study = fit_study(design, frames, each_lesion, settings.regions, notes)
+    _warn_of_protocols(cohort, study)
+    repeats = repeats_of(cohort, settings.rescans)
     pooled = cohort.pooled_for(study.design.formula.columns if study else ())
     factors, numbered = (
-        _factors(cohort, study, phenotypes),
+        _factors(cohort, None if normative else study, phenotypes),
         visits_in_order(cohort.results, phenotypes),
     )
     # Results that are not pooled have only the summary, which keeps them apart.
@@ -127,6 +159,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
             frame,
             summary_table(frame),
             descriptive_table(frame[frame["scan"].isin(described)], factors, numbered),
+            reliability_table(frame, repeats),
         )
         for atlas, frame in frames.items()
     }
@@ -134,7 +167,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     outliers = [f"{r['scan']} ({r['reason']})" for r in quality.rows if r.get("outlier") == "yes"]
     cohort.warn("Outliers in quality, which stay in the tables", outliers)
     listed = {n: findings_table(cohort, own, phenotypes) for n, own in findings.items() if own.rows}
-    return Analysis(cohort, atlases, quality, study, listed)
+    return Analysis(cohort, atlases, quality, study, listed, normative)
 
 
 def with_maps(analysis: Analysis, settings: Settings) -> Analysis:

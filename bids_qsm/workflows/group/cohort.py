@@ -1,7 +1,6 @@
 """Gathering a cohort's results from the derivatives."""
 
 import functools
-import hashlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -63,16 +62,7 @@ class Result:
     @functools.cached_property
     def pipeline(self) -> dict[str, str | None]:
         """Results that differ in any of these are never pooled."""
-        record, checksums = self.record, sorted(self.record.weights.sha256.values())
-        joint = "".join(checksums)
-        joint = hashlib.sha256(joint.encode()).hexdigest() if len(checksums) > 1 else joint
-        return {
-            "reference": self.reference,
-            "background": record.background,
-            "weights": joint[:12] or None,
-            "regularisation": f"{record.regularisation:g}",
-            "bids_qsm_version": record.software.version,
-        }
+        return self.record.pipeline | {"reference": self.reference}
 
     @property
     def separation(self) -> str | None:
@@ -86,13 +76,7 @@ class Result:
     @property
     def protocol(self) -> str:
         """The acquisition in a few words."""
-        scan = self.record.acquisition
-        times = "/".join(f"{t:.1f}" for t in scan.echo_times_ms)
-        voxel = "x".join(f"{mm:.2g}" for mm in scan.voxel_size_mm)
-        if scan.field_strength_t is None:
-            return f"{voxel} mm"
-        scanner = f"{scan.manufacturer or ''} {scan.field_strength_t:.1f} T".strip()
-        return f"{scanner}, TE {times} ms, {voxel} mm"
+        return self.record.acquisition.protocol
 
 
 @dataclass

@@ -17,13 +17,16 @@ from bids_qsm.dataset.names import join_entities, loose_entities
 from bids_qsm.dataset.text.tables import format_table
 from bids_qsm.findings import FOCI
 from bids_qsm.quantities import QUANTITIES
+from bids_qsm.regression import norms, reliability
 from bids_qsm.regression.regions import COLUMNS
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P, SEED
+from bids_qsm.reports.model_text import fit_in_words
 from bids_qsm.spaces import Space
 from bids_qsm.workflows.group.analysis import Analysis
 from bids_qsm.workflows.group.findings import VERDICT
 from bids_qsm.workflows.group.maps import MeanMap
 from bids_qsm.workflows.group.model import Study
+from bids_qsm.workflows.group.normative import SCAN_COLUMNS
 from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, Table
 from bids_qsm.workflows.group.voxelwise import FWHM_MM, SPACE, VoxelResults
 from bids_qsm.workflows.scan.resampling import image_in, template_grid
@@ -32,7 +35,8 @@ Files = Iterator[tuple[str, bytes | str]]
 FIGURES = "figures"
 _OURS = re.compile(
     r"(atlas-[^_]+_|space-[^_]+_(res-\d+_)?)?desc-[^_]+_"
-    rf"(stats|summary|descriptives|qc|lesions|foci|model|(contrast|figure)-.+|stat-(mean|sd|count)_"
+    rf"(stats|summary|descriptives|reliability|zscores|qc|lesions|foci|model|(contrast|figure)-.+"
+    r"|stat-(mean|sd|count)_"
     rf"({'|'.join(quantity.suffix for quantity in QUANTITIES)}))\.(tsv|json|nii\.gz|svg)"
 )
 _OF_A_MODEL = re.compile(r".*_(model\.|contrast-|descriptives\.|figure-).*")
@@ -107,6 +111,10 @@ def _table(stem: str, table: Table, sidecar: dict[str, Any]) -> Files:
     yield f"{stem}.tsv", format_table(table.columns, table.rows)
 
 
+def _described(columns: dict[str, str]) -> dict[str, Any]:
+    return {column: {"Description": text} for column, text in columns.items()}
+
+
 def _image(stem: str, space: Space, volume: np.ndarray, sidecar: dict[str, Any]) -> Files:
     yield f"{stem}.json", to_json(sidecar)
     yield f"{stem}.nii.gz", encode_image(image_in(space, template_grid(space)[1], volume))
@@ -126,15 +134,13 @@ def _model_tables(method: str, study: Study) -> Files:
     design = study.design
     about = {
         "Model": str(design.formula),
-        "Fit": "random intercept by REML, with CR2 errors"
-        if design.is_clustered
-        else "least squares",
+        "Fit": fit_in_words(design),
         "ReferenceLevels": {name: levels[0] for name, levels in design.levels.items()},
-        "Centres": design.centres,
+        "Centres": {n: centre for n, centre in design.centres.items() if n not in design.regional},
         "Terms": {contrast.term: contrast.words for contrast in study.contrasts},
         "Scans": list(design.visits.index),
         "Notes": study.notes,
-        **{column: {"Description": text} for column, text in COLUMNS.items()},
+        **_described(COLUMNS),
     }
     for atlas, one in study.atlases.items():
         table = Table(list(COLUMNS), one.effects.to_dict("records"))
@@ -186,6 +192,16 @@ def analysis_files(analysis: Analysis) -> Files:
             yield from _table(
                 f"atlas-{atlas}_desc-{method}_{kind}", getattr(tables, kind), _SIDECARS[kind]
             )
+        if tables.reliability:
+            stem = f"atlas-{atlas}_desc-{method}_reliability"
+            yield from _table(stem, tables.reliability, _described(reliability.COLUMNS))
+    if analysis.normative:
+        yield f"desc-{method}_norms.json", analysis.normative.saved.to_json()
+        for atlas, table in analysis.normative.z_scores.items():
+            about = {"Model": analysis.normative.saved.model} | _described(
+                norms.COLUMNS | SCAN_COLUMNS
+            )
+            yield from _table(f"atlas-{atlas}_desc-{method}_zscores", table, about)
     for one in analysis.mean_maps:
         yield from _mean_map(method, one)
     if analysis.study:

@@ -11,7 +11,12 @@ from bids_qsm.findings import FOCI
 from bids_qsm.release import __version__
 from bids_qsm.reports.group_figures import mean_map_figure, region_figures
 from bids_qsm.reports.model_figures import model_figures, voxel_figure
-from bids_qsm.reports.model_text import model_paragraph, voxel_sentence
+from bids_qsm.reports.model_text import (
+    NORMS_SENTENCE,
+    RELIABILITY_SENTENCE,
+    model_paragraph,
+    voxel_sentence,
+)
 from bids_qsm.reports.pages import data_uri, render
 from bids_qsm.reports.pictures import Picture
 from bids_qsm.reports.references import cited_in
@@ -28,7 +33,9 @@ from bids_qsm.workflows.group.shown_tables import (
     shown_descriptives,
     shown_effects,
     shown_quality,
+    shown_reliability,
     shown_summary,
+    shown_z_scores,
 )
 from bids_qsm.workflows.group.voxelwise import FWHM_MM
 
@@ -112,6 +119,7 @@ class Page:
             "descriptives": {
                 a: shown_descriptives(study, a, analysis.atlases[a].descriptives)
                 for a in study.atlases
+                if a in analysis.atlases
             },
             "methods": paragraph,
         }
@@ -137,7 +145,12 @@ class Page:
         )
         small = thumbnails([maps.get(row["scan"]) for row in rows], share)
         model = self._model(analysis, analysis.study, regions) if analysis.study else {}
-        methods = f"{_sample_sentence(cohort)} {model.get('methods', '')}".strip()
+        sentences = [_sample_sentence(cohort), model.get("methods")]
+        if any(one.reliability for one in measured.values()):
+            sentences.append(RELIABILITY_SENTENCE)
+        if analysis.normative:
+            sentences.append(NORMS_SENTENCE)
+        methods = " ".join(filter(None, sentences))
         return {
             "method": cohort.method,
             "model": model,
@@ -149,6 +162,17 @@ class Page:
                 atlas: shown_counts(analysis.atlases[atlas].descriptives)
                 for atlas in analysis.findings
                 if atlas in analysis.atlases
+            },
+            "reliability": {
+                atlas: shown_reliability(one.reliability)
+                for atlas, one in measured.items()
+                if one.reliability
+            },
+            "norms": {
+                atlas: shown_z_scores(table)
+                for atlas, table in (
+                    analysis.normative.z_scores if analysis.normative else {}
+                ).items()
             },
             "folder": "" if self._folder.model_name else "group/",
             "thumbnails": [

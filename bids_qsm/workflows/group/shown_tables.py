@@ -1,18 +1,21 @@
 """The group's tables as its page shows them."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
 from bids_qsm.anatomy import lesions
-from bids_qsm.regression.outcomes import OUTCOMES
+from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, PPB_PER_PPM
 from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.reports.model_text import shown_size, shown_unit
 from bids_qsm.reports.usual import unusual
 from bids_qsm.workflows.group.model import Study
 from bids_qsm.workflows.group.pooling import REJECTED
 from bids_qsm.workflows.group.quality import COLUMNS, OUTLIER_RULES
 from bids_qsm.workflows.group.tables import DOUBT, LEFT_OUT, PIPELINE, Table
 
+MOST_OUTSIDE, _SPREADS = 100, ("within_sd", "smallest_detectable_change")
 _COUNTS = (
     *("n_lesions", "volume_mm3", "n_rims", "rim_volume_mm3"),
     *("n_microbleeds", "n_calcifications"),
@@ -24,6 +27,30 @@ def shown_summary(summary: Table) -> Table:
     shared = [c for c in PIPELINE if c != "reference" and len({r[c] for r in summary.rows}) < 2]
     both = [row for row in summary.rows if row["hemisphere"] == "both"]
     return Table([c for c in summary.columns if c not in ("hemisphere", *shared)], both)
+
+
+def shown_reliability(table: Table) -> Table:
+    """Of the mean susceptibility on both sides, in ppb."""
+    rows = [
+        {name: row.get(name) for name in ("region", "n", "icc", "icc_ci_low", "icc_ci_high")}
+        | {f"{name} (ppb)": PPB_PER_PPM * row.get(name, math.nan) for name in _SPREADS}
+        | {"people for each arm, to find 5 ppb": row.get("n_per_arm_5_ppb")}
+        for row in table.rows
+        if (row["outcome"], row["hemisphere"]) == (DEFAULT_OUTCOME.column, "both")
+    ]
+    return Table(list(rows[0]) if rows else [], rows)
+
+
+def shown_z_scores(table: Table) -> Table:
+    """The values of both sides that lie furthest outside the norms, in the figures' units."""
+    outside = [r for r in table.rows if r["p"] < SIGNIFICANT and r["hemisphere"] == "both"]
+    rows = []
+    for row in sorted(outside, key=lambda row: row["p"])[:MOST_OUTSIDE]:
+        outcome = OUTCOMES[row["outcome"]]
+        scaled = {name: outcome.shown_scale * row[name] for name in ("value", "expected")}
+        rows.append(row | scaled | {"outcome": outcome.title, "unit": outcome.shown_unit})
+    columns = ["scan", "is_control", "region", "outcome", "z", "p", "value", "expected", "unit"]
+    return Table(columns, rows)
 
 
 def shown_counts(descriptives: Table) -> Table:
@@ -88,13 +115,16 @@ def shown_effects(study: Study, effects: pd.DataFrame) -> Table:
     for row in effects.to_dict("records"):
         contrast, (size, low, high) = (
             contrasts[row["term"]],
-            (outcome.shown_scale * row[name] for name in ("estimate", "ci_low", "ci_high")),
+            (
+                shown_size(outcome, contrasts[row["term"]], row[name])
+                for name in ("estimate", "ci_low", "ci_high")
+            ),
         )
         has_size = not pd.isna(size)
         rows.append(
             {name: row[name] for name in ("region", "q", "p", "n", "df", "partial_r")}
             | {"side": row["hemisphere"], "effect": contrast.words, "size": size}
-            | {"unit": outcome.shown_unit + contrast.per if has_size else row["note"]}
+            | {"unit": shown_unit(outcome, contrast) if has_size else row["note"]}
             | {"95% interval": f"{low:.3g} to {high:.3g}" if has_size else None}
             | {"flagged": row["q"] < SIGNIFICANT}
         )
