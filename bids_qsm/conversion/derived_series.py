@@ -4,7 +4,7 @@ import copy
 import hashlib
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,19 +74,17 @@ def _copied(source: Dataset, keyword: str) -> DataElement:
     return copy.deepcopy(source[keyword])
 
 
-def _common(source: Dataset, volume: Derived, acquisition_type: str) -> Dataset:
-    """All that is the same in every slice, but for the geometry."""
+def _in_study(source: Dataset, volume: Derived) -> Dataset:
+    """The source's patient and study, and the names of a new series in it."""
     file: Any = Dataset()
-    file.update(dict.fromkeys((*_REQUIRED, *_EMPTY)))
+    file.update(dict.fromkeys(_REQUIRED))
     for keyword in (keyword for keyword in (*_REQUIRED, *_OPTIONAL) if keyword in source):
         file.add(_copied(source, keyword))
     for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
         made = uid.generate_uid(entropy_srcs=[keyword, source.SeriesInstanceUID])
         file[keyword].value = file[keyword].value or made
-    low, high = volume.window
     file.update(
         {
-            "SOPClassUID": uid.MRImageStorage,
             "Modality": "MR",
             "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
             "Manufacturer": APP_NAME,
@@ -97,6 +95,43 @@ def _common(source: Dataset, volume: Derived, acquisition_type: str) -> Dataset:
             "DerivationDescription": volume.comment[:1024],
             "ImageComments": volume.comment[:1024],
             "BodyPartExamined": "BRAIN",
+        }
+    )
+    content = hashlib.sha256(volume.values.tobytes()).hexdigest()
+    seeds = [source.SeriesInstanceUID, volume.title, volume.comment, content]
+    file.SeriesInstanceUID = uid.generate_uid(entropy_srcs=seeds)
+    file.file_meta = FileMetaDataset()
+    file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    return file
+
+
+def _instance(file: Dataset, index: int, pixels: np.ndarray, colours: str) -> bytes:
+    file.InstanceNumber = index + 1
+    file.SOPInstanceUID = uid.generate_uid(entropy_srcs=[file.SeriesInstanceUID, f" {index}"])
+    file.file_meta.MediaStorageSOPInstanceUID = file.SOPInstanceUID
+    file.set_pixel_data(pixels, colours, 8 * pixels.itemsize, generate_instance_uid=False)
+    pydicom.dcmwrite(buffer := io.BytesIO(), file, enforce_file_format=True)
+    return buffer.getvalue()
+
+
+def encode_picture(source: Dataset, picture: Derived) -> Iterator[bytes]:
+    """A chart as a secondary capture. Its `values` are (row, column, colour), as bytes."""
+    file: Any = _in_study(source, picture)
+    for keyword in ("FrameOfReferenceUID", "PositionReferenceIndicator", "MagneticFieldStrength"):
+        file.pop(keyword, None)
+    file.update({"SOPClassUID": uid.SecondaryCaptureImageStorage, "ConversionType": "WSD"})
+    file.PatientOrientation = None
+    yield _instance(file, 0, picture.values, "RGB")
+
+
+def _common(source: Dataset, volume: Derived, acquisition_type: str) -> Dataset:
+    """All that is the same in every slice, but for the geometry."""
+    file: Any = _in_study(source, volume)
+    low, high = volume.window
+    file.update(
+        {
+            **dict.fromkeys(_EMPTY),
+            "SOPClassUID": uid.MRImageStorage,
             "ScanningSequence": "GR",
             "SequenceVariant": "NONE",
             "MRAcquisitionType": acquisition_type,
@@ -118,23 +153,11 @@ def encode_series(source: Dataset, metadata: dict[str, Any], volume: Derived) ->
     in_plane = metadata.get("ImageOrientationPatientDICOM") or [1, 0, 0, 0, 1, 0]
     values, lps = _as_acquired(volume, in_plane)
     stored = np.rint(values).clip(-LARGEST_STORED, LARGEST_STORED).astype("<i2")
-    file = _common(source, volume, metadata.get("MRAcquisitionType", ""))
-    content = hashlib.sha256(stored.tobytes()).hexdigest()
-    seeds = [source.SeriesInstanceUID, volume.title, volume.comment, content]
-    file.SeriesInstanceUID = uid.generate_uid(entropy_srcs=seeds)
+    file = _common(source, replace(volume, values=stored), metadata.get("MRAcquisitionType", ""))
     voxel_mm = np.linalg.norm(lps[:3, :3], axis=0)
     file.ImageOrientationPatient = _decimals((lps[:3, :2] / voxel_mm[:2]).T.ravel())
     file.PixelSpacing = _decimals(voxel_mm[1::-1])
     file.SliceThickness = file.SpacingBetweenSlices = _decimals(voxel_mm)[2]
-    file.file_meta = FileMetaDataset()
-    file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     for index in range(stored.shape[2]):
-        file.InstanceNumber = index + 1
-        file.SOPInstanceUID = uid.generate_uid(entropy_srcs=[file.SeriesInstanceUID, f" {index}"])
-        file.file_meta.MediaStorageSOPInstanceUID = file.SOPInstanceUID
         file.ImagePositionPatient = _decimals((lps @ [0, 0, index, 1])[:3])
-        file.set_pixel_data(
-            stored[..., index].T.copy(), "MONOCHROME2", 16, generate_instance_uid=False
-        )
-        pydicom.dcmwrite(buffer := io.BytesIO(), file, enforce_file_format=True)
-        yield buffer.getvalue()
+        yield _instance(file, index, stored[..., index].T.copy(), "MONOCHROME2")

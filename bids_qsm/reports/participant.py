@@ -13,14 +13,14 @@ from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
 from bids_qsm.findings import CENTRE_COLUMNS, FOCI, LESIONS, Findings
 from bids_qsm.quantities import QUANTITIES
+from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.reports.methods_text import methods_paragraph
 from bids_qsm.reports.pages import data_uri, render
-from bids_qsm.reports.references import REFERENCES
-from bids_qsm.reports.usual import QUALITY_MEASURES, TYPICAL_SOURCE, against_adults, unusual
+from bids_qsm.reports.usual import QUALITY_MEASURES, unusual
 from bids_qsm.reports.viewer import UNEXPLAINED, VIEWER
-from bids_qsm.settings import DEFAULT_ATLAS
 from bids_qsm.spaces import MNI, T1W
 
+UNUSUAL_P = 0.05
 _CAPTIONS = {
     **{quantity.name: quantity.title for quantity in QUANTITIES},
     "mask": "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
@@ -73,6 +73,21 @@ def _findings(outputs: ScanOutputs, kind: Findings) -> list[dict[str, Any]] | No
         row |= {"at": place, "name": f"{kind.number} {place}"}
         rows.append(row | {"picture": pictures.get(cells[kind.number])})
     return rows
+
+
+def _norms(outputs: ScanOutputs, atlas: str) -> dict[str, Any] | None:
+    """The figure, and the values that lie outside the norms."""
+    if not (figure := outputs.figure("norms", ".png", atlas=atlas)).is_file():
+        return None
+    rows, outside = read_table(outputs.path("zscores.tsv", atlas=atlas), ("region",)), []
+    for row in sorted(rows, key=lambda row: float(row["p"])):
+        outcome, p = OUTCOMES[row["outcome"]], float(row["p"])
+        value, expected = (outcome.shown_scale * float(row[c]) for c in ("value", "expected"))
+        what = row["region"], row["hemisphere"], f"{outcome.title} ({outcome.shown_unit})"
+        if p < UNUSUAL_P:
+            outside.append((*what, value, expected, float(row["z"]), p))
+    source = data_uri(figure.read_bytes())
+    return {"atlas": atlas, "figure": source, "outside": outside, "count": len(rows)}
 
 
 def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
@@ -131,13 +146,10 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
     paragraph, references = methods_paragraph(record, list(tables))
     serious = len(record.serious_doubts)
     regions = {atlas: _region_table(path) for atlas, path in tables.items()}
-    means_ppm = {
-        r["name"]: r.get("both", {}).get("mean_ppm") for r in regions.get(DEFAULT_ATLAS, ())
-    }
     return {
         "scan": outputs.name,
         "method": outputs.method,
-        "typical": means_ppm and against_adults(means_ppm),
+        "norms": [one for atlas in tables if (one := _norms(outputs, atlas))],
         "title": f"{outputs.name}, {outputs.method}",
         "doubts": record.warnings[:serious],
         "warnings": record.warnings[serious:],
@@ -152,9 +164,7 @@ def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
         "facts": _facts(record),
         "inputs": _inputs(record),
         "methods": paragraph,
-        "references": sorted(
-            [*references, REFERENCES[TYPICAL_SOURCE]] if means_ppm else references
-        ),
+        "references": sorted(references),
     }
 
 

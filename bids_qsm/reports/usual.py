@@ -1,4 +1,4 @@
-"""What sound scans and healthy brains usually give, to hold a scan against."""
+"""What sound scans usually give, to hold a scan against."""
 
 import math
 from collections.abc import Mapping
@@ -48,19 +48,6 @@ QUALITY_MEASURES = {
     "stripes_ppm": Measure("Stripes from slice to slice (ppm)", high=0.004),
     "sharpness": Measure("Effective sharpness", 0.86, remark="; 1 is unblurred"),
 }
-TYPICAL_SOURCE, TYPICAL_REFERENCE = "Min 2024", "thalamus"
-# From that atlas's tables of regions, in ppb: the paramagnetic mean, the diamagnetic one, and the
-# SD of the first between people.
-_ADULTS_PPB = {
-    "caudate": (47.7, 8.2, 7.4),
-    "putamen": (77.1, 10.3, 20.6),
-    "pallidum": (131.9, 12.6, 10.4),
-    "accumbens": (45.4, 23.4, 13.2),
-    "substantia_nigra": (115.7, 11.1, 14.4),
-    "red_nucleus": (112.0, 10.1, 14.8),
-    "subthalamic_nucleus": (112.1, 15.3, 12.1),
-}
-_THALAMUS_PPB = 22.9 - 20.8
 
 
 def unusual(quality: Mapping[str, Any]) -> list[str]:
@@ -74,13 +61,6 @@ def unusual(quality: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def against_adults(
-    means_ppm: Mapping[str, float | None],
-) -> list[tuple[str, float | None, float, float]]:
-    """Each nucleus: a scan's mean and the adults', both less their thalamus, and the adults' SD."""
-    zero_ppm, rows = means_ppm.get(TYPICAL_REFERENCE), []
-    for region, (para, dia, sd) in _ADULTS_PPB.items():
-        own = means_ppm.get(region)
-        own = None if own is None or zero_ppm is None else own - zero_ppm
-        rows.append((region, own, (para - dia - _THALAMUS_PPB) / 1000, sd / 1000))
-    return rows
+def measures_as_cells(quality: Mapping[str, Any]) -> dict[str, str]:
+    """Those that a scan has, as text like that of a participants' table, for a model."""
+    return {name: f"{quality[name]:.6f}" for name in QUALITY_MEASURES if quality[name] is not None}

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from pathlib import Path
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, prepare_output, require_separate
 from bids_qsm.dataset.inputs.resolution import Resolver, ScanInputs
@@ -12,29 +13,33 @@ from bids_qsm.dataset.scans.discovery import check_dataset, find_scans
 from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.dataset.scans.selection import read_selection
 from bids_qsm.dataset.text.identifiers import ScanIndex
+from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.method_table import DEFAULT_METHOD, METHODS
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device, use_threads
+from bids_qsm.regression.saved_norms import read_norms
 from bids_qsm.settings import DEFAULT_REFERENCE, GROUP_OPTIONS, Settings, require_choice
 from bids_qsm.workflows.reconstruction.job import ReconstructionInput
 from bids_qsm.workflows.running.log_file import logging_to
 from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
 from bids_qsm.workflows.scan.job import Job, SeparationInput, SwiInput
+from bids_qsm.workflows.scan.normative import NormsInput, require_comparable
 from bids_qsm.workflows.scan.planning import Planner, RegionOptions
 
 logger = logging.getLogger(__name__)
 
 
-def _planner(settings: Settings, method: str, scans: list[dict[str, str]]) -> Planner:
+def _planner(
+    settings: Settings, method: str, reference: str, scans: list[dict[str, str]]
+) -> Planner:
     folders = {
         MASK: settings.masks,
         LABELS: settings.labels,
         LESIONS: settings.lesions,
         R2_MAP: settings.r2_maps,
     }
-    reference = settings.reference or DEFAULT_REFERENCE
     options = RegionOptions(
         settings.atlas,
         reference,
@@ -79,7 +84,10 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         settings.regularisation,
     )
     found = [one.entities for group in (findings.scans, findings.refusals) for one in group]
-    planner, device = _planner(settings, method.name, found), choose_device(settings.device)
+    norms = read_norms(Path(settings.norms)) if settings.norms else None
+    usual = norms.values_of("reference")[0] if norms else DEFAULT_REFERENCE
+    planner = _planner(settings, method.name, settings.reference or usual, found)
+    device = choose_device(settings.device)
 
     def outputs(entities: dict[str, str]) -> ScanOutputs:
         return ScanOutputs(settings.output_dir, entities, method.name)
@@ -93,6 +101,14 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         except BidsQsmError as error:
             refused.append(Refused(outputs(scan.entities), error, resolver.chosen))
     plan = planner.plan(inputs for _, inputs, _ in resolved)
+    if norms and settings.norms:
+        require_comparable(Path(settings.norms), norms, method.name, plan.reference)
+    phenotypes = Phenotypes(settings.bids_dir, [one["sub"] for one in found]) if norms else None
+
+    def norms_of(entities: dict[str, str]) -> NormsInput | None:
+        if norms is None or phenotypes is None:
+            return None
+        return NormsInput.of(norms, phenotypes.of(entities["sub"], entities.get("ses")))
 
     def job(scan: Scan, inputs: ScanInputs, chosen: Cells) -> Job:
         source = ReconstructionInput(
@@ -110,6 +126,7 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
             bids_dir=settings.bids_dir,
             separation=separation if settings.separate_sources else None,
             swi=SwiInput(source, source.read_echoes) if settings.swi else None,
+            norms=norms_of(scan.entities),
         )
 
     notes = findings.notes + planner.notes + settings.notes_on(GROUP_OPTIONS, "group")

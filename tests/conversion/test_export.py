@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
+from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from bids_qsm.cli.tools import main
@@ -103,6 +104,22 @@ def test_the_series_are_the_patients_valid_and_the_same_on_a_rerun(tmp_path, cap
     for path in (tmp_path / "pacs").glob("*/0001.dcm"):
         said = subprocess.run(["dciodvfy", path], capture_output=True, check=False).stderr
         assert b"MRImage" in said
+        assert b"Error" not in said
+
+
+def test_the_chart_of_the_norms_goes_along(tmp_path):
+    make_study(tmp_path, AXIAL)
+    chart = tmp_path / "out/sub-01/figures/sub-01_ses-01_atlas-DGM_desc-tkd_norms.png"
+    Image.new("RGB", (60, 40), "red").save(chart)
+    record = json.loads((path := only(tmp_path / "out", "*Chimap.json")).read_text())
+    outputs = [*record["Outputs"], chart.relative_to(tmp_path / "out").as_posix()]
+    path.write_text(json.dumps(record | {"Atlases": ["DGM"], "Outputs": outputs}))
+    assert export(tmp_path) == 0
+    file = pydicom.dcmread(path := only(tmp_path / "pacs", "*_norms") / "0001.dcm")
+    assert (file.PatientName, *file.pixel_array[39, 59]) == ("Müller^Eva", 255, 0, 0)
+    if shutil.which("dciodvfy"):
+        said = subprocess.run(["dciodvfy", path], capture_output=True, check=False).stderr
+        assert b"SCImage" in said
         assert b"Error" not in said
 
 

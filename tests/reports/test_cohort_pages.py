@@ -77,7 +77,6 @@ def test_the_route_goes_from_the_neediest_scan_to_its_neighbours_and_back(cohort
         assert page.locator(link.get_attribute("href")).count() == 1
     page.get_by_alt_text("sub-04").click()
     assert page.locator(".unusual").all_inner_texts() == ["40"]
-    assert "Healthy adults" in page.inner_text(".typical")
     for link, name in (
         ("[rel=next]", "sub-05"),
         ("[rel=prev]", "sub-04"),

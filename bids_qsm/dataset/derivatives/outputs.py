@@ -43,6 +43,7 @@ IGNORED = (
     "group/",
     "*_localfield.*",
     "*_stats.*",
+    "*_zscores.*",
     "*_swi.*",
     "*_minIP.*",
     "*_xfm.*",

@@ -28,6 +28,7 @@ from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.files import ScanFiles
+from bids_qsm.workflows.scan.normative import NormsInput
 from bids_qsm.workflows.scan.plan import RegionPlan
 
 logger = logging.getLogger(__name__)
@@ -122,6 +123,7 @@ class MeasurementInput:
     plan: RegionPlan
     inputs: ScanInputs
     swi: SwiInput | None
+    norms: NormsInput | None
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,7 @@ class Job:
     bids_dir: Path | None = None
     separation: SeparationInput | None = None
     swi: SwiInput | None = None
+    norms: NormsInput | None = None
     fingerprint: Fingerprinter = field(default_factory=Fingerprinter)
 
     def uri(self, path: Path) -> str:
@@ -177,7 +180,7 @@ class Job:
             **{name: replace(anatomy, atlas=name) for name in BUILT_IN},
             SWI: self.swi,
             TABLE_PREFIX: values,
-            MEASUREMENT: MeasurementInput(values, plan, inputs, self.swi),
+            MEASUREMENT: MeasurementInput(values, plan, inputs, self.swi, self.norms),
         }
         return {name: self.fingerprint(one) for name, one in stage_inputs.items()}
 

@@ -47,6 +47,7 @@ from bids_qsm.workflows.scan.job import (
     Job,
 )
 from bids_qsm.workflows.scan.measurement import RegionResult, measure_regions
+from bids_qsm.workflows.scan.normative import compare_with_norms
 from bids_qsm.workflows.scan.pictures import draw_lesions, draw_pictures
 from bids_qsm.workflows.scan.resampling import resample
 from bids_qsm.workflows.scan.separation import Separated, separate_sources
@@ -152,15 +153,30 @@ def _take_tables(job: Job, contents: Contents, results: _Results) -> None:
         results.add(TABLE_PREFIX + atlas.name, {path: contents.pop(path) for path in own})
 
 
+def _measured(job: Job, first: ScanRecord, anatomy: Anatomy, regions: RegionResult) -> ScanRecord:
+    """The first stage's record, with the reference and with what the anatomy has measured."""
+    fit = anatomy.registration
+    volumes = fit.volumes if fit else HeadVolumes()
+    reaches_skull = any(step.template_guided for step in first.steps)
+    quality = replace(
+        first.quality,
+        intracranial_volume_ml=volumes.mask_ml if reaches_skull else None,
+        parenchyma_volume_ml=volumes.parenchyma_ml,
+        ventricle_volume_ml=volumes.ventricles_ml,
+        registration_fit=round(fit.tissue_explained, 3) if fit else None,
+        nuclei_confirmed=round(fit.confirmed_share, 2) if fit else None,
+        registration_failed=job.needs_registration and not fit,
+    )
+    return replace(first, reference=regions.reference, quality=quality)
+
+
 def _record(
     job: Job, first: ScanRecord, anatomy: Anatomy, regions: RegionResult, results: _Results
 ) -> ScanRecord:
     """The whole scan's. Its steps and warnings are those of its stages, in their order."""
-    records, fit, t1w = results.records, anatomy.registration, job.inputs.t1w
+    records, t1w = results.records, job.inputs.t1w
     told = [records[name] for name in (RECONSTRUCTION, SWI, MEASUREMENT) if name in records]
     is_t1w_used = t1w and anatomy.t1w_motion is not None
-    volumes = fit.volumes if fit else HeadVolumes()
-    reaches_skull = any(step.template_guided for step in records[RECONSTRUCTION].steps)
     return replace(
         first,
         steps=tuple(step for stage in told for step in stage.steps),
@@ -169,16 +185,6 @@ def _record(
         inputs=tuple(
             InputFile(role, job.uri(path), job.fingerprint.checksum(path), size_of(path))
             for role, path in job.files_by_role
-        ),
-        reference=regions.reference,
-        quality=replace(
-            first.quality,
-            intracranial_volume_ml=volumes.mask_ml if reaches_skull else None,
-            parenchyma_volume_ml=volumes.parenchyma_ml,
-            ventricle_volume_ml=volumes.ventricles_ml,
-            registration_fit=round(fit.tissue_explained, 3) if fit else None,
-            nuclei_confirmed=round(fit.confirmed_share, 2) if fit else None,
-            registration_failed=job.needs_registration and not fit,
         ),
         own_labels=tuple(one.file.name for one in job.inputs.labels),
         lesion_labels=job.inputs.lesions.labels if job.inputs.lesions else (),
@@ -229,8 +235,12 @@ def process_scan(job: Job) -> None:
         lacking = _add_spaces(job, anatomy, regions, files)
         contents = files.encode()
     _take_tables(job, contents, results)
+    record, doubts = _measured(job, maps.record, anatomy, regions), list[str]()
+    if job.norms:
+        z_scores, doubts = compare_with_norms(job.norms, job.outputs, record, regions.tables)
+        contents |= z_scores
     registered = Step("registration", t1w=anatomy.t1w_motion is not None)
-    warnings = [*separated.warnings, *regions.warnings, *lacking, *inputs.notes]
+    warnings = [*separated.warnings, *regions.warnings, *lacking, *doubts, *inputs.notes]
     steps = {
         registered: anatomy.registration,
         Step("rims"): lesions,
@@ -238,7 +248,7 @@ def process_scan(job: Job) -> None:
     }
     results.add(MEASUREMENT, contents, filter(steps.get, steps), warnings)
 
-    record = _record(job, maps.record, anatomy, regions, results)
+    record = _record(job, record, anatomy, regions, results)
     record = replace(record, separation=separation, seconds_per_stage=stages.seconds)
     job.outputs.publish(results.contents, record)
     for warning in record.warnings:

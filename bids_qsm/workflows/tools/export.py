@@ -5,14 +5,15 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pydicom
+from PIL import Image
 
 from bids_qsm.conversion import contents
-from bids_qsm.conversion.derived_series import Derived, encode_series
+from bids_qsm.conversion.derived_series import Derived, encode_picture, encode_series
 from bids_qsm.conversion.exports import Visit, find_visits
 from bids_qsm.conversion.key import Key, Row, cell, default_key_path
 from bids_qsm.conversion.pairing import Acquisition, find_acquisitions
@@ -36,6 +37,7 @@ from bids_qsm.errors import (
 from bids_qsm.files import PARTIAL_SUFFIX, sha256_of, write_atomically
 from bids_qsm.method_table import METHODS
 from bids_qsm.quantities import SUSCEPTIBILITY
+from bids_qsm.workflows.scan.normative import NORMS
 
 logger = logging.getLogger(__name__)
 
@@ -94,6 +96,21 @@ def _volumes(outputs: ScanOutputs, record: ScanRecord) -> Iterator[tuple[str, De
                     record.software.version,
                 ),
             )
+
+
+def _charts(
+    outputs: ScanOutputs, record: ScanRecord, like: Derived
+) -> Iterator[tuple[str, Derived]]:
+    """The scan on its norms' curves, for each atlas that has any. `like` is its map's series."""
+    paths = (outputs.figure(NORMS, ".png", atlas=atlas) for atlas in record.atlases or ())
+    for place, path in enumerate(p for p in paths if outputs.relative(p) in record.outputs):
+        title = like.title.replace("ppb", f"norms {loose_entities(path.name)['atlas']}")
+        with Image.open(path) as chart:
+            pixels = np.asarray(chart.convert("RGB"))
+        yield (
+            path.stem,
+            replace(like, values=pixels, title=title, offset=like.offset + len(_KINDS) + place),
+        )
 
 
 def _write_series(folder: Path, files: Iterator[bytes]) -> None:
@@ -170,6 +187,10 @@ def _export(
         for stem, volume in _volumes(outputs, record):
             _write_series(at.destination / stem, encode_series(source, lead.first.metadata, volume))
             logger.info("Exported %s", stem)
+            if stem.endswith(SUSCEPTIBILITY.suffix):
+                for name, chart in _charts(outputs, record, volume):
+                    _write_series(at.destination / name, encode_picture(source, chart))
+                    logger.info("Exported %s", name)
 
 
 def _chosen(results: Path, subjects: tuple[str, ...]) -> list[ScanOutputs]:
