@@ -3,8 +3,7 @@ import tempfile
 
 import pytest
 
-from bids_qsm import limits
-from bids_qsm.cli import process
+from bids_qsm import limits, process
 
 GIB = 2**30
 

@@ -8,8 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bids_qsm.cli.process import tune_process
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.process import tune_process
 from bids_qsm.workflows.running.progress import SparseProgress
 
 logger = logging.getLogger("bids_qsm")
