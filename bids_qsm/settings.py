@@ -20,6 +20,7 @@ PARTICIPANT_OPTIONS = (
     *("bids_filter_file", "background", "weights", "masks", "phase_sign", "field_strength"),
     *("output_spaces", "regularisation", "swi", "labels", "lesions", "microbleeds"),
     *("separate_sources", "relaxivity", "b0_direction", "r2_maps", "lesion_label", "inputs"),
+    "omp_nthreads",
 )
 INPUT_PATHS = (
     *("bids_filter_file", "weights", "masks", "labels", "lesions", "exclude"),
@@ -77,13 +78,16 @@ def lesion_labels(given: Iterable[int] | int | None) -> tuple[int, ...]:
     return tuple(labels)
 
 
-def check_machine(device: str, nprocs: int | None, mem_gb: float | None) -> None:
+def check_machine(
+    device: str, nprocs: int | None, mem_gb: float | None, omp_nthreads: int | None = None
+) -> None:
     """Refuse a device, a thread count or an amount of memory that makes no sense."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", device):
         raise UsageError(
             "--device", f"{device!r} is not known", "Choose auto, cpu, cuda or cuda:N."
         )
     _require_range("--nprocs", nprocs, 1, 4096)
+    _require_range("--omp-nthreads", omp_nthreads, 1, 4096)
     _require_range("--mem-gb", mem_gb, 0.1, 1e6)
 
 
@@ -139,11 +143,18 @@ class Settings:
     microbleeds: bool = False
     rescans: tuple[str, ...] = ()
     norms: str | Path | None = None
+    omp_nthreads: int | None = None
 
     def notes_on(self, names: tuple[str, ...], level: str) -> list[str]:
         """A sentence for those of the options that were given, though only `level` uses them."""
         given = [flag(name) for name in names if getattr(self, name) != getattr(Settings, name)]
         return [f"Only the {level} level uses {', '.join(given)}."] if given else []
+
+    @property
+    def norms_file(self) -> Path | None:
+        """--norms, if it names a file and not the controls."""
+        is_choice = "=" in str(self.norms) and not Path(str(self.norms)).is_file()
+        return Path(self.norms).absolute() if self.norms and not is_choice else None
 
     def __post_init__(self) -> None:
         tidy: dict[str, object] = {
@@ -186,4 +197,4 @@ class Settings:
             remedy = "Give letters, digits, - and _."
             raise UsageError("--model-name", f"{self.model_name!r} cannot name a folder", remedy)
         check_regularisation(self.regularisation)
-        check_machine(self.device, self.nprocs, self.mem_gb)
+        check_machine(self.device, self.nprocs, self.mem_gb, self.omp_nthreads)

@@ -50,7 +50,17 @@ def add_threads(parser: Any) -> None:
         *("--nprocs", "--n-cpus", "--nthreads"),
         type=int,
         metavar="N",
-        help="threads (default: the CPUs that the job was given)",
+        help="cores to use (default: those that the job was given)",
+    )
+
+
+def add_worker_threads(parser: Any) -> None:
+    """Add the option for the threads of each scan, where several run side by side."""
+    parser.add_argument(
+        "--omp-nthreads",
+        type=int,
+        metavar="N",
+        help="threads for each scan (default: as many scans at a time as cores and memory allow)",
     )
 
 
@@ -72,7 +82,7 @@ def add_machine_options(parser: Any, *, memory: bool = True) -> None:
             "--mem-gb",
             type=float,
             metavar="GB",
-            help="memory to plan for; networks run in tiles to stay within it",
+            help="a cap on the memory; work that cannot keep within it is refused",
         )
         parser.add_argument(
             "--mem-mb",
@@ -321,6 +331,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("running")
     add_machine_options(group)
+    add_worker_threads(group)
     group.add_argument(
         "--dry-run", action="store_true", help="list each scan's files and stages; process nothing"
     )

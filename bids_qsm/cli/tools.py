@@ -22,6 +22,7 @@ from bids_qsm.cli.parser import (
     add_regularisation,
     add_run_options,
     add_threads,
+    add_worker_threads,
     settings_from,
 )
 from bids_qsm.errors import DataError
@@ -98,10 +99,11 @@ def _regions(arguments: argparse.Namespace) -> None:
 def _import(arguments: argparse.Namespace) -> int:
     from bids_qsm.dataset.inputs.roles import LABELS, LESIONS
     from bids_qsm.networks.device import use_threads
+    from bids_qsm.workflows.running.resources import Machine
     from bids_qsm.workflows.scan.planning import RegionOptions
     from bids_qsm.workflows.tools.import_maps import import_maps
 
-    check_machine("cpu", arguments.nprocs, None)
+    check_machine("cpu", arguments.nprocs, None, arguments.omp_nthreads)
     use_threads(arguments.nprocs)
     atlases, spaces = as_tuple(arguments.atlas), as_tuple(arguments.output_spaces)
     folders = {LABELS: arguments.labels, LESIONS: arguments.lesions}
@@ -120,6 +122,7 @@ def _import(arguments: argparse.Namespace) -> int:
         arguments.inputs and arguments.inputs.absolute(),
         overwrite=arguments.overwrite,
         dry=arguments.dry_run,
+        machine=Machine(arguments.nprocs, arguments.omp_nthreads),
     )
     return DataError.exit_code if summary.failed else 0
 
@@ -150,19 +153,19 @@ def _train(arguments: argparse.Namespace) -> None:
 
 
 def _slurm(arguments: argparse.Namespace) -> None:
-    from bids_qsm.workflows.tools.slurm import Cluster, submit_jobs, unfinished_subjects, write_jobs
+    from bids_qsm.workflows.tools.slurm import Cluster, find_workload, submit_jobs, write_jobs
 
     settings = settings_from(arguments)
     cluster = Cluster(
         **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Cluster)}
     )
-    subjects = unfinished_subjects(settings)
+    subjects = (workload := find_workload(settings)).subjects
     logger.info(
         "Participants to run: %s.", " ".join(subjects) or "none; only the group job is left"
     )
     if settings.dry_run:
         return
-    script = write_jobs(settings, cluster, subjects)
+    script = write_jobs(settings, cluster, workload)
     if arguments.submit:
         submit_jobs(script)
     else:
@@ -195,6 +198,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="list each map's files, and write nothing")
     add("--overwrite", action="store_true", help="redo maps that are up to date")
     add_threads(parser)
+    add_worker_threads(parser)
 
 
 def _add_slurm_options(parser: argparse.ArgumentParser) -> None:
@@ -216,7 +220,7 @@ def _add_slurm_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--account")
     add("--time", default="00:30:00", help="for each task (default: %(default)s)")
-    add("--memory", default="8G", help="for each task (default: %(default)s)")
+    add("--memory", help="for each job, such as 8G (default: by the scans' sizes and their number)")
     add(
         "--cpus",
         type=_positive,

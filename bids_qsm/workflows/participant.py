@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from pathlib import Path
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, prepare_output, require_separate
 from bids_qsm.dataset.inputs.resolution import Resolver, ScanInputs
@@ -22,8 +21,8 @@ from bids_qsm.regression.saved_norms import read_norms
 from bids_qsm.settings import DEFAULT_REFERENCE, GROUP_OPTIONS, Settings, require_choice
 from bids_qsm.workflows.reconstruction.job import ReconstructionInput
 from bids_qsm.workflows.running.log_file import logging_to
-from bids_qsm.workflows.running.resources import network_memory_bytes
-from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
+from bids_qsm.workflows.running.resources import Machine, network_memory_bytes
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all, sharing_of
 from bids_qsm.workflows.scan.job import Job, SeparationInput, SwiInput
 from bids_qsm.workflows.scan.normative import NormsInput, require_comparable
 from bids_qsm.workflows.scan.planning import Planner, RegionOptions
@@ -84,7 +83,7 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         settings.regularisation,
     )
     found = [one.entities for group in (findings.scans, findings.refusals) for one in group]
-    norms = read_norms(Path(settings.norms)) if settings.norms else None
+    norms = read_norms(settings.norms_file) if settings.norms_file else None
     usual = norms.values_of("reference")[0] if norms else DEFAULT_REFERENCE
     planner = _planner(settings, method.name, settings.reference or usual, found)
     device = choose_device(settings.device)
@@ -101,8 +100,8 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         except BidsQsmError as error:
             refused.append(Refused(outputs(scan.entities), error, resolver.chosen))
     plan = planner.plan(inputs for _, inputs, _ in resolved)
-    if norms and settings.norms:
-        require_comparable(Path(settings.norms), norms, method.name, plan.reference)
+    if norms and settings.norms_file:
+        require_comparable(settings.norms_file, norms, method.name, plan.reference)
     phenotypes = Phenotypes(settings.bids_dir, [one["sub"] for one in found]) if norms else None
 
     def norms_of(entities: dict[str, str]) -> NormsInput | None:
@@ -130,12 +129,14 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         )
 
     notes = findings.notes + planner.notes + settings.notes_on(GROUP_OPTIONS, "group")
+    if settings.norms and not norms:
+        notes.append(f"Only the group level uses --norms {settings.norms}; here it takes a file.")
     return list(itertools.starmap(job, resolved)), refused, notes
 
 
 def run_participant_level(settings: Settings) -> RunSummary:
     """Process every selected scan that is not done yet."""
-    threads = use_threads(settings.nprocs)
+    use_threads(settings.nprocs)
     jobs, refused, notes = plan_run(settings)
     if settings.dry_run:
         for note in notes:
@@ -143,9 +144,10 @@ def run_participant_level(settings: Settings) -> RunSummary:
         return dry_run([*jobs, *refused], settings.inputs)
     prepare_output(settings.output_dir, settings.bids_dir)
     with logging_to(settings.output_dir, "participant"):
+        sharing = sharing_of(jobs, Machine(settings.nprocs, settings.omp_nthreads, settings.mem_gb))
         if jobs:
-            facts = jobs[0].outputs.method, jobs[0].device, threads, len(jobs)
-            logger.info("Running %s on %s with %d threads; scans found: %d.", *facts)
+            facts = jobs[0].outputs.method, jobs[0].device, str(sharing), len(jobs)
+            logger.info("Running %s on %s with %s; scans found: %d.", *facts)
         for note in notes:
             logger.warning("%s", note)
-        return process_all([*jobs, *refused], settings.bids_dir)
+        return process_all([*jobs, *refused], sharing, settings.bids_dir)

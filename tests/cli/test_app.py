@@ -87,7 +87,7 @@ def test_a_cohort_counts_its_scans_and_logs_a_few_lines_for_each(bids, tmp_path,
     Stored.tiny().write(bids, "02")
     assert run_app(bids, tmp_path / "out", *QUICK) == 0
     for text in (capsys.readouterr().out, only(tmp_path / "out" / "logs", "*.log").read_text()):
-        assert re.search(r"Scan 2 of 2, about \d+ min left: sub-02", text)
+        assert re.search(r"Done sub-01.* Scan 1 of 2, about \d+ min left", text)
         assert sum("sub-02" in line and "WARNING" not in line for line in text.splitlines()) <= 4
 
 

@@ -106,7 +106,7 @@ def test_after_a_change_of_any_input_or_option_a_rerun_equals_a_fresh_run(tmp_pa
         before, _ = files_of(out), capsys.readouterr()
         assert run_app(bids, out, *words) == 0
         assert "1 up to date" in capsys.readouterr().out
-    assert tried >= set(PARTICIPANT_OPTIONS)
+    assert set(PARTICIPANT_OPTIONS) - tried <= {"omp_nthreads"}
 
 
 def test_other_weights_or_another_regularisation_redo_the_map(tmp_path, capsys):

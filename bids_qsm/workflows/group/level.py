@@ -1,12 +1,14 @@
 """The group level: compute, write and draw, from the derivatives alone."""
 
 import logging
+import math
 from pathlib import Path
 
 from bids_qsm.dataset.derivatives.outputs import locked, prepare_output
 from bids_qsm.errors import DataError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.networks.device import use_threads
+from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.model_text import findings_in_words
 from bids_qsm.reports.pages import render
 from bids_qsm.reports.route import link_pages
@@ -14,6 +16,7 @@ from bids_qsm.settings import PARTICIPANT_OPTIONS, Settings
 from bids_qsm.workflows.group.analysis import Analysis, analyse_tables, with_maps
 from bids_qsm.workflows.group.cohort import gather, name_some
 from bids_qsm.workflows.group.files import GroupFolder, analysis_files
+from bids_qsm.workflows.group.maps import spaces_of
 from bids_qsm.workflows.group.model import names_of
 from bids_qsm.workflows.group.page import Page
 from bids_qsm.workflows.group.pooling import (
@@ -24,6 +27,8 @@ from bids_qsm.workflows.group.pooling import (
 )
 from bids_qsm.workflows.group.reference import apply_reference
 from bids_qsm.workflows.running.log_file import logging_to
+from bids_qsm.workflows.running.resources import group_bytes, require_memory
+from bids_qsm.workflows.scan.resampling import template_grid
 
 logger = logging.getLogger(__name__)
 
@@ -70,6 +75,19 @@ def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
     return analyses, notes + phenotypes.notes
 
 
+def _require_memory(analyses: list[Analysis], settings: Settings) -> None:
+    grids = [
+        math.prod(template_grid(spaces[0])[0])
+        for one in analyses
+        for quantity in QUANTITIES
+        if (spaces := next(filter(None, (spaces_of(r, quantity) for r in one.cohort.pooled)), []))
+    ]
+    scans = sum(len(one.cohort.results) for one in analyses)
+    tests_voxels = bool(grids and settings.model and settings.permutations)
+    needed_bytes = group_bytes(scans, grids, tests_voxels=tests_voxels)
+    require_memory("The group level", needed_bytes, settings.mem_gb)
+
+
 def _tell(analysis: Analysis) -> None:
     if study := analysis.study:
         effects = {atlas: one.effects for atlas, one in study.atlases.items()}
@@ -83,6 +101,7 @@ def run_group_level(settings: Settings) -> Path:
     """Summarise each method apart, and return the report's path."""
     use_threads(settings.nprocs)
     analyses, notes = _analyse_tables(settings)
+    _require_memory(analyses, settings)
     folder = GroupFolder(settings.output_dir, settings.model_name)
     if settings.dry_run:
         for one in analyses:

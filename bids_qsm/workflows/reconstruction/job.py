@@ -31,7 +31,13 @@ from bids_qsm.workflows.reconstruction.files import (
 from bids_qsm.workflows.reconstruction.head import head_view, isolate_head
 from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
-from bids_qsm.workflows.running.resources import require_memory
+from bids_qsm.workflows.running.resources import (
+    memory_budget_bytes,
+    peak_bytes_of,
+    reading_bytes,
+    require_memory,
+    scan_bytes,
+)
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.alignment import bring_mask
 from bids_qsm.workflows.scan.files import ScanFiles
@@ -77,8 +83,13 @@ class ReconstructionInput(MapSource):
     def open_grid(self) -> Image:
         """Open the first echo's phase, whose grid the outputs take."""
         grid = next(iter(open_scan(self.scan)[0][0].values()))
-        require_memory(grid, len(self.scan.echoes), self.mem_gb)
+        if reading_bytes(grid.shape, len(self.scan.echoes)) > memory_budget_bytes(self.mem_gb):
+            require_memory(grid.source, self.peak_bytes(), self.mem_gb)
         return grid
+
+    def peak_bytes(self) -> float:
+        """A bound on its process's memory, from a header. Zero if that cannot be read."""
+        return peak_bytes_of(self.scan.paths[0], len(self.scan.echoes))
 
     def read_echoes(self) -> tuple[Echoes, Encoding]:
         """The scan's echoes, and how they were stored."""
@@ -126,6 +137,10 @@ class ReconstructionInput(MapSource):
         method, device, brain, notes = self.method, job.device, None, list[str]()
         with stages("reading"):
             echoes, encoding = self.read_echoes()
+        if self.mem_gb:
+            # Only now is it known whether the scanner interpolated it.
+            needed = scan_bytes(echoes.magnitude.shape[1:], echoes.grid.voxel_mm, len(echoes))
+            require_memory(grid.source, needed, self.mem_gb)
         with stages("brain mask"):
             if self.mask:
                 brain, notes = bring_mask(self.mask, Volume(echoes.magnitude[0], encoding.affine))

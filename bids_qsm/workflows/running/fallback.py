@@ -1,7 +1,8 @@
 """Computing on the chosen device, or on the CPU if its memory runs out, and noting which it was."""
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from bids_qsm.dataset.derivatives.record import Software
 from bids_qsm.networks.device import CPU, true_float32
 from bids_qsm.networks.gpu import is_out_of_memory
 from bids_qsm.networks.inference import PassRecord, recording_passes
+from bids_qsm.workflows.running.processes import taking_turns
 
 logger = logging.getLogger(__name__)
 
@@ -43,12 +45,25 @@ class Computation:
         return [text] if self.fell_back else []
 
 
+@contextlib.contextmanager
+def _turn_on(device: torch.device) -> Iterator[None]:
+    """A run's workers have its GPU one at a time, and leave all of its memory to the next."""
+    if device.type != "cuda":
+        yield
+        return
+    with taking_turns():
+        try:
+            yield
+        finally:
+            torch.cuda.empty_cache()
+
+
 def compute_on(
     device: torch.device, work: Callable[[torch.device], Result], name: str
 ) -> tuple[Result, Computation]:
     """Networks try smaller tiles first; this is for when even those do not fit."""
     try:
-        with true_float32(), recording_passes() as passes:
+        with _turn_on(device), true_float32(), recording_passes() as passes:
             return work(device), Computation(device, passes)
     except RuntimeError as error:
         if not is_out_of_memory(error):

@@ -13,25 +13,23 @@ def _in_words(seconds: float) -> str:
 
 
 class CohortProgress:
-    """Counts scans, and times those that needed work."""
+    """Counts the scans that have ended, and estimates the time left from those that needed work."""
 
     def __init__(self, total: int) -> None:
-        self._total, self._passed = total, 0
-        self._worked, self._worked_s = 0, 0.0
+        self._total, self._passed, self._worked, self._start_s = total, 0, 0, time.monotonic()
 
     def __str__(self) -> str:
-        """Of the scan that is starting. Those to come are taken to need work too."""
-        place = f"Scan {self._passed + 1} of {self._total}"
-        if not self._worked:
+        """Those to come are taken to need work too."""
+        place, left = f"Scan {self._passed} of {self._total}", self._total - self._passed
+        if not self._worked or not left:
             return place
-        left_s = (self._total - self._passed) * self._worked_s / self._worked
-        return f"{place}, about {_in_words(left_s)} left"
+        each_s = (time.monotonic() - self._start_s) / self._worked
+        return f"{place}, about {_in_words(left * each_s)} left"
 
-    def advance(self, worked_s: float | None) -> None:
-        """One more scan has ended; with None it was skipped, or it failed."""
+    def advance(self, *, has_worked: bool) -> None:
+        """One more scan has ended."""
         self._passed += 1
-        self._worked += worked_s is not None
-        self._worked_s += worked_s or 0
+        self._worked += has_worked
 
 
 class SparseProgress(logging.Filter):

@@ -63,6 +63,10 @@ class MapSource(abc.ABC):
     def make_maps(self, job: "Job", grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
         """Run the first stage, which gives the maps on the scan's grid, and its files."""
 
+    @abc.abstractmethod
+    def peak_bytes(self) -> float:
+        """A bound on its process's memory, from a header. Zero if that cannot be read."""
+
     def read_maps(self, job: "Job", grid: Image, stages: Stages) -> FinishedMaps:
         """The same maps from the files of the job's earlier run, where that is quicker."""
         return self.make_maps(job, grid, stages)[0]

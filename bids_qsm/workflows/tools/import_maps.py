@@ -47,8 +47,9 @@ from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES
 from bids_qsm.spaces import FSL_MNI, MNI, T1W
 from bids_qsm.workflows.running.log_file import logging_to
+from bids_qsm.workflows.running.resources import Machine, peak_bytes_of
 from bids_qsm.workflows.running.stages import Stages
-from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all, sharing_of
 from bids_qsm.workflows.scan.files import ScanFiles
 from bids_qsm.workflows.scan.job import FinishedMaps, Job, MapSource
 from bids_qsm.workflows.scan.other_map import read_other_map
@@ -85,6 +86,10 @@ class ImportInput(MapSource):
     def open_grid(self) -> Image:
         """Open the map, whose grid the outputs take."""
         return open_image(self.files.map)
+
+    def peak_bytes(self) -> float:
+        """A bound on its process's memory, from a header. Zero if that cannot be read."""
+        return peak_bytes_of(self.files.map, echoes=0)
 
     def make_maps(self, job: Job, grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
         """Read the map, in ppm and with the usual sign."""
@@ -181,6 +186,7 @@ def import_maps(
     *,
     overwrite: bool,
     dry: bool,
+    machine: Machine,
 ) -> RunSummary:
     """`source` is a folder or a table. The results stand in `output` under the method `name`."""
     _require_name(name)
@@ -208,4 +214,6 @@ def import_maps(
         return dry_run(items, inputs)
     prepare_output(output, None)
     with logging_to(output, "import"):
-        return process_all(items, source if source.is_dir() else source.parent)
+        return process_all(
+            items, sharing_of(items, machine), source if source.is_dir() else source.parent
+        )

@@ -1,6 +1,7 @@
 """A Slurm job array with one participant a task, and a group job that waits for it."""
 
 import logging
+import math
 import shlex
 import shutil
 import subprocess
@@ -10,19 +11,24 @@ import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_qsm.anatomy import template
 from bids_qsm.dataset.derivatives.outputs import prepare_output
 from bids_qsm.dataset.inputs.table import InputTable
 from bids_qsm.dataset.labels.atlases import is_atlas_file, templateflow_name
 from bids_qsm.dataset.labels.templateflow import templateflow_home
 from bids_qsm.errors import BidsQsmError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
+from bids_qsm.quantities import QUANTITIES
 from bids_qsm.settings import GROUP_OPTIONS, INPUT_PATHS, Settings, flag
 from bids_qsm.workflows.participant import plan_run
+from bids_qsm.workflows.running.resources import BASE_BYTES, GIB, group_bytes
 
 logger = logging.getLogger(__name__)
 
 # Slurm's default MaxArraySize is 1001.
 TASKS_PER_ARRAY = 1000
+# Slurm kills a job that passes its grant, and counts its files' cache too.
+MEMORY_MARGIN = 1.3
 IMAGE_TEMPLATEFLOW_HOME = Path("/opt/bids-qsm/templateflow")
 
 
@@ -34,15 +40,24 @@ class Cluster:
     group_partition: str | None = None
     account: str | None = None
     time: str = "00:30:00"
-    memory: str = "8G"
+    memory: str | None = None
     cpus: int = 4
     gpu: bool = False
     max_running: int | None = None
     image: Path | None = None
 
 
-def unfinished_subjects(settings: Settings) -> list[str]:
-    """Those with a scan that is absent, failed, or made from other inputs or options."""
+@dataclass(frozen=True)
+class Workload:
+    """The people who have work left; the largest peak of their scans; and all scans' number."""
+
+    subjects: list[str]
+    peak_bytes: float
+    scans: int
+
+
+def find_workload(settings: Settings) -> Workload:
+    """A person has work if a scan is absent, failed, or made from other inputs or options."""
     # The login node need not have the GPU that the jobs will.
     jobs, refused, _ = plan_run(replace(settings, device="cpu"))
     unfinished = {one.outputs.entities["sub"] for one in refused}
@@ -54,7 +69,8 @@ def unfinished_subjects(settings: Settings) -> list[str]:
             redo = True
         if redo or not (settings.output_dir / f"sub-{subject}.html").exists():
             unfinished.add(subject)
-    return sorted(unfinished)
+    peaks = (job.source.peak_bytes() for job in jobs if job.outputs.entities["sub"] in unfinished)
+    return Workload(sorted(unfinished), max(peaks, default=0), len(jobs))
 
 
 def _atlas_files(settings: Settings) -> dict[str, Path]:
@@ -68,6 +84,8 @@ def _options(settings: Settings, names: tuple[str, ...]) -> list[str]:
         if name == "atlas":
             words += [f"{option}={_atlas_files(settings).get(choice, choice)}" for choice in value]
             continue
+        if name == "norms":
+            value = settings.norms_file or value
         if name == "permutations":
             value = settings.model and str(value)
         if isinstance(value, tuple) and value:
@@ -87,7 +105,7 @@ def _bind(path: Path, mode: str, destination: Path | None = None) -> list[str]:
 def _launcher(settings: Settings, cluster: Cluster, *, gpu: bool) -> list[str]:
     if cluster.image is None:
         return [sys.executable, "-m", "bids_qsm"]
-    given = (getattr(settings, name) for name in INPUT_PATHS)
+    given = (getattr(settings, name) for name in (*INPUT_PATHS, "norms_file"))
     tabled = InputTable(settings.inputs).paths if settings.inputs else []
     files = filter(None, (*given, *filter(Path.exists, tabled), *_atlas_files(settings).values()))
     inputs = {settings.bids_dir, *(path if path.is_dir() else path.parent for path in files)} - {
@@ -103,12 +121,13 @@ def _launcher(settings: Settings, cluster: Cluster, *, gpu: bool) -> list[str]:
     return ["apptainer", "run", *(["--nv"] if gpu else []), *mounts, str(cluster.image.absolute())]
 
 
-def _scripts(settings: Settings, cluster: Cluster, subjects: list[str]) -> dict[str, str]:
+def _scripts(settings: Settings, cluster: Cluster, workload: Workload) -> dict[str, str]:
     folders = [str(settings.bids_dir), str(settings.output_dir)]
+    of_group = GROUP_OPTIONS if settings.norms_file else (*GROUP_OPTIONS, "norms")
     own = tuple(
         name
         for name in vars(settings)
-        if name not in ("bids_dir", "output_dir", "participant_label", "dry_run", *GROUP_OPTIONS)
+        if name not in ("bids_dir", "output_dir", "participant_label", "dry_run", *of_group)
     )
     participant = shlex.join(
         [
@@ -122,26 +141,30 @@ def _scripts(settings: Settings, cluster: Cluster, subjects: list[str]) -> dict[
         *_launcher(settings, cluster, gpu=False),
         *folders,
         "group",
-        *_options(settings, ("participant_label", "session_label", *GROUP_OPTIONS)),
+        *_options(settings, ("participant_label", "session_label", *of_group)),
     ]
     header = "#!/bin/bash\nset -euo pipefail\n"
     return {
         "participant.sh": (
-            f"{header}subjects=({shlex.join(subjects)})\n"
+            f"{header}subjects=({shlex.join(workload.subjects)})\n"
             f'exec {participant} --participant-label="${{subjects[${{1:-0}} +'
             ' SLURM_ARRAY_TASK_ID]}"\n'
         ),
         "group.sh": f"{header}exec {shlex.join(group)}\n",
-        "submit.sh": header + _submission(cluster, len(subjects)),
+        "submit.sh": header + _submission(cluster, workload),
     }
 
 
-def _submission(cluster: Cluster, tasks: int) -> str:
+def _memory(cluster: Cluster, needed_bytes: float) -> str:
+    request = cluster.memory or f"{math.ceil(MEMORY_MARGIN * max(needed_bytes, BASE_BYTES) / GIB)}G"
+    return f" {shlex.quote(f'--mem={request}')}"
+
+
+def _submission(cluster: Cluster, workload: Workload) -> str:
     """Requests are arguments of sbatch, not #SBATCH lines, so that the shell's quoting holds."""
     requests = {
         "account": cluster.account,
         "time": cluster.time,
-        "mem": cluster.memory,
         "cpus-per-task": cluster.cpus,
     }
     common = shlex.join(f"--{name}={value}" for name, value in requests.items() if value)
@@ -160,6 +183,10 @@ def _submission(cluster: Cluster, tasks: int) -> str:
         cluster.group_partition or (None if cluster.gpu else cluster.partition),
     )
     for_tasks, for_group = (f" {shlex.quote(f'--partition={p}')}" if p else "" for p in partitions)
+    for_tasks += _memory(cluster, workload.peak_bytes)
+    mean_voxels = [math.prod(template.SHAPE)] * len(QUANTITIES)
+    for_group += _memory(cluster, group_bytes(workload.scans, mean_voxels, tests_voxels=True))
+    tasks = len(workload.subjects)
     # Each array waits for the last, so that the cap holds across them.
     # With afterany, one failure does not block the rest.
     for first in range(0, tasks, TASKS_PER_ARRAY):
@@ -182,7 +209,7 @@ def _submission(cluster: Cluster, tasks: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def write_jobs(settings: Settings, cluster: Cluster, subjects: list[str]) -> Path:
+def write_jobs(settings: Settings, cluster: Cluster, workload: Workload) -> Path:
     """Write the scripts into a new folder under logs/, and return the one that submits them."""
     if cluster.image is not None and not cluster.image.exists():
         raise MissingInputError(
@@ -194,7 +221,7 @@ def write_jobs(settings: Settings, cluster: Cluster, subjects: list[str]) -> Pat
         / "logs"
         / f"slurm_{time.strftime('%Y%m%dT%H%M%S')}_{uuid.uuid4().hex[:6]}"
     )
-    for name, script in _scripts(settings, cluster, subjects).items():
+    for name, script in _scripts(settings, cluster, workload).items():
         write_atomically(folder / name, script)
     return folder / "submit.sh"
 
