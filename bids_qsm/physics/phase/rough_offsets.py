@@ -22,8 +22,9 @@ BLOCK_MM = 2.0
 DEPHASING_RAD = 0.3
 # Rounding errors in simulated data must not pass for an offset.
 LEAST_NOISE_RAD = 0.003
-# A low bandwidth moves the fat of the scalp and the marrow this far into the brain.
-FAT_SHIFT_MM = 4.0
+# A low bandwidth moves the fat of the scalp and the marrow this far into the brain, where it may
+# bend the phase by this much.
+FAT_SHIFT_MM, FAT_RAD = 4.0, 0.5
 # Denoising across echoes gives them all the same fine phase, tissue's included. So a residual that
 # is spread over the whole brain counts as noise, unless it is larger than this.
 LARGEST_DENOISED_RAD = 0.15
@@ -35,6 +36,7 @@ class _LocalMeans:
     def __init__(self, mask: Tensor, voxel_mm: Sequence[float]) -> None:
         self._mask, self._factors = mask, [1 + (1.5 * mm < BLOCK_MM) for mm in voxel_mm]
         self._count = self._sums(mask.float()).clamp_(min=TINY)
+        self.is_filled = self._count > self._count.max() / 2
 
     def _sums(self, volume: Tensor) -> Tensor:
         return smooth(block_sums(volume, self._factors), (1, 1, 1), 1.0)
@@ -56,8 +58,8 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
         mask: (x, y, z), where the phase is reliable.
 
     Returns:
-        The inverse variance, (x, y, z) in rad⁻². It is zero outside the mask and in its rim,
-        whose signal may be shared with bone or fat.
+        The inverse variance, (x, y, z) in rad⁻². It is zero outside the mask's interior, and low
+        in its rim, whose signal may be shared with fat.
     """
     inside, (first_s, second_s, *_) = interior(mask), echoes.times_s
     means = _LocalMeans(inside, echoes.grid.voxel_mm)
@@ -73,8 +75,8 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
     lever = first_s / (second_s - first_s)
     variance = torch.stack([variance_along(axis) for axis in range(3)]).amax(0)
     variance.mul_(((1 + lever) ** 2 + lever**2) / 2).add_(LEAST_NOISE_RAD**2)
-    clear = inside & erode(mask, echoes.grid.voxel_mm, FAT_SHIFT_MM)
-    return means.to_voxels(variance).reciprocal_().mul_(clear)
+    rim = ~erode(mask, echoes.grid.voxel_mm, FAT_SHIFT_MM)
+    return means.to_voxels(variance).add_(rim, alpha=FAT_RAD**2).reciprocal_().mul_(inside)
 
 
 def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float]) -> Tensor:
@@ -90,8 +92,8 @@ def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence
     """
     means = _LocalMeans(precision > 0, voxel_mm)
     squares = residual_rad.square()
-    typical = float(masked_median(means.to_voxels(means.on_blocks(squares)), precision > 0))
-    floor = 2 * typical + TINY if 2 * typical < LARGEST_DENOISED_RAD**2 else TINY
+    spread = 2 * masked_median(means.on_blocks(squares), means.is_filled)
+    floor = spread * (spread < LARGEST_DENOISED_RAD**2) + TINY
     power = means.on_blocks(squares.mul_(precision.clamp(max=1 / floor)))
     # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
     gain = 1 - power.clamp_(min=1).square_().reciprocal_()
