@@ -91,7 +91,7 @@ def test_without_contrast_the_labels_are_less_certain_unless_a_t1w_has_it(scan, 
         is_white = scan.white[scan.brain].numpy() > 0.5
         assert is_white[voxels_of(fitted, "white_matter")].mean() > 0.9
         assert is_white[voxels_of(fitted, "precentral")].mean() < 1 - fitted.certainty[1024]
-        assert fitted.certainty[1024] < 0.85 < fit[1].certainty[1024]
+        assert fitted.certainty[1024] < 0.7 < fit[1].certainty[1024]
     t1w = Volume(scan.brain * (1 + 0.4 * scan.white + 0.03 * noise(scan.white, 3)), scan.affine)
     fitted = label_whole_brain(poor, replace(fit[0], t1w_motion=np.eye(4)), t1w)
     assert dice(*(voxels_of(one, "cerebral_cortex") for one in (fitted, fit[1]))) > 0.85

@@ -108,6 +108,9 @@ class _Evidence:
         fraction, sd = mixture.csf_fraction(values, csf)
         trust = float(np.interp(mixture.separation, (LEAST_SEPARATION, GOOD_SEPARATION), (0, 1)))
         likelihoods = mixture.with_partial_volume().likelihoods(values).pow_(trust)
+        if sd > 0.5:
+            # These images cannot tell CSF from tissue.
+            return cls(inside, likelihoods, trust)
         return cls(inside, likelihoods, trust, fraction, min(CSF_NOISE_SDS * sd, 0.5))
 
     def _placed(self, values: Tensor) -> Volume:
