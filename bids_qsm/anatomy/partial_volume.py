@@ -31,6 +31,10 @@ EDGE_RIDGE = 0.02
 LEAST_VOXELS = 20
 
 
+def _factors(voxel_mm: tuple[float, ...]) -> list[int]:
+    return [math.ceil(mm / FINEST_MM) for mm in voxel_mm]
+
+
 def subvoxel_labels(labels: Volume, label_at: Callable[[Tensor], Tensor]) -> Tensor:
     """Label the parts of each voxel, as far as it is coarser than `FINEST_MM`.
 
@@ -42,7 +46,7 @@ def subvoxel_labels(labels: Volume, label_at: Callable[[Tensor], Tensor]) -> Ten
         (x, y, z), with a whole number of times as many voxels along each axis. Its first voxel lies
         where the scan's does.
     """
-    factors = torch.tensor([math.ceil(mm / FINEST_MM) for mm in labels.voxel_mm])
+    factors = torch.tensor(_factors(labels.voxel_mm))
     if (factors == 1).all():
         return labels.data
     near = dilate(labels.data > 0, (1.0, 1.0, 1.0), 1.8).nonzero()
@@ -55,11 +59,14 @@ def subvoxel_labels(labels: Volume, label_at: Callable[[Tensor], Tensor]) -> Ten
 
 def _corrected(chi_ppm: Volume, usable: Tensor, fine: Tensor, index: int) -> float | None:
     """In a window around the label."""
-    shape, own = tuple(usable.shape), (fine == index).float()
-    fine_mm = [mm * n / m for mm, n, m in zip(chi_ppm.voxel_mm, shape, fine.shape, strict=True)]
-    soft, others = (
-        smooth(one, fine_mm, EDGE_SIGMA_MM) for one in (own, ((fine > 0) & (fine != index)).float())
-    )
+    shape, factors = tuple(usable.shape), _factors(chi_ppm.voxel_mm)
+    fine_shape = tuple(n * k for n, k in zip(shape, factors, strict=True))
+    fine_mm = [mm / k for mm, k in zip(chi_ppm.voxel_mm, factors, strict=True)]
+    masks = [(fine == index).float(), ((fine > 0) & (fine != index)).float()]
+    if fine.shape != fine_shape:
+        # A smooth outline through coarse labels is nearer the truth than their steps are.
+        masks = [(resampled(mask, fine_shape) > 0.5).float() for mask in masks]
+    soft, others = (smooth(mask, fine_mm, EDGE_SIGMA_MM) for mask in masks)
     squares = torch.stack(torch.gradient(soft, spacing=fine_mm)).square_()
     edges = squares / squares.sum(0).sqrt_().clamp_(min=TINY)
     shares = [resampled(one, shape) for one in (soft, others, *edges)]

@@ -270,7 +270,9 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
     """
     maps = {quantity: v[scan.valid].numpy() for quantity, v in scan.quantities.items()}
     rows, voxel_mm3 = [], float(np.prod(scan.voxel_mm))
-    by_label = _by_label(scan, segmentation)
+    by_label, regions = _by_label(scan, segmentation), segmentation.atlas.regions
+    # One side's mean may stand for both, but its volume would pass for atrophy.
+    halved = {(r.name, r.hemisphere) for r in regions if segmentation.withheld.keys() & r.indices}
     for name, hemisphere, voxels, coverage in _regions(scan, segmentation):
         row: Row = {
             "region": name,
@@ -281,5 +283,7 @@ def measure(scan: ScanImages, segmentation: Segmentation, reference: str) -> lis
         if voxels is not None:
             row |= describe(maps, np.flatnonzero(voxels), voxel_mm3)
             row |= _pooled(by_label, segmentation.labels[voxels]) if name != BRAIN else {}
+        if (name, hemisphere) in halved:
+            row["volume_mm3"] = None
         rows.append(row)
     return rows

@@ -34,9 +34,11 @@ def test_the_correction_undoes_most_of_the_loss_even_in_a_generous_label(voxel_m
     labels = chi.with_data(two_nuclei(chi.points(), growth_mm))
     fine = subvoxel_labels(labels, lambda points: two_nuclei(points, growth_mm))
     found = corrected_ppm(chi, torch.ones(shape, dtype=torch.bool), fine)
+    from_coarse = corrected_ppm(chi, torch.ones(shape, dtype=torch.bool), labels.data)
     for index, true_ppm in ((1, 0.15), (2, 0.08)):
         loss_ppm = true_ppm - float(chi.data[labels.data == index].mean())
         assert found[index] == pytest.approx(true_ppm, abs=max(loss_ppm / 2, 0.005))
+        assert abs(from_coarse[index] - true_ppm) < loss_ppm
 
 
 def test_a_vein_moves_the_mean_and_not_the_trimmed_one():

@@ -65,7 +65,7 @@ def test_the_table_is_the_map_over_the_labels(derivatives):
     assert set(rows) == {(name, side) for name in REGIONS for side in ("L", "R", "both")}
     assert list(rows["brain", "both"]) == [
         *("region", "hemisphere", "n_voxels", "volume_mm3", "coverage", "mean_ppm"),
-        *("median_ppm", "sd_ppm", "r2star_per_s", "reference"),
+        *("median_ppm", "sd_ppm", "r2star_per_s", "reference", "trimmed_ppm", "corrected_ppm"),
     ]
     chi, labels = (
         voxels(output(derivatives, "desc-iqsm_Chimap.nii.gz")),
