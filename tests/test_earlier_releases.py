@@ -10,6 +10,7 @@ from scipy import fft
 
 from bids_qsm.cli.tools import main
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs
+from bids_qsm.dataset.derivatives.transforms import read_warp
 from bids_qsm.dataset.text.verdicts import read_verdicts
 from bids_qsm.methods.catalogue import prepare_method, run_method
 from bids_qsm.methods.local_field import boundary_value_field
@@ -18,7 +19,7 @@ from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.release import __version__
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.training.recipe import read_recipe
-from bids_qsm.workflows.scan.anatomy import read_anatomy
+from bids_qsm.workflows.scan.anatomy import warp_path
 from tests.conversion_support import contents, convert, write_scan
 from tests.support import (
     ROOT,
@@ -112,15 +113,18 @@ def test_the_verdicts_and_the_key_of_0_3_0_are_read(tmp_path):
     before = contents(bids / "sub-01")
     write_scan(tmp_path / "dicom", times_ms=(5, 10))
     assert convert(tmp_path / "dicom", bids) == 0
-    assert contents(bids / "sub-01") == before
+    sessions = "session_id\tage_at_visit\tdays_since_first_visit\nses-01\tn/a\t0\n"
+    gained = {bids / "sub-01" / "sub-01_sessions.tsv": sessions.encode()}
+    assert contents(bids / "sub-01") == before | gained
     assert [path.name for path in bids.glob("sub-*")] == ["sub-01"]
 
 
 def test_the_transforms_of_0_3_0_are_read():
     folder = FIXTURES / "release-0.3.0" / "derivatives"
-    registration = read_anatomy(ScanOutputs(folder, {"sub": "01"}, "iqsm")).registration
+    to_head = read_warp(warp_path(ScanOutputs(folder, {"sub": "01"}, "iqsm")))
+    to_template = read_warp(only(folder, "*from-MNI*to-iqsm*xfm.nii.gz"))
     points = torch.tensor([[10.0, -20, 5]])
-    assert (registration.to_template(registration.to_head(points)) - points).norm() < 0.2
+    assert (to_template(to_head(points)) - points).norm() < 0.2
 
 
 def test_a_rerun_redoes_its_maps_and_says_so(old_output, release, tmp_path):
