@@ -89,6 +89,20 @@ class Design:
         """Whether a person gives several observations: visits, or lesions."""
         return self.has_repeats or self.formula.outcome.is_of_lesions
 
+    @property
+    def pools_visits(self) -> bool:
+        """Whether a random intercept must be left out.
+
+        It would take up all of an outcome that is the person's own, and leave a region's value only
+        its noise from visit to visit to explain.
+        """
+        if (response := self.formula.response).is_regional:
+            return False
+        is_constant = self.values[response.name].groupby(self.people).nunique().max() == 1
+        return is_constant or any(
+            BASELINE not in self.formula.variables[n].functions for n in self.regional
+        )
+
     def changes_within_people(self, name: str) -> bool:
         """Whether anyone has two values of a variable."""
         base = replace(self.formula.variables[name], power=1).name

@@ -14,7 +14,7 @@ from bids_qsm.regression.design import INTERCEPT, Design
 from bids_qsm.regression.expressions import BASELINE, LOG
 from bids_qsm.regression.formula import Formula
 from bids_qsm.regression.generalised import BINOMIAL
-from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.levels import natural_order, read_levels
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.variables import Variable, numeric, read_variable
 
@@ -101,7 +101,13 @@ def _first_visits(
     days = table.get(DAYS_COLUMN, pd.Series("0", table.index)).map(parse_number).astype(float)
     usual_days = days.groupby(sessions).median().fillna(math.inf)
     first = min(usual_days.index, key=lambda label: (usual_days[label], natural_order(label)))
-    notes.append(f"The baseline is ses-{first.removeprefix('ses-')}.")
+    if chosen := formula.reference_levels.get("session"):
+        first = read_levels("session", sessions, chosen, [])[1][0]
+    elif not usual_days.min() < usual_days.max() < math.inf:
+        notes.append(
+            f"By its label alone, ses-{first.removeprefix('ses-')} was taken as the baseline. If"
+            " that is wrong, name the right one with --reference-level session=LABEL."
+        )
     if lacking := sorted(set(people) - set(people[sessions == first])):
         notes.append(
             f"Left out of the model, for want of a baseline: sub-{', sub-'.join(lacking)}."
@@ -133,7 +139,7 @@ def _response(formula: Formula, table: pd.DataFrame, notes: list[str]) -> tuple[
     variable = read_variable(response.column, table[response.column], formula, notes)
     if len(levels := variable.levels) == 2 and not response.functions:
         values = (variable.values == levels[1]).astype(float).where(variable.values.notna())
-        title = f"{response.column}: share of {levels[1]}"
+        title = f"{response.column} = {levels[1]}"
         return Variable(response.name, values), replace(outcome, title=title, family=BINOMIAL)
     return replace(numeric(variable, response), name=response.name), outcome
 

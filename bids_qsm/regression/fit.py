@@ -121,14 +121,17 @@ class Fit:
         values: (visit,), the outcome, without NaN.
         matrix: (visit, coefficient), the design, of any rank.
         people: (visit,), a label for each visit's person.
+        pooled: Fit no random intercept. The errors still allow for each person's visits.
 
     Attributes:
         residual_sd: Of the ordinary least-squares residuals, in the outcome's unit. It holds the
             variance between people too.
     """
 
-    def __init__(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
-        self._given = values, matrix, people
+    def __init__(
+        self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray, *, pooled: bool = False
+    ) -> None:
+        self._given, self._is_pooled = (values, matrix, people), pooled
         self._solve(values, matrix, people)
 
     def _solve(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> None:
@@ -146,7 +149,7 @@ class Fit:
         ols_residuals = values - self._x @ (self._x.T @ values)
         self.residual_sd = float(np.linalg.norm(ols_residuals) / max(self._residual_df, 1) ** 0.5)
         self._ratio = 0.0
-        if len(self._names) < len(values) and self._residual_df:
+        if len(self._names) < len(values) and self._residual_df and not self._is_pooled:
             self._ratio = variance_ratio(values[:, None], self._x, self._people)
         x, y = (whitened(one, self._people, self._ratio) for one in (self._x, values[:, None]))
         self._bread = np.linalg.inv(x.T @ x)
@@ -230,7 +233,7 @@ class Fit:
         return self._names[suspect] if abs(rest.estimate) < rest.ci_half_width < moved else None
 
     def _refit(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> "Fit":
-        return Fit(values, matrix, people)
+        return Fit(values, matrix, people, pooled=self._is_pooled)
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
         """From the scale of the coefficients to that of the outcome."""

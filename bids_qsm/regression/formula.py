@@ -120,11 +120,14 @@ def parse_formula(text: str, reference_levels: Sequence[str], columns: Sequence[
             for size in range(1, len(names) + 1):
                 for term in itertools.combinations(names, size):
                     terms.setdefault(frozenset(term), term)
-    levels = {}
+    levels, has_baseline = {}, any(BASELINE in one.functions for one in variables.values())
     for choice in reference_levels:
         name, _, level = map(str.strip, choice.partition("="))
         column = parse_expression(name, columns, "--reference-level")
-        if not level or column.name not in variables or column.is_regional:
+        is_used = column.name in (*variables, response.name) or (
+            column.name == "session" and has_baseline
+        )
+        if not level or not is_used or column.is_regional:
             remedy = "Name a column of the model and one of its levels, as in group=control."
             raise UsageError("--reference-level", f"{choice!r} cannot be used", remedy)
         levels[column.name] = level

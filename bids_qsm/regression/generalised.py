@@ -75,12 +75,19 @@ class GeneralisedFit(Fit):
         matrix: (visit, coefficient), the design, of any rank.
         people: (visit,), a label for each visit's person.
         family: The values' distribution.
+        pooled: As in `Fit`.
     """
 
     def __init__(
-        self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray, family: Family
+        self,
+        values: np.ndarray,
+        matrix: np.ndarray,
+        people: np.ndarray,
+        family: Family,
+        *,
+        pooled: bool = False,
     ) -> None:
-        self._given, self._family = (values, matrix, people), family
+        self._given, self._family, self._is_pooled = (values, matrix, people), family, pooled
         scaled = matrix / np.linalg.norm(matrix, axis=0).clip(min=1e-30)
         plain = _last_step(values, scaled, family, firth=False)
         step = plain or _last_step(values, scaled, family, firth=True)
@@ -95,7 +102,7 @@ class GeneralisedFit(Fit):
         return modelled if is_larger else covariance, df
 
     def _refit(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> Fit:
-        return GeneralisedFit(values, matrix, people, self._family)
+        return GeneralisedFit(values, matrix, people, self._family, pooled=self._is_pooled)
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
         """From the log or the logit to the count or the share."""

@@ -11,7 +11,9 @@ from bids_qsm.errors import UsageError
 CONTROL_LEVELS = (
     *("control", "controls", "ctrl", "ctl", "con", "hc", "nc", "cn", "healthy", "placebo", "sham"),
 )
-_BASELINE = re.compile(r"baseline\d*|base|bl|bsl|before|pre([ _-]?(op|test|treatment|dose))?")
+_BASELINE = re.compile(
+    r"baseline\d*|base|bl|bsl|before|initial|first|pre([ _-]?(op|test|treatment|dose))?"
+)
 # A column that holds nothing but the words of one line has two levels.
 _PAIRS = (
     ({"no", "n", "false", "f", "0"}, {"yes", "y", "true", "t", "1"}),

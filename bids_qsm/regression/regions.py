@@ -39,7 +39,7 @@ COLUMNS = {
     "cohen_d": "A difference of levels, over the SD of the visits about the model",
     "partial_r": "t / sqrt(t² + df), and for an overall test the root of partial eta squared",
     "note": "Why a row is n/a",
-    "ratio": "The exponential of an estimate that is a log ratio",
+    "ratio": "The exponential of an estimate that is a log ratio; for a slope, also per unit",
     "rests_on": "A person without whom the interval holds zero, and no longer the estimate",
 }
 
@@ -73,7 +73,10 @@ def _fit(values: pd.Series, design: Design) -> Fit | None:
         design.matrix().loc[visits].to_numpy(),
         design.people[visits].to_numpy(str),
     )
-    return None if values.empty else GeneralisedFit(*given, family) if family else Fit(*given)
+    if values.empty:
+        return None
+    pooled = design.pools_visits
+    return GeneralisedFit(*given, family, pooled=pooled) if family else Fit(*given, pooled=pooled)
 
 
 def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:

@@ -16,7 +16,7 @@ from bids_qsm.regression.design import Design
 from bids_qsm.regression.formula import parse_formula
 from bids_qsm.regression.levels import read_levels
 from bids_qsm.regression.norms import Norm
-from bids_qsm.regression.variables import numeric, read_variable
+from bids_qsm.regression.variables import MISSING_CODES, numeric, read_variable
 
 DESCRIPTION = "Norms of bids-qsm: regressions in healthy controls, without any one's own values"
 
@@ -92,6 +92,9 @@ class SavedNorms:
             else:
                 variable = read_variable(one.name, texts, formula, [])
                 own = numeric(variable, formula.variables[one.name]).values
+                own = own.mask(
+                    own.isin(MISSING_CODES) & ((own < 0) | (own > 2 * one.high)) & (one.low >= 0)
+                )
                 for scan in own.index[(own < one.low) | (own > one.high)]:
                     notes[scan].append(
                         f"its {one.name} of {own[scan]:g} lies outside the controls' {one.low:g} to"

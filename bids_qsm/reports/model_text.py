@@ -8,6 +8,7 @@ import pandas as pd
 
 from bids_qsm.regression.contrasts import Contrast
 from bids_qsm.regression.design import Design
+from bids_qsm.regression.generalised import BINOMIAL
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.regions import LARGEST_LOG, SIGNIFICANT
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
@@ -35,11 +36,14 @@ def shown_unit(outcome: Outcome, contrast: Contrast) -> str:
 
 def fit_in_words(design: Design) -> str:
     """How the estimates and their errors were found."""
-    family = design.formula.outcome.family
+    family, is_mixed = (
+        design.formula.outcome.family,
+        design.is_clustered and not design.pools_visits,
+    )
     if family:
-        within = ", as a GEE with exchangeable visits (Liang 1986)" if design.is_clustered else ""
+        within = ", as a GEE with exchangeable visits (Liang 1986)" if is_mixed else ""
         fit = f"{family.model} regression{within}"
-    elif design.is_clustered:
+    elif is_mixed:
         fit = "a linear mixed model with a random intercept for each person, by REML"
     else:
         fit = "ordinary least squares"
@@ -118,6 +122,8 @@ def findings_in_words(
     people = max((int(table["n"].max()) for table in effects.values()), default=0)
     lacking = f"; {people} have values" if 0 < people < design.people.nunique() else ""
     yield f"{method}: {formula}; n = {design.people.nunique()} ({_sample(design)}{lacking})."
+    if formula.outcome.family is BINOMIAL:
+        yield f"  The odds are of {formula.outcome.title}."
     if levels := [f"{name} = {own[0]}" for name, own in design.levels.items()]:
         yield f"  Reference levels: {', '.join(levels)}."
 

@@ -1,6 +1,7 @@
 """One person on each region's normative curve."""
 
 import math
+import textwrap
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from bids_qsm.regression.regions import SIGNIFICANT
 from bids_qsm.regression.saved_norms import Covariate, SavedNorms
 from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, Picture
 
-MOST_PANELS, PANELS_PER_ROW, CURVE_POINTS = 16, 4, 25
+MOST_PANELS, PANELS_PER_ROW, CURVE_POINTS, TITLE_LETTERS = 16, 4, 25, 140
 Judged = tuple[Norm, dict[str, Any]]
 
 
@@ -39,7 +40,7 @@ def _draw(panel: Axes, judged: Judged, design: Design, along: Covariate | None) 
 
 
 def norms_figure(
-    saved: SavedNorms, design: Design, judged: list[Judged], *, is_doubtful: bool
+    saved: SavedNorms, design: Design, judged: list[Judged], doubts: list[str]
 ) -> bytes:
     """A PNG file of the first outcome on both sides; of a large atlas, those furthest out."""
     outcome = OUTCOMES[judged[0][0].outcome]
@@ -55,7 +56,9 @@ def norms_figure(
         for place, one in enumerate(shown, 1):
             _draw(figure.add_subplot(lines, PANELS_PER_ROW, place), one, design, along)
         some = f"; the {len(shown)} of {len(own)} regions furthest out" if own != shown else ""
-        doubt = " IN DOUBT: see the report's warnings." if is_doubtful else ""
+        doubt = "".join(
+            "\n" + textwrap.fill(f"IN DOUBT: {text}.", TITLE_LETTERS) for text in doubts
+        )
         title = f"The mean and the 95% range of {shown[0][0].n} controls{some}. For research only."
         figure.suptitle(title + doubt, fontsize=10)
         figure.supxlabel(along.name if along else "", fontsize=10)

@@ -64,6 +64,10 @@ def test_the_baseline_is_a_covariate_and_no_outcome():
     design, notes = design_of(
         "arm + baseline(mean_ppm)", people[1:].astype(str), (), sessions, **columns
     )
+    chosen, _ = design_of(
+        "baseline(mean_ppm)", people, ["session=b"], ["a", "b"] * 12, session=["a", "b"] * 12
+    )
+    assert chosen.firsts.index[0] == "sub-02"
     assert "for want of a baseline: sub-0." in " ".join(notes)
     matrix = np.column_stack([np.ones(11), np.arange(1, 12) % 2, values[1:, 0]])
     theirs = sm.OLS(values[1:, 1], matrix).fit()
@@ -91,6 +95,17 @@ def test_counts_and_two_levels_get_their_own_models(left, family):
         (theirs.params[1], np.exp(theirs.params[1]))
     )
     assert row["se"] == pytest.approx(theirs.bse[1], rel=0.05)
+
+
+def test_an_outcome_that_is_the_persons_own_is_explained_between_people():
+    rng, people = np.random.default_rng(8), np.repeat(range(40), 2)
+    chi = rng.normal(size=40)
+    score, noisy = (chi + rng.normal(0, 0.3, 40))[people], chi[people] + rng.normal(0, 0.1, 80)
+    columns = {"MMSE": score, "status": np.where(score > 0, "converter", "stable")}
+    for model, levels in (("MMSE ~ mean_ppm", ()), ("status ~ mean_ppm", ["status=stable"])):
+        design, _ = design_of(model, people, levels, [0, 1] * 40, **columns)
+        row = effects_of(design, noisy).loc["mean_ppm"]
+        assert (row["estimate"] > 0.9, row["p"] < 0.05) == (True, True)
 
 
 def test_a_group_without_any_event_has_a_finite_ratio():

@@ -32,6 +32,7 @@ from bids_qsm.workflows.group.tables import (
     findings_table,
     long_table,
     summary_table,
+    without_reference,
 )
 from bids_qsm.workflows.group.voxelwise import VoxelResults, run_voxelwise
 
@@ -144,7 +145,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
         if design.formula.terms:
             study = fit_study(design, frames, each_lesion, settings.regions, notes)
     _warn_of_protocols(cohort, study)
-    repeats = repeats_of(cohort, settings.rescans)
+    repeats = repeats_of(cohort, settings.rescans, phenotypes)
     pooled = cohort.pooled_for(study.design.formula.columns if study else ())
     factors, numbered = (
         _factors(cohort, None if normative else study, phenotypes),
@@ -159,7 +160,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
             frame,
             summary_table(frame),
             descriptive_table(frame[frame["scan"].isin(described)], factors, numbered),
-            reliability_table(frame, repeats),
+            reliability_table(without_reference(frame), repeats),
         )
         for atlas, frame in frames.items()
     }

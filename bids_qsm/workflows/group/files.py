@@ -134,6 +134,7 @@ def _model_tables(method: str, study: Study) -> Files:
     design = study.design
     about = {
         "Model": str(design.formula),
+        "Outcome": design.formula.outcome.title,
         "Fit": fit_in_words(design),
         "ReferenceLevels": {name: levels[0] for name, levels in design.levels.items()},
         "Centres": {n: centre for n, centre in design.centres.items() if n not in design.regional},

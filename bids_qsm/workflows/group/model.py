@@ -30,6 +30,7 @@ from bids_qsm.workflows.group.variants import ABSENT
 
 # As from 5 patients and 45 controls. With 10 and 40, skewed values keep the level.
 LEAST_DF_WITH_SKEW = 8
+USUAL_COVERAGE_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,20 @@ def _cautions(one: AtlasModel, atlas: str) -> list[str]:
     ]
 
 
+def _cut_volumes(rows: pd.DataFrame, formula: Formula, atlas: str) -> list[str]:
+    """A volume is that of the mapped part, so a region that is cut off looks atrophied."""
+    if all(one.column != "volume_mm3" for one in (formula.response, *formula.variables.values())):
+        return []
+    usual = rows.groupby(["region", "hemisphere"])["coverage"].transform("median")
+    cut = rows[(rows["coverage"] < USUAL_COVERAGE_SHARE * usual) & rows["volume_mm3"].notna()]
+    names = [
+        f"{region} ({name_some(list(own.unique()))})"
+        for region, own in cut.groupby("region")["scan"]
+    ]
+    text = f"These volumes of {atlas} are too small, as the map lacks a part: {name_some(names)}."
+    return [text] if names else []
+
+
 def _rows_to_fit(
     frames: dict[str, pd.DataFrame], formula: Formula, regions: tuple[str, ...], notes: list[str]
 ) -> dict[str, pd.DataFrame]:
@@ -212,5 +227,9 @@ def fit_study(
             fits = fit_regions(rows, design)
         if fits:
             atlases[atlas] = one = AtlasModel(fits, effect_table(fits, design, contrasts))
-            notes += _gaps(one, atlas) + _cautions(one, atlas)
+            notes += (
+                _gaps(one, atlas)
+                + _cautions(one, atlas)
+                + _cut_volumes(rows, design.formula, atlas)
+            )
     return Study(design, contrasts, atlases, notes)

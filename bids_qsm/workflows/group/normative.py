@@ -1,12 +1,13 @@
 """--norms at the group level: the controls' norms, and everyone's z-scores against them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
+from bids_qsm.dataset.text.visit_days import DAYS_COLUMN
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.expressions import BASELINE, parse_expression
@@ -16,10 +17,10 @@ from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, REGION_OUTCO
 from bids_qsm.regression.saved_norms import AtlasNorms, SavedNorms, Setting, covariates_of
 from bids_qsm.workflows.group.cohort import Cohort, name_some
 from bids_qsm.workflows.group.model import variables_of
-from bids_qsm.workflows.group.tables import IDENTITY, Table
+from bids_qsm.workflows.group.tables import IDENTITY, Table, without_reference
 
 # Fewer controls of one level would give their values away in the norms.
-LEAST_OF_A_LEVEL, ENOUGH_CONTROLS = 3, 20
+LEAST_OF_A_LEVEL, ENOUGH_CONTROLS, YEAR_DAYS = 3, 20, 400
 SCAN_COLUMNS = {"is_control": "Whether this person is one of the controls"}
 
 
@@ -53,9 +54,8 @@ def _require_usable(design: Design, notes: list[str]) -> None:
     formula, count = design.formula, len(design.people)
     is_own = any(v.is_regional or BASELINE in v.functions for v in formula.variables.values())
     if is_own or formula.outcome not in REGION_OUTCOMES:
-        cause = (
-            "norms are of a region's measurement, and by columns of the participants or the scans"
-        )
+        cause = f"norms cannot be of {formula.outcome.column}"
+        cause = "norms cannot depend on a region's own value, or on a baseline" if is_own else cause
         raise UsageError("--model", cause, 'Write such as "age + sex".')
     if count < (least := design.matrix().shape[1] + LEAST_DF):
         cause = f"too few controls: {count} remain, and this model needs {least}"
@@ -84,6 +84,22 @@ def _z_scores(
     return kept.assign(value=values.to_numpy(), **found, **about)
 
 
+def _anonymous(norm: Norm, matrix: pd.DataFrame) -> Norm:
+    """With the design of all controls. From that of all but one, that one's row would follow."""
+    inverse = np.linalg.pinv(matrix.to_numpy(float), rcond=0)
+    unscaled = inverse @ inverse.T * len(matrix) / norm.n
+    return replace(norm, unscaled=tuple(map(tuple, unscaled.tolist())))
+
+
+def _have_stale_ages(cells: pd.DataFrame, design: Design, people: pd.Series) -> list[str]:
+    """The scans that have the age of their person's first visit, and came over a year after it."""
+    ages = [v.column for v in design.formula.variables.values() if v.column.lower() == "age"]
+    if not ages or DAYS_COLUMN not in cells:
+        return []
+    is_late = pd.to_numeric(cells[DAYS_COLUMN], errors="coerce") > YEAR_DAYS
+    return list(cells.index[is_late & (cells[ages[0]].groupby(people).transform("nunique") == 1)])
+
+
 def _settings(cohort: Cohort, controls: Design) -> tuple[Setting, ...]:
     results = [result for result in cohort.results if result.name in controls.visits]
     known = [{"method": cohort.method, "protocol": r.protocol} | r.pipeline for r in results]
@@ -103,19 +119,24 @@ def fit_norms(
     for result in cohort.pooled:
         if result.protocol not in saved.values_of("protocol"):
             notes[result.name].append("no control has its protocol")
+    people = pd.Series({result.name: result.visit[0] for result in cohort.pooled})
+    for scan in _have_stale_ages(cells, controls, people):
+        notes[scan].append(
+            "its age is that of the first visit; give each visit's in a sessions table"
+        )
     if doubts := [f"{scan} ({'; '.join(own)})" for scan, own in notes.items() if own]:
         cohort.warnings.append(f"Against the norms: {name_some(doubts)}.")
     matrix, atlases, tables = everyone.matrix(), [], {}
     for atlas, frame in frames.items():
         norms, parts = [], []
-        for (region, side), rows in frame.set_index("scan").groupby(
-            ["region", "hemisphere"], sort=False
+        for (region, side), rows in (
+            without_reference(frame).set_index("scan").groupby(["region", "hemisphere"], sort=False)
         ):
             for column in (outcome.column for outcome in chosen):
                 values = rows[column].reindex(controls.people.index)
                 key = str(region), str(side), column
                 if norm := fit_norm(key, values, matrix.loc[values.index]):
-                    norms.append(norm)
+                    norms.append(_anonymous(norm, matrix.loc[values.index]))
                     parts.append(_z_scores(norm, rows, matrix, controls))
         if norms:
             atlases.append(AtlasNorms(atlas, tuple(norms)))

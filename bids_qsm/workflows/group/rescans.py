@@ -5,6 +5,7 @@ import collections
 import pandas as pd
 
 from bids_qsm.dataset.text.identifiers import matching_label
+from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import UsageError
 from bids_qsm.regression.levels import natural_order
 from bids_qsm.regression.outcomes import REGION_OUTCOMES
@@ -12,8 +13,10 @@ from bids_qsm.regression.reliability import COLUMNS, LEAST_PEOPLE, reliability
 from bids_qsm.workflows.group.cohort import Cohort
 from bids_qsm.workflows.group.tables import Table
 
+LONGEST_DAYS = 183
 
-def repeats_of(cohort: Cohort, sessions: tuple[str, ...]) -> pd.Series:
+
+def repeats_of(cohort: Cohort, sessions: tuple[str, ...], phenotypes: Phenotypes) -> pd.Series:
     """Each repeat's person, by its scan: the first run of each of the `sessions` of --rescans.
 
     Without those, all runs of each person's first visit that has several.
@@ -33,6 +36,19 @@ def repeats_of(cohort: Cohort, sessions: tuple[str, ...]) -> pd.Series:
         elif not wanted and runs[1:]:
             by_person.setdefault(person, runs)
     repeated = {person: own for person, own in by_person.items() if own[1:]}
+    if wanted:
+        lacking = {f"sub-{person}" for person, _ in visits if person not in repeated}
+        cohort.warn("Not in the reliability, for want of a rescan", sorted(lacking))
+        days = {
+            p: [phenotypes.days(p).get(f"ses-{r.visit[1]}", 0) for r in own]
+            for p, own in repeated.items()
+        }
+        late = [
+            f"sub-{person}" for person, own in days.items() if max(own) - min(own) > LONGEST_DAYS
+        ]
+        cohort.warn(
+            "These rescans lie over half a year apart, so true change counts as error", late
+        )
     pipelines = {str(result.pipeline) for own in repeated.values() for result in own}
     if len(repeated) >= LEAST_PEOPLE and len(pipelines) == 1:
         return pd.Series({r.name: person for person, own in repeated.items() for r in own})

@@ -143,6 +143,12 @@ def as_frame(table: Table) -> pd.DataFrame:
     )
 
 
+def without_reference(frame: pd.DataFrame) -> pd.DataFrame:
+    """Less the reference region's own mean, which is zero but for rounding."""
+    names = frame["region"] + ("_" + frame["hemisphere"]).replace("_both", "")
+    return frame.assign(mean_ppm=frame["mean_ppm"].where(names != frame["reference"]))
+
+
 def summary_table(frame: pd.DataFrame) -> Table:
     """Statistics of the scans' means, for each region and side within each pipeline."""
     keys, rows = ["region", "hemisphere", *_kept_apart(frame)], []

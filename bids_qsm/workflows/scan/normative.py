@@ -95,7 +95,7 @@ def compare_with_norms(
             )
             rows = [row for _, row in judged]
             files[outputs.path("zscores.tsv", atlas=name)] = format_table(list(COLUMNS), rows)
-            figure = norms_figure(saved, design, judged, is_doubtful=bool(doubts))
+            figure = norms_figure(saved, design, judged, doubts)
             files[outputs.figure(NORMS, ".png", atlas=name)] = figure
         elif name not in by_atlas:
             doubts.append(f"the atlas {name} has none")
