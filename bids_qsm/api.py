@@ -182,7 +182,7 @@ def reconstruct(
         r2star=None if result.r2star_per_s is None else image(result.r2star_per_s),
         labels=next((image(t.segmentation.volume(result.valid)) for t in regions.tables), None),
         regions=[row for table in regions.tables for row in table.rows],
-        warnings=warnings,
+        warnings=list(map(str, warnings)),
     )
 
 

@@ -26,7 +26,7 @@ def _checked(value: Any, kind: Any, name: str, key: Callable[[str], str] | None)
     if origin is dict and isinstance(value, dict):
         return {k: _checked(item, options[1], name, key) for k, item in value.items()}
     if type(value) is kind or (kind is float and type(value) is int):
-        return kind(value)
+        return float(value) if kind is float else value
     raise ValueError(
         f"{name} must be {'a list' if origin else f'of type {kind.__name__}'}, not {value!r}"
     )

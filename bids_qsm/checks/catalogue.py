@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bids_qsm.checks import blur, large_sources, magnitude, phase, pose, protocol, sidecar, symptoms
 from bids_qsm.checks.evidence import Fault, MapEvidence, ScanEvidence
+from bids_qsm.notices import SERIOUS, Notice
 
 Evidence = TypeVar("Evidence")
 UNLIKE_A_BRAIN = "unlike-a-brain"
@@ -31,6 +32,11 @@ class Finding:
     text: str
     serious: bool = False
     place: Tensor | None = None
+
+    @property
+    def notice(self) -> Notice:
+        """What the reader is told."""
+        return Notice(self.name, self.text, SERIOUS if self.serious else None)
 
 
 SCALED_ECHOES, IMPLANT = "scaled-magnitudes", "implant"

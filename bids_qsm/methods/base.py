@@ -11,6 +11,7 @@ from bids_qsm.dataset.derivatives.record import Step, WeightsUsed
 from bids_qsm.method_table import METHOD_TABLE, Method
 from bids_qsm.networks.spec import NetworkSpec
 from bids_qsm.networks.weights import Weights
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.consistency import FieldModel, Steps
 from bids_qsm.physics.inversion.data_step import DataStep
@@ -132,4 +133,4 @@ class Maps:
     local_ppm: Tensor
     mask: Tensor
     steps: list[PendingStep]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)

@@ -8,6 +8,7 @@ from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.methods import published
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, passes_step
 from bids_qsm.networks.refinement import refine
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.filters import interior
 
 # tanh(10χ) is within 1.5% of its limit here, so training barely told larger values apart.
@@ -29,7 +30,7 @@ def invert(local: LocalField, options: MethodOptions) -> Maps:
     return Maps(chi, local.ppm, local.mask, [*local.steps, step], warnings)
 
 
-def _range_warnings(chi_ppm: Tensor, local: LocalField) -> list[str]:
+def _range_warnings(chi_ppm: Tensor, local: LocalField) -> list[Notice]:
     """The closed-form estimate is asked too, since a saturated map would hide the bleed."""
     model, field_ppm = local.modelled
     largest = chi_ppm.abs().maximum(model.quick_map(field_ppm, local.weight).abs())
@@ -37,7 +38,8 @@ def _range_warnings(chi_ppm: Tensor, local: LocalField) -> list[str]:
     beyond_mm3 = float(interior(largest > QSMGAN_RANGE_PPM).sum()) * math.prod(local.grid.voxel_mm)
     if beyond_mm3 < QSMGAN_LESION_MM3:
         return []
-    return [
+    text = (
         f"At least {beyond_mm3:.0f} mm³ lie beyond ±{QSMGAN_RANGE_PPM} ppm, as in a bleed. QSMGAN's"
         " tanh(10χ) range cannot hold such values; use iqsm or xqsm to measure them."
-    ]
+    )
+    return [Notice("out-of-range", text)]

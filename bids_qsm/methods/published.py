@@ -11,6 +11,7 @@ from bids_qsm.methods.base import LocalField, Maps
 from bids_qsm.networks.inference import predict
 from bids_qsm.networks.model import Inputs, Network
 from bids_qsm.networks.weights import Weights
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.axial import AxialGrid
 from bids_qsm.physics.grids.filters import erode
 from bids_qsm.physics.grids.geometry import SIZE_MULTIPLE
@@ -79,9 +80,6 @@ def reconstruct_echo_wise(
         "published-iqsm", echoes=len(echoes), erosion_mm=EROSION_MM, resampled=not axial.is_native
     )
     field = maps[1] if weights.field else dipole_field(maps[0], echoes.grid) * valid
-    warnings = (
-        []
-        if weights.field
-        else ["No iQFM weights were given, so the local field is computed from the map."]
-    )
+    text = "No iQFM weights were given, so the local field is computed from the map."
+    warnings = [] if weights.field else [Notice("computation", text)]
     return Maps(maps[0], field, valid, [step], warnings)

@@ -30,7 +30,7 @@ def test_a_crop_with_a_stray_scale_gets_bright_veins_and_no_regions(shared, tmp_
 def test_two_frames_of_raw_phase_get_the_same_verdicts_and_nearly_the_same_map(shared, tmp_path):
     assert run_app(shared / "real" / "epi-head", tmp_path, "--separate-sources") == 0
     first, second = (sidecar(tmp_path, f"*run-{run}_*Chimap.json") for run in (1, 2))
-    assert first["Warnings"] == second["Warnings"]
+    assert [one["Kind"] for one in first["Notices"]] == [one["Kind"] for one in second["Notices"]]
     assert first["SeriousDoubts"] == second["SeriousDoubts"] == []
     tables = [region_rows(path) for path in sorted(tmp_path.rglob("*stats.tsv"))]
     withheld = [{row for row in table if table[row]["mean_ppm"] == "n/a"} for table in tables]

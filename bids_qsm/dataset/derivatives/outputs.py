@@ -27,6 +27,7 @@ from bids_qsm.dataset.names import (
 from bids_qsm.dataset.text.tables import read_json
 from bids_qsm.errors import BidsQsmError, OutputError, UsageError
 from bids_qsm.files import PARTIAL_SUFFIX, write_atomically
+from bids_qsm.notices import Notice
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES, R2STAR, Quantity
 from bids_qsm.release import __version__
 from bids_qsm.spaces import Space
@@ -238,7 +239,7 @@ class ScanOutputs:
 
     def without_conflicts(
         self, contents: dict[Path, bytes | str], record: ScanRecord
-    ) -> tuple[dict[Path, bytes | str], list[str]]:
+    ) -> tuple[dict[Path, bytes | str], list[Notice]]:
         """A stage's files, with a warning for each shared one that had to take its own name.
 
         That is so where another method made a different one from the very same scan.
@@ -259,7 +260,11 @@ class ScanOutputs:
             p: self.unshared_path(p) for p in contents if p.name.partition(".")[0] in differing
         }
         warnings = [
-            f"{shared.name} is another method's, made with other options. This one's is {own.name}."
+            Notice(
+                "computation",
+                f"{shared.name} is another method's, made with other options. This one's is"
+                f" {own.name}.",
+            )
             for shared, own in renamed.items()
             if shared.suffix == ".gz"
         ]

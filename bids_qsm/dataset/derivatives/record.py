@@ -14,11 +14,13 @@ from typing import Any
 
 from bids_qsm.dataset.scans.preparation import has_magnetisation_transfer, stated_agent
 from bids_qsm.errors import DataError
+from bids_qsm.notices import OTHER, SERIOUS, SEVERITIES, Notice
 from bids_qsm.records import from_table
 from bids_qsm.release import __version__
 
 APP_NAME = "bids-qsm"
 FORMAT_VERSION = 1
+_NOTICE = ("Kind", "Text", "Severity")
 _SPELLINGS = {
     **{word: word.upper() for word in ("mm", "ms", "ml", "ppm", "snr", "sha256", "mr")},
     "pytorch": "PyTorch",
@@ -214,7 +216,7 @@ class StageRecord:
     fingerprint: str
     outputs: dict[str, str]
     steps: tuple[Step, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -228,7 +230,7 @@ class MapRecord:
     steps: tuple[Step, ...]
     weights: WeightsUsed
     reference: Reference
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     # The names of the checks that put the map in serious doubt.
     serious_doubts: tuple[str, ...] = ()
 
@@ -262,6 +264,13 @@ class ScanRecord(MapRecord):
     outputs: tuple[str, ...] = ()
 
     @property
+    def map_id(self) -> str:
+        """Differs between scans, options and releases, but not with the reference."""
+        made = [stage.fingerprint for stage in self.stages if stage.name == "reconstruction"]
+        told = self.source_sha256, self.pipeline | {"reference": None}, self.quality.coverage
+        return hashlib.sha256(repr(made or told).encode()).hexdigest()[:10]
+
+    @property
     def pipeline(self) -> dict[str, str | None]:
         """Results that differ in any of these cannot be compared."""
         joint = "".join(checksums := sorted(self.weights.sha256.values()))
@@ -287,11 +296,32 @@ def as_content(value: Any) -> Any:
     if not dataclasses.is_dataclass(value):
         return value
     fields = {_key(f.name): as_content(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if "Warnings" in fields:
+        fields["Notices"] = [
+            dict(zip(_NOTICE, one.parts, strict=True)) for one in fields["Warnings"]
+        ]
     return {k: v for k, v in fields.items() if v is not None or not isinstance(value, _Sparse)}
+
+
+def _with_notices(content: dict[str, Any]) -> dict[str, Any]:
+    """Releases before 0.4.0 told only the kinds of the serious warnings, which came first."""
+    texts = content.get("Warnings", ())
+    known = {
+        text: (kind, text, SERIOUS)
+        for kind, text in zip(content.get("SeriousDoubts", ()), texts, strict=False)
+    }
+    for one in content.get("Notices", ()):
+        if one["Severity"] in SEVERITIES:
+            known[one["Text"]] = tuple(one[key] for key in _NOTICE)
+    return content | {"Warnings": [Notice(*known.get(text, (OTHER, text))) for text in texts]}
 
 
 def parse_record(content: dict[str, Any], path: Path) -> ScanRecord:
     """Read a map's sidecar of any release. Raises ValueError or TypeError if it is damaged."""
     if content.get("FormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
         raise LaterFormatError(path, "a later release wrote this result", "Upgrade bids-qsm.")
-    return from_table(ScanRecord, content, key=_key)
+    try:
+        stages = list(map(_with_notices, content.get("Stages", ())))
+        return from_table(ScanRecord, _with_notices(content) | {"Stages": stages}, key=_key)
+    except (KeyError, AttributeError) as error:
+        raise ValueError(f"its notices are damaged: {error}") from error

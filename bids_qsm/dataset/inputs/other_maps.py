@@ -17,6 +17,7 @@ from bids_qsm.dataset.inputs.table import InputTable
 from bids_qsm.dataset.names import join_entities, loose_entities
 from bids_qsm.dataset.text.identifiers import Entities, ScanIndex, ScanRow
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.notices import Notice
 
 _KEYS = ("sub", "ses", *SCAN_KEYS)
 _LABEL = re.compile("[A-Za-z0-9+]+")
@@ -109,7 +110,11 @@ def resolve_map(resolver: Resolver, images: list[Candidate] | None) -> tuple[Map
     resolver.grid_path = maps[0][0]
     if is_in_template_space(resolver.grid_path) or has_template_grid(resolver.grid):
         resolver.notes.append(
-            f"{resolver.grid_path.name} is in a template's space, so volumes are not the person's."
+            Notice(
+                "metadata",
+                f"{resolver.grid_path.name} is in a template's space, so volumes are not the"
+                " person's.",
+            )
         )
     t1w = resolver.t1w(images)
     magnitude = next((path for path, _ in resolver.files(MAGNITUDE, images)), None)
@@ -119,7 +124,7 @@ def resolve_map(resolver: Resolver, images: list[Candidate] | None) -> tuple[Map
     except BidsQsmError as error:
         if MAGNITUDE.column in resolver.cells:
             raise
-        resolver.notes.append(f"The magnitude was not used. {error}")
+        resolver.notes.append(Notice("file-unused", f"The magnitude was not used. {error}"))
         magnitude, resolver.chosen[MAGNITUDE.column] = None, ()
     masks = resolver.placed(MAP_MASK, resolver.files(MAP_MASK, images))
     return MapFiles(resolver.grid_path, next(iter(masks), None), magnitude), t1w

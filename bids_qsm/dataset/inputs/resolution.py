@@ -28,6 +28,7 @@ from bids_qsm.dataset.scans.scan import OtherImages
 from bids_qsm.dataset.scans.spin_echo import R2Files
 from bids_qsm.dataset.text.identifiers import matching_label
 from bids_qsm.errors import BidsQsmError, DataError, MissingInputError
+from bids_qsm.notices import Notice
 
 OPTIONS = {MASK: "--masks", LABELS: "--labels", LESIONS: "--lesions", R2_MAP: "--r2-maps"}
 MOST_REASONS = 4
@@ -59,7 +60,7 @@ class ScanInputs:
     labels: tuple[PlacedLabels, ...] = ()
     lesions: PlacedLesions | None = None
     r2: R2Files | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
 
 @dataclass
@@ -81,7 +82,7 @@ class Resolver:
     others: OtherImages = field(default_factory=OtherImages)
     chosen: Cells = field(default_factory=dict)
     lacking: dict[Role, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
 
     @functools.cached_property
     def grid(self) -> Image:
@@ -105,20 +106,29 @@ class Resolver:
                 raise DataError(path, "it is in a template's space", "Give it in the person's own.")
             named = loose_entities(path.name).get("sub", subject)
             if subject and matching_label(named, "sub", [subject]) != subject:
-                self.notes.append(f"--inputs gives it {path.name}, which names another person.")
+                self.notes.append(
+                    Notice(
+                        "file-guessed",
+                        f"--inputs gives it {path.name}, which names another person.",
+                    )
+                )
             layout = layout_of(path.with_name(stem_of(path)).as_posix(), role)
             given.append((path, layout if layout and role in layout.roles else None))
         return given
 
     def _note_choice(self, search: Search, match: Match) -> None:
         role, file, session = search.role, match.file, self.entities.get("ses")
-        if role in OPTIONS:
-            warning = file.visit_warning(session, has_others=self.others.has_other_visits)
-            self.notes += filter(None, [warning])
+        warning = file.visit_warning(session, has_others=self.others.has_other_visits)
+        if warning and role in OPTIONS:
+            self.notes.append(Notice("other-visit", warning))
         if match.layout is None:
             self.notes.append(
-                f"{file.name} was taken as the {role.title}, since no other file fits; its name"
-                " does not say so. If that is wrong, name the right file, or none, in --inputs."
+                Notice(
+                    "file-guessed",
+                    f"{file.name} was taken as the {role.title}, since no other file fits; its"
+                    " name does not say so. If that is wrong, name the right file, or none, in"
+                    " --inputs.",
+                )
             )
 
     def _found(self, role: Role, files: Sequence[Candidate]) -> list[Chosen]:
@@ -132,12 +142,23 @@ class Resolver:
         except AmbiguousError as error:
             self.chosen[role.column] = tuple(error.paths)
             raise
-        self.notes += [f"A file was passed over. {error}" for error in search.misfits]
+        self.notes += [
+            Notice("file-unused", f"A file was passed over. {error}") for error in search.misfits
+        ]
         for other, best in itertools.product(search.second_best, filter(None, matches)):
             if role == MAP:
-                self.notes.append(f"{other.file.name} was passed over for the main map.")
+                self.notes.append(
+                    Notice(
+                        "file-passed-over", f"{other.file.name} was passed over for the main map."
+                    )
+                )
             elif role == LESIONS and other.maker != best.maker:
-                self.notes.append(f"{other.file.name} was passed over for {best.file.name}.")
+                self.notes.append(
+                    Notice(
+                        "file-passed-over",
+                        f"{other.file.name} was passed over for {best.file.name}.",
+                    )
+                )
         if not any(matches):
             self.lacking[role] = "".join(f" {why}." for why in search.passed_over[:MOST_REASONS])
         for match in filter(None, matches):
@@ -151,7 +172,8 @@ class Resolver:
             return self._given(role)
         if candidates is None and role in self.folders:
             candidates = self.folders[role].candidates(self.entities["sub"])
-            self.notes += self.folders[role].near_misses(self.entities["sub"])
+            misses = self.folders[role].near_misses(self.entities["sub"])
+            self.notes += [Notice("file-unused", text) for text in misses]
         found = [] if candidates is None else self._found(role, candidates)
         self.chosen[role.column] = tuple(path for path, _ in found)
         return found
@@ -160,8 +182,12 @@ class Resolver:
         is_named = contrast_of(placed.path) or (layout and layout.contrast)
         if placed.anchor and not is_named and not has_grid(placed.anchor, open_image(placed.path)):
             self.notes.append(
-                f"{placed.path.name} has the grid of none of this person's images. It was taken to"
-                f" lie in the world of {placed.anchor.name}; look at its outline in the figures."
+                Notice(
+                    "alignment",
+                    f"{placed.path.name} has the grid of none of this person's images. It was"
+                    f" taken to lie in the world of {placed.anchor.name}; look at its outline in"
+                    " the figures.",
+                )
             )
 
     def placed(self, role: Role, files: list[Chosen]) -> list[Placed]:
@@ -211,8 +237,11 @@ class Resolver:
     def _note_lack(self, role: Role, outcome: str) -> None:
         if role in self.lacking:
             self.notes.append(
-                f"The folder of {OPTIONS[role]} holds none for {self._name}, so {outcome}."
-                + self.lacking[role]
+                Notice(
+                    "file-absent",
+                    f"The folder of {OPTIONS[role]} holds none for {self._name}, so {outcome}."
+                    + self.lacking[role],
+                )
             )
 
     def labels(self) -> tuple[PlacedLabels, ...]:
@@ -241,7 +270,9 @@ class Resolver:
         except AmbiguousError:
             raise
         except BidsQsmError as error:
-            self.notes.append(f"The sources are from the gradient echo alone. {error}")
+            self.notes.append(
+                Notice("file-unused", f"The sources are from the gradient echo alone. {error}")
+            )
             return None
         if files or R2_MAP.column in self.cells:
             return R2Files((files[0][0],)) if files else None

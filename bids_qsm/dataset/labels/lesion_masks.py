@@ -13,6 +13,7 @@ from bids_qsm.dataset.images import Image
 from bids_qsm.dataset.labels.freesurfer import LESION_LABELS, TISSUE_LABELS, are_freesurfer_numbers
 from bids_qsm.dataset.labels.label_files import MAX_LABEL
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 
 # In a probability, more than this share of neighbours differ; or else each lesion falls into more
 # than so many pieces of one value, which are tiny.
@@ -31,7 +32,7 @@ class LesionValues:
     """Whole numbers that are zero outside the lesions. `notes` say how the file was read."""
 
     values: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     is_probability: bool = False
 
 
@@ -76,7 +77,9 @@ def _from_probability(image: Image, values: np.ndarray) -> LesionValues:
         remedy = "If it is a numbered mask, resample it by the nearest neighbour."
         raise DataError(image.source, cause, remedy)
     note = f"{name} is not empty, but it has no lesion: its highest probability is {largest:.2g}."
-    return LesionValues(np.zeros(values.shape, np.int32), (note,), is_probability=True)
+    return LesionValues(
+        np.zeros(values.shape, np.int32), (Notice("lesions", note),), is_probability=True
+    )
 
 
 def _from_labels(image: Image, labels: np.ndarray, wanted: Sequence[int]) -> LesionValues:
@@ -84,7 +87,8 @@ def _from_labels(image: Image, labels: np.ndarray, wanted: Sequence[int]) -> Les
     if wanted:
         absent = " or ".join(str(number) for number in wanted if number not in present)
         note = f"{name} is not empty, but it has no label {absent} of --lesion-label."
-        return LesionValues(labels * np.isin(labels, wanted), (note,) if present and absent else ())
+        notes = (Notice("lesions", note),) if present and absent else ()
+        return LesionValues(labels * np.isin(labels, wanted), notes)
     if not _is_segmentation(labels, image.voxel_ml):
         return LesionValues(labels)
     for numbers in LESION_LABELS:

@@ -27,6 +27,7 @@ from bids_qsm.errors import (
     NotBidsError,
     NothingMatchedError,
 )
+from bids_qsm.notices import Notice
 
 _PART_NAMES = {"magnitude": "mag", "ph": "phase", "pha": "phase", "imaginary": "imag"}
 
@@ -57,7 +58,7 @@ class _Series:
     entities: dict[str, str]
     example: BidsFile
     echoes: dict[str, Parts] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def acquisition(self) -> tuple:
@@ -78,7 +79,10 @@ class _Series:
                 (parts[part], file), key=lambda f: ("part" in f.entities, f.extension)
             )
             self.warnings.append(
-                f"{passed.path.name} names the same image as {file.path.name}, which was used."
+                Notice(
+                    "file-passed-over",
+                    f"{passed.path.name} names the same image as {file.path.name}, which was used.",
+                )
             )
         parts[part] = file
 

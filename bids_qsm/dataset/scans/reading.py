@@ -13,6 +13,7 @@ from bids_qsm.dataset.images import Image, open_image
 from bids_qsm.dataset.scans.phase_encoding import stored_turn, undo_slice_alternation
 from bids_qsm.dataset.scans.scan import EchoFiles, Scan
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.geometry import Grid, decimate
 from bids_qsm.physics.grids.zero_filling import acquired_shape, resampled
 from bids_qsm.physics.phase.coil_combination import combine_coils
@@ -28,7 +29,7 @@ class Encoding:
 
     rad_per_stored_unit: float | None
     slices_alternated: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     affine: np.ndarray
 
 
@@ -98,19 +99,15 @@ def read_magnitude(parts: dict[str, Image]) -> torch.Tensor:
     return torch.from_numpy(magnitude / magnitude.max())
 
 
-def _warnings(reference: Image) -> tuple[str, ...]:
+def _warnings(reference: Image) -> tuple[Notice, ...]:
     header = reference.nifti.header
     if int(header["qform_code"]) and int(header["sform_code"]):
         tilts = [
             Grid.from_affine(form).b0_direction for form in (header.get_qform(), header.get_sform())
         ]
         if abs(np.dot(tilts[0], tilts[1])) < math.cos(math.radians(2)):
-            return (
-                (
-                    "The qform and the sform disagree on the main field's direction; the sform was"
-                    " used."
-                ),
-            )
+            text = "The qform and the sform disagree on the field's direction; the sform was used."
+            return (Notice("metadata", text),)
     return ()
 
 
@@ -152,7 +149,7 @@ def _read_coil(images: Coil, units: object) -> tuple[Tensor, Tensor, float | Non
 
 
 def _read_combined(
-    coils: list[Coil], times_s: tuple[float, ...], units: object, warnings: list[str]
+    coils: list[Coil], times_s: tuple[float, ...], units: object, warnings: list[Notice]
 ) -> tuple[Tensor, Tensor, float | None]:
     if len(coils) == 1:
         return _read_coil(coils[0], units)
@@ -170,7 +167,10 @@ def _read_combined(
         return torch.polar(magnitude, phase)
 
     combined = combine_coils(complex_echoes, len(coils), times_s, reference.voxel_mm)
-    warnings += [f"{error.args[0]} is empty, so its coil was left out." for error in dead.values()]
+    warnings += [
+        Notice("coil-left-out", f"{error.args[0]} is empty, so its coil was left out.")
+        for error in dead.values()
+    ]
     return combined.abs(), combined.angle(), scales[0]
 
 

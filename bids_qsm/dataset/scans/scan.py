@@ -13,6 +13,7 @@ from bids_qsm.dataset.names import NIFTI_EXTENSIONS, BidsFile, join_entities, li
 from bids_qsm.dataset.scans import sidecars
 from bids_qsm.dataset.scans.spin_echo import R2Files
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.notices import Notice
 
 MAX_ECHOES = 64
 GRE_SUFFIXES = ("MEGRE", "GRE", "T2starw", "swi", "SWI")
@@ -56,7 +57,7 @@ class Scan:
     echoes: tuple[EchoFiles, ...]
     field_strength_t: float
     metadata: dict[str, Any]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     # If it is of single coils: the echoes of each but the first, whose are `echoes`.
     further_coils: tuple[tuple[EchoFiles, ...], ...] = ()
     # Of all of its series' echoes, selected or not. By these, a result is seen to be out of date.
@@ -131,7 +132,7 @@ def _phase_source(echoes: list[Parts], metadata: sidecars.Sidecars) -> tuple[str
 
 
 def _echo_files(
-    parts: Parts, source: tuple[str, ...], metadata: sidecars.Sidecars, warnings: list[str]
+    parts: Parts, source: tuple[str, ...], metadata: sidecars.Sidecars, warnings: list[Notice]
 ) -> list[EchoFiles]:
     """One echo; or several, if the files' EchoTime is a list."""
     used = {part: parts[part] for part in (*source, "mag") if part in parts}
@@ -165,7 +166,7 @@ def assemble_scan(
     metadata: sidecars.Sidecars,
     *,
     field_strength_t: float | None,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> Scan:
     """Choose the files to use, and order the echoes by time."""
     source = _phase_source(echoes, metadata)
@@ -177,7 +178,10 @@ def assemble_scan(
         raise DataError(first.path, cause, "Select some with --bids-filter-file.")
     if len(usable) < len(echoes):
         warnings.append(
-            f"Only {len(usable)} of {len(echoes)} echoes have phase; the others were left out."
+            Notice(
+                "echo-left-out",
+                f"Only {len(usable)} of {len(echoes)} echoes have phase; the others were left out.",
+            )
         )
     for earlier, later in itertools.pairwise(files):
         if later.time_s - earlier.time_s < ECHO_TIME_TOLERANCE_S:
@@ -199,12 +203,18 @@ def assemble_scan(
     merged["Units"] = metadata.of(first).get("Units")
     if str(merged.get("MRAcquisitionType", "")).strip().upper() == "2D":
         warnings.append(
-            "This is a 2D acquisition: gaps and phase steps between slices can bias the map."
+            Notice(
+                "2d-acquisition",
+                "This is a 2D acquisition: gaps and phase steps between slices can bias the map.",
+            )
         )
     if first.suffix not in GRE_SUFFIXES:
         warnings.append(
-            f"The suffix {first.suffix} does not say that this is a plain gradient echo; check that"
-            " it is."
+            Notice(
+                "metadata",
+                f"The suffix {first.suffix} does not say that this is a plain gradient echo; check"
+                " that it is.",
+            )
         )
     return Scan(entities, tuple(files), tesla, merged, tuple(dict.fromkeys(warnings)))
 

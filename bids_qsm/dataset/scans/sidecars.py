@@ -7,6 +7,7 @@ from typing import Any
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS, BidsFile, list_files
 from bids_qsm.dataset.text.tables import parse_number, read_json
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.settings import FIELD_RANGE_T
 
@@ -68,7 +69,7 @@ def _quantity(
     return number * units.get(unit, 1.0), bool(unit)
 
 
-def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> float | None:
+def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[Notice]) -> float | None:
     """EchoTime in seconds, or None where it is not given."""
     found = _quantity(path, metadata, "EchoTime", {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3})
     if found is None:
@@ -77,7 +78,10 @@ def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> fl
     if seconds > LONGEST_ECHO_S and not has_unit:
         seconds /= 1000
         warnings.append(
-            "EchoTime is too long to be in seconds, as BIDS asks; it was read as milliseconds."
+            Notice(
+                "units",
+                "EchoTime is too long to be in seconds, as BIDS asks; it was read as milliseconds.",
+            )
         )
     if not SHORTEST_ECHO_S <= seconds <= LONGEST_ECHO_S:
         cause = f"EchoTime {metadata['EchoTime']} is not that of a gradient echo"
@@ -85,7 +89,7 @@ def echo_time_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> fl
     return round(seconds, 9)
 
 
-def echo_times_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> tuple[float, ...]:
+def echo_times_s(path: Path, metadata: dict[str, Any], warnings: list[Notice]) -> tuple[float, ...]:
     """The time of each of a file's volumes, if EchoTime is a list; none where it is not given."""
     given = metadata.get("EchoTime")
     each = [{"EchoTime": one} for one in given] if isinstance(given, list) else [metadata]
@@ -93,7 +97,7 @@ def echo_times_s(path: Path, metadata: dict[str, Any], warnings: list[str]) -> t
 
 
 def field_strength_t(
-    path: Path, metadata: dict[str, Any], given_t: float | None, warnings: list[str]
+    path: Path, metadata: dict[str, Any], given_t: float | None, warnings: list[Notice]
 ) -> float:
     """The main field in tesla; from ImagingFrequency if present, since 3 T can mean 2.89 T."""
 
@@ -119,7 +123,10 @@ def field_strength_t(
         raise DataError(path, cause, "Add one of them, or use --field-strength.")
     if given_t and abs(tesla / given_t - 1) > 0.1:
         warnings.append(
-            f"--field-strength {given_t:g} was not used: the sidecars say {tesla:.2f} T."
+            Notice(
+                "metadata",
+                f"--field-strength {given_t:g} was not used: the sidecars say {tesla:.2f} T.",
+            )
         )
     return tesla
 

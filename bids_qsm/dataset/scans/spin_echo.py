@@ -15,6 +15,7 @@ from bids_qsm.dataset.names import BidsFile
 from bids_qsm.dataset.scans.sidecars import Sidecars
 from bids_qsm.dataset.text.tables import parse_number
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.relaxation import line_fit
 
 SUFFIXES = ("R2map", "T2map", "MESE")
@@ -43,7 +44,7 @@ class SpinEcho:
 
     r2_per_s: Volume
     contrast: Volume
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
 
 def choose_spin_echo(
@@ -104,19 +105,22 @@ def echo_time_s(metadata: dict[str, Any]) -> float | None:
     return value / 1000 if value and value > LONGEST_ECHO_S else value
 
 
-def _stimulated_warnings(times_s: list[float], typical: list[float], name: str) -> tuple[str, ...]:
+def _stimulated_warnings(
+    times_s: list[float], typical: list[float], name: str
+) -> tuple[Notice, ...]:
     """From the tissue's typical signal in each echo. Only a train's very first echo can tell."""
     harm = "R2 reads too low, and both sources too high, by up to 20 ppb"
     remedy = "Give an R2map that allows for them, as a fit by extended phase graphs does."
     if len(times_s) < 3 or times_s[0] > 1.5 * (times_s[1] - times_s[0]):
-        return (f"{name}'s train cannot show stimulated echoes. If it has any, {harm}. {remedy}",)
+        cause = f"{name}'s train cannot show stimulated echoes"
+        return (Notice("separation", f"{cause}. If it has any, {harm}. {remedy}"),)
     slope, level = np.polyfit(times_s[1:4], np.log(typical[1:4]), 1)
     if (share := 1 - typical[0] / np.exp(level + slope * times_s[0])) < STIMULATED_SHARE:
         return ()
     cause = (
         f"{name} is {share:.0%} weaker than the later echoes imply, so these hold stimulated echoes"
     )
-    return (f"{cause}: {harm}. {remedy}",)
+    return (Notice("separation", f"{cause}: {harm}. {remedy}"),)
 
 
 def _from_echoes(files: R2Files) -> SpinEcho:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from bids_qsm.dataset.names import join_entities
 from bids_qsm.dataset.scans.scan import ECHO_TIME_TOLERANCE_S, Scan
+from bids_qsm.notices import Notice
 
 SPLITTING_ENTITIES = ("run", "acq")
 # Some scanners stamp each echo with a time of its own, within one repetition.
@@ -65,5 +66,7 @@ def join_split_echoes(scans: list[Scan]) -> list[Scan]:
                     f"{labels} have one echo each, at different times. If they are echoes of one"
                     f" scan, name them {names}: each alone gives a poor map."
                 )
-            scans += [replace(scan, warnings=(text, *scan.warnings)) for scan in group]
+            scans += [
+                replace(scan, warnings=(Notice("metadata", text), *scan.warnings)) for scan in group
+            ]
     return scans

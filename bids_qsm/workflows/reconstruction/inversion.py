@@ -16,6 +16,7 @@ from bids_qsm.methods.base import LocalField, Maps, MethodOptions, settled
 from bids_qsm.methods.catalogue import run_method
 from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.networks.device import CPU
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.inversion.strong_sources import StrongSources
 from bids_qsm.physics.phase.total_field import TotalField
@@ -41,14 +42,14 @@ class Reconstruction:
     quality: Quality
     large_sources: tuple[LargeSource, ...]
     findings: list[Finding]
-    method_warnings: list[str]
+    method_warnings: list[Notice]
     computation: Computation = field(default_factory=lambda: Computation(CPU, []))
 
     @property
-    def warnings(self) -> list[str]:
-        """Every warning's text, with those that put the map in doubt first."""
-        texts = [finding.text for finding in self.findings]
-        return texts + self.method_warnings + self.computation.warnings
+    def warnings(self) -> list[Notice]:
+        """Those that put the map in doubt come first."""
+        found = [finding.notice for finding in self.findings]
+        return found + self.method_warnings + self.computation.warnings
 
 
 def _invert(

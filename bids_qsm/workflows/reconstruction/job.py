@@ -17,6 +17,7 @@ from bids_qsm.dataset.scans.reading import Encoding, open_scan, read_echoes, rea
 from bids_qsm.dataset.scans.scan import Scan
 from bids_qsm.dataset.scans.sidecars import vendor_phase_sign
 from bids_qsm.methods.base import MethodOptions
+from bids_qsm.notices import Notice
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import R2STAR, SUSCEPTIBILITY
 from bids_qsm.workflows.reconstruction.direction import StatedDirection
@@ -71,7 +72,7 @@ class ReconstructionInput(MapSource):
         return f"{scan.name}: {count} at {times} ms, {scan.field_strength_t:.2f} T, from {parts}"
 
     @property
-    def known_warnings(self) -> tuple[str, ...]:
+    def known_warnings(self) -> tuple[Notice, ...]:
         """The warnings that the scan's file names and sidecars give."""
         return self.scan.warnings
 
@@ -103,7 +104,7 @@ class ReconstructionInput(MapSource):
         return StatedDirection(from_voxel_axes(given, grid), from_slices(metadata, grid))
 
     def _record(
-        self, job: Job, grid: Image, maps: Reconstruction, encoding: Encoding, notes: list[str]
+        self, job: Job, grid: Image, maps: Reconstruction, encoding: Encoding, notes: list[Notice]
     ) -> ScanRecord:
         method, serious = self.method, [finding for finding in maps.findings if finding.serious]
         warnings = [*self.scan.warnings, *notes, *encoding.warnings, *maps.warnings]
@@ -119,7 +120,7 @@ class ReconstructionInput(MapSource):
             steps=(*reading, *maps.steps),
             weights=method.weights_record,
             reference=Reference(NO_REFERENCE),
-            warnings=tuple(dict.fromkeys([finding.text for finding in serious] + warnings)),
+            warnings=tuple(dict.fromkeys([finding.notice for finding in serious] + warnings)),
             serious_doubts=tuple(finding.name for finding in serious),
             sources=tuple(map(job.uri, self.scan.paths)),
             source_sha256=job.fingerprint.checksum(self.scan.paths[0]),
@@ -134,7 +135,7 @@ class ReconstructionInput(MapSource):
 
     def make_maps(self, job: Job, grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
         """Read the echoes, find the brain, fit the field, and reconstruct the maps."""
-        method, device, brain, notes = self.method, job.device, None, list[str]()
+        method, device, brain, notes = self.method, job.device, None, list[Notice]()
         with stages("reading"):
             echoes, encoding = self.read_echoes()
         if self.mem_gb:

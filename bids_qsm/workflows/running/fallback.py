@@ -12,6 +12,7 @@ from bids_qsm.dataset.derivatives.record import Software
 from bids_qsm.networks.device import CPU, true_float32
 from bids_qsm.networks.gpu import is_out_of_memory
 from bids_qsm.networks.inference import PassRecord, recording_passes
+from bids_qsm.notices import Notice
 from bids_qsm.workflows.running.processes import taking_turns
 
 logger = logging.getLogger(__name__)
@@ -39,10 +40,10 @@ class Computation:
         )
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """What the reader of the map should know."""
         text = "The GPU ran out of memory, so this map was made on the CPU."
-        return [text] if self.fell_back else []
+        return [Notice("computation", text)] if self.fell_back else []
 
 
 @contextlib.contextmanager

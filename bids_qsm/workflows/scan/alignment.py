@@ -22,6 +22,7 @@ from bids_qsm.dataset.inputs.resolution import PlacedLabels, PlacedLesions
 from bids_qsm.dataset.labels.lesion_masks import lesion_values, number_lesions
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 
 NOTICEABLE_MM, HEAD_RADIUS_MM = 0.7, 60.0
 # Few anatomical images go this far below zero.
@@ -42,7 +43,7 @@ class Aligner:
     def __init__(self, coarse: Callable[[], CoarseScan], fine: ScanImages | None = None) -> None:
         self._coarse, self._fine = functools.cache(coarse), fine
         self.motions: dict[Path, np.ndarray | None] = {}
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
 
     @classmethod
     def to(cls, images: ScanImages) -> "Aligner":
@@ -81,9 +82,12 @@ class Aligner:
         other = self._motion(place.rival) if place.rival else None
         if place.rival and other is not None and shift_mm(motion, other) > NOTICEABLE_MM:
             self.warnings.append(
-                f"{place.path.name} was taken as drawn on {anchor.name}, though"
-                f" {place.rival.name} has the same grid and the head moved in between. Name it"
-                " with space-FLAIR, space-T2w or space-T1w, or give the right one in --inputs."
+                Notice(
+                    "alignment",
+                    f"{place.path.name} was taken as drawn on {anchor.name}, though"
+                    f" {place.rival.name} has the same grid and the head moved in between. Name it"
+                    " with space-FLAIR, space-T2w or space-T1w, or give the right one in --inputs.",
+                )
             )
 
     def bring(self, volume: Volume, place: Placed) -> Volume:
@@ -97,8 +101,12 @@ class Aligner:
                 return volume.moved(motion)
             why = f"{anchor.name} could not be aligned with it"
         self.warnings.append(
-            f"{place.path.name} is not on this scan's grid, and {why}, so its header was trusted."
-            " That is wrong if the head moved in between; look at its outline in the figures."
+            Notice(
+                "alignment",
+                f"{place.path.name} is not on this scan's grid, and {why}, so its header was"
+                " trusted. That is wrong if the head moved in between; look at its outline in the"
+                " figures.",
+            )
         )
         return volume
 
@@ -127,7 +135,7 @@ class OwnLesions:
     numbers: Volume
     labels: list[int]
     place: Placed
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
     @classmethod
     def read(cls, lesions: PlacedLesions) -> "OwnLesions":
@@ -143,7 +151,7 @@ class OwnLesions:
         return Lesions.on(images, numbers, self.labels)
 
 
-def bring_mask(place: Placed, magnitude: Volume) -> tuple[Tensor, list[str]]:
+def bring_mask(place: Placed, magnitude: Volume) -> tuple[Tensor, list[Notice]]:
     """The user's mask on the scan's grid, with any warning."""
     mask = open_image(place.path)
     inside = read_mask(mask)

@@ -19,6 +19,7 @@ from bids_qsm.dataset.derivatives.outputs import ScanOutputs
 from bids_qsm.dataset.derivatives.transforms import encode_warp, format_affine, read_warp
 from bids_qsm.dataset.inputs.anchors import read_anatomical
 from bids_qsm.errors import BidsQsmError
+from bids_qsm.notices import Notice
 from bids_qsm.reports.alignment_figures import anatomical_figure, template_figure
 from bids_qsm.spaces import MNI, T1W
 from bids_qsm.workflows.running.fallback import compute_on
@@ -31,7 +32,7 @@ class Anatomy:
     """`registration` is None if none was needed, or if it failed, as the warnings then say."""
 
     registration: Registration | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     # The built-in atlases that were fitted after the registration, by name.
     fitted: dict[str, FittedLabels] = field(default_factory=dict)
 
@@ -50,20 +51,27 @@ def find_anatomy(
     try:
         t1w = read_anatomical(t1w_path) if t1w_path else None
     except BidsQsmError as error:
-        warnings.append(f"The T1w image was not used. {error}")
+        warnings.append(Notice("file-unused", f"The T1w image was not used. {error}"))
     try:
         registration, _ = compute_on(
             device, lambda on: register(images, t1w, on, lesions), "the regions"
         )
     except RegistrationError as error:
         warnings.append(
-            f"Registration to the template failed: {error}. Its regions are n/a. If this is a whole"
-            " adult head, the likely cause is its orientation in the header, as when the patient's"
-            " position was entered wrongly."
+            Notice(
+                "registration-failed",
+                f"Registration to the template failed: {error}. Its regions are n/a. If this is a"
+                " whole adult head, the likely cause is its orientation in the header, as when the"
+                " patient's position was entered wrongly.",
+            )
         )
         return Anatomy(None, tuple(warnings))
     if t1w is not None and registration.t1w_motion is None:
-        warnings.append("The T1w image could not be aligned with this scan and was not used.")
+        warnings.append(
+            Notice(
+                "file-unused", "The T1w image could not be aligned with this scan and was not used."
+            )
+        )
     return Anatomy(registration, tuple(warnings))
 
 
@@ -115,7 +123,7 @@ def anatomy_files(
 ) -> dict[Path, bytes | str]:
     """The transforms, a figure of each alignment, and what `read_anatomy` needs besides."""
     files: dict[Path, bytes | str] = {}
-    facts: dict[str, object] = {"warnings": anatomy.warnings}
+    facts: dict[str, object] = {"warnings": [one.parts for one in anatomy.warnings]}
     arrays, own = {}, outputs.method
     if fit := anatomy.registration:
         arrays = {"labels": fit.labels, "is_left": fit.is_left, "fine_labels": fit.fine_labels}
@@ -140,8 +148,9 @@ def read_anatomy(outputs: ScanOutputs) -> Anatomy:
     with np.load(fit_path(outputs)) as stored:
         arrays = dict(stored)
     facts = json.loads(arrays["facts"].item())
+    warnings = tuple(Notice(*parts) for parts in facts["warnings"])
     if "labels" not in arrays:
-        return Anatomy(None, tuple(facts["warnings"]))
+        return Anatomy(None, warnings)
     confirmed_share, tissue_explained = facts["shares"]
     registration = Registration(
         read_warp(warp_path(outputs)),
@@ -155,4 +164,4 @@ def read_anatomy(outputs: ScanOutputs) -> Anatomy:
         arrays["fine_labels"],
         HeadVolumes(**facts["volumes"]),
     )
-    return Anatomy(registration, tuple(facts["warnings"]))
+    return Anatomy(registration, warnings)

@@ -6,6 +6,7 @@ from bids_qsm.anatomy.focus_table import FOCUS_COLUMNS, tabulate_foci
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.findings import FOCI
+from bids_qsm.notices import Notice
 from bids_qsm.reports.close_ups import close_ups
 from bids_qsm.workflows.scan.files import ScanFiles
 
@@ -14,7 +15,7 @@ COARSEST_MM3 = 4.0
 
 
 def add_foci(
-    files: ScanFiles, images: ScanImages, registration: Registration | None, warnings: list[str]
+    files: ScanFiles, images: ScanImages, registration: Registration | None, warnings: list[Notice]
 ) -> None:
     """Their table, their image and their close-ups."""
     foci = tabulate_foci(images, registration)
@@ -22,11 +23,20 @@ def add_foci(
     files.ready[files.outputs.figure(FOCI.suffix, ".json")] = close_ups(images, FOCI, foci.rows)
     if (voxel_mm3 := math.prod(images.voxel_mm)) > COARSEST_MM3:
         warnings.append(
-            f"In voxels of {voxel_mm3:.0f} mm³, small microbleeds are missed, so counts are low."
+            Notice(
+                "foci",
+                f"In voxels of {voxel_mm3:.0f} mm³, small microbleeds are missed, so counts are"
+                " low.",
+            )
         )
     if images.magnitude is None:
-        warnings.append("Without a magnitude, no focus is known to be dark, so more are false.")
+        warnings.append(
+            Notice("foci", "Without a magnitude, no focus is known to be dark, so more are false.")
+        )
     if registration is None and foci.rows:
         warnings.append(
-            "Without a registration the foci have no place, and none is known as normal."
+            Notice(
+                "foci",
+                "Without a registration the foci have no place, and none is known as normal.",
+            )
         )

@@ -29,6 +29,7 @@ from bids_qsm.dataset.text.tables import format_table, read_json, read_table
 from bids_qsm.errors import BidsQsmError
 from bids_qsm.findings import ABSENT, CENTRE_COLUMNS, FINDINGS, NO, Findings
 from bids_qsm.fingerprints import Fingerprinter
+from bids_qsm.notices import Notice
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.regression.levels import natural_order
 from bids_qsm.workflows.scan.job import FOLLOWING, MEASUREMENT
@@ -125,8 +126,11 @@ def _publish(scan: _Scan, fingerprint: str, first: _Scan) -> None:
     warnings = []
     if scan.motion is None:
         warnings.append(
-            f"This scan could not be aligned with {first.outputs.name}, so its lesions and foci are"
-            " not followed. Check that both are of one person."
+            Notice(
+                "alignment",
+                f"This scan could not be aligned with {first.outputs.name}, so its lesions and"
+                " foci are not followed. Check that both are of one person.",
+            )
         )
         logger.warning("%s: %s", scan.outputs.name, *warnings)
     checksums = {

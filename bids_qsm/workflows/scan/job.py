@@ -24,6 +24,7 @@ from bids_qsm.dataset.inputs.table import Cells
 from bids_qsm.dataset.scans.reading import Encoding
 from bids_qsm.dataset.scans.spin_echo import R2Files
 from bids_qsm.fingerprints import Fingerprinter
+from bids_qsm.notices import Notice
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.quantities import SUSCEPTIBILITY
 from bids_qsm.workflows.running.stages import Stages
@@ -77,7 +78,7 @@ class MapSource(abc.ABC):
         return []
 
     @property
-    def known_warnings(self) -> tuple[str, ...]:
+    def known_warnings(self) -> tuple[Notice, ...]:
         """The warnings that are known before any computing, and so in a dry run."""
         return ()
 

@@ -11,6 +11,7 @@ from bids_qsm.dataset.derivatives.outputs import ScanOutputs, to_json
 from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.text.tables import format_table, heading
 from bids_qsm.errors import DataError, UsageError
+from bids_qsm.notices import Notice
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.norms import COLUMNS, Norm
 from bids_qsm.regression.outcomes import OUTCOMES
@@ -71,7 +72,7 @@ def _judged(
 
 def compare_with_norms(
     given: NormsInput, outputs: ScanOutputs, record: ScanRecord, tables: list[RegionTable]
-) -> tuple[dict[Path, bytes | str], list[str]]:
+) -> tuple[dict[Path, bytes | str], list[Notice]]:
     """Each atlas's z-scores and their figure, by path; and the warnings."""
     # Matplotlib is slow to load, and nothing else of a scan needs it.
     from bids_qsm.reports.norms_figure import norms_figure
@@ -81,11 +82,12 @@ def compare_with_norms(
     try:
         design, notes = saved.design_for(cells)
     except DataError as error:
-        return {}, [f"Against the norms, it has no z-scores. {error}"]
+        return {}, [Notice("norms", f"Against the norms, it has no z-scores. {error}")]
     doubts = [*notes[outputs.name], *_differences(saved, record)]
     by_atlas = {one.atlas: one.norms for one in saved.atlases}
     if record.reference.region not in saved.values_of("reference"):
-        return {}, ["Against the norms, it has no z-scores, as its reference is not theirs."]
+        text = "Against the norms, it has no z-scores, as its reference is not theirs."
+        return {}, [Notice("norms", text)]
     for table in tables if len(design.values) else ():
         name = table.segmentation.atlas.name
         if judged := _judged(by_atlas.get(name, ()), table, design):
@@ -101,4 +103,4 @@ def compare_with_norms(
             doubts.append(f"the atlas {name} has none")
     if not tables:
         doubts.append("it has no z-scores, as it has no table")
-    return files, [f"Against the norms, {doubt}." for doubt in doubts]
+    return files, [Notice("norms", f"Against the norms, {doubt}.") for doubt in doubts]

@@ -22,6 +22,7 @@ from bids_qsm.dataset.scans.stored_map import (
     unit_of,
 )
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.workflows.scan.alignment import bring_mask
 
@@ -34,12 +35,12 @@ class OtherMap:
 
     images: ScanImages
     steps: list[Step]
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def _brain(
     files: MapFiles, grid: Image, mapped: Tensor, magnitude: Volume | None, remedy: str
-) -> tuple[Tensor, list[str]]:
+) -> tuple[Tensor, list[Notice]]:
     if files.mask and magnitude:
         return bring_mask(files.mask, magnitude)
     if files.mask:
@@ -78,7 +79,10 @@ def read_other_map(files: MapFiles, grid: Image, mask_remedy: str) -> OtherMap:
     if unit != "ppm":
         steps.append(Step("from-ppb" if unit == "ppb" else "from-si"))
         warnings.append(
-            f"{files.map.name} is in {unit}, to judge by its values; the table is in ppm."
+            Notice(
+                "units",
+                f"{files.map.name} is in {unit}, to judge by its values; the table is in ppm.",
+            )
         )
     view = Box.within(brain, whole.voxel_mm, VIEW_MARGIN_MM)
     chi, cropped = whole.window(view.window), magnitude and magnitude.window(view.window)
@@ -88,7 +92,10 @@ def read_other_map(files: MapFiles, grid: Image, mask_remedy: str) -> OtherMap:
         images = replace(images, chi_ppm=-images.chi_ppm)
         steps.append(Step("negation"))
         warnings.append(
-            f"{files.map.name} has the opposite sign: its veins and nuclei are diamagnetic, so the"
-            " map is inverted. It was negated here. Check the phase's sign in that tool."
+            Notice(
+                "phase-sign",
+                f"{files.map.name} has the opposite sign: its veins and nuclei are diamagnetic, so"
+                " the map is inverted. It was negated here. Check the phase's sign in that tool.",
+            )
         )
     return OtherMap(images, steps, warnings)

@@ -21,6 +21,7 @@ from bids_qsm.dataset.labels.atlases import require_other_grid
 from bids_qsm.dataset.names import loose_entities
 from bids_qsm.files import size_of
 from bids_qsm.findings import LESIONS
+from bids_qsm.notices import Notice
 from bids_qsm.quantities import SOURCES, SUSCEPTIBILITY
 from bids_qsm.spaces import T1W
 from bids_qsm.workflows.running.stages import Stages
@@ -70,7 +71,7 @@ class _Results:
         stage: str,
         contents: Contents,
         steps: Iterable[Step] = (),
-        warnings: Iterable[str] = (),
+        warnings: Iterable[Notice] = (),
     ) -> None:
         outputs, checksums = self._job.outputs, {}
         for path, content in sorted(contents.items()):
@@ -119,7 +120,9 @@ def _anatomy(
     return anatomy
 
 
-def _add_spaces(job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFiles) -> list[str]:
+def _add_spaces(
+    job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFiles
+) -> list[Notice]:
     """Returns a warning for each space that cannot be had."""
     warnings, fit, t1w = [], anatomy.registration, job.inputs.t1w
     for space in job.plan.spaces:
@@ -128,7 +131,9 @@ def _add_spaces(job: Job, anatomy: Anatomy, regions: RegionResult, files: ScanFi
         else:
             lacking = space.name == T1W and t1w is None
             why = "this person has no T1w image" if lacking else "the alignment failed"
-            warnings.append(f"Nothing was written in {space.name} space, because {why}.")
+            warnings.append(
+                Notice("not-written", f"Nothing was written in {space.name} space, because {why}.")
+            )
     return warnings
 
 
@@ -235,7 +240,7 @@ def process_scan(job: Job) -> None:
         lacking = _add_spaces(job, anatomy, regions, files)
         contents = files.encode()
     _take_tables(job, contents, results)
-    record, doubts = _measured(job, maps.record, anatomy, regions), list[str]()
+    record, doubts = _measured(job, maps.record, anatomy, regions), list[Notice]()
     if job.norms:
         z_scores, doubts = compare_with_norms(job.norms, job.outputs, record, regions.tables)
         contents |= z_scores

@@ -14,6 +14,7 @@ from bids_qsm.anatomy.volume import sample_together
 from bids_qsm.dataset.derivatives.record import Reference, Separation
 from bids_qsm.dataset.scans.spin_echo import R2Files, read_spin_echo
 from bids_qsm.errors import BidsQsmError, DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.constants import RELAXIVITY_PER_S_PPM_T
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.physics.phase.echo_fit import R2STAR_PER_S_PER_T
@@ -39,7 +40,7 @@ class Separated:
     """The maps, with both sources where `record` says how they were had."""
 
     images: ScanImages
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     record: Separation | None = None
 
     def record_after(self, reference: Reference) -> Separation | None:
@@ -65,15 +66,18 @@ def _require_r2(r2_per_s: Tensor, r2star_per_s: Tensor, path: Path) -> None:
     raise DataError(path, cause, "Give the R2 or T2 of a spin echo.")
 
 
-def _measured_r2(images: ScanImages, files: R2Files, warnings: list[str]) -> Tensor:
+def _measured_r2(images: ScanImages, files: R2Files, warnings: list[Notice]) -> Tensor:
     """On the scan's grid, and NaN where it is unknown."""
     assert images.r2star_per_s is not None
     spin_echo, name = read_spin_echo(files), files.paths[0].name
     rates, motion = spin_echo.r2_per_s, Aligner.to(images).motion_of(spin_echo.contrast)
     if motion is None:
         warnings.append(
-            f"{name} could not be aligned with this scan, so its header was trusted. The sources"
-            " are wrong if the head moved in between."
+            Notice(
+                "alignment",
+                f"{name} could not be aligned with this scan, so its header was trusted. The"
+                " sources are wrong if the head moved in between.",
+            )
         )
     elif shift_mm(motion, np.eye(4)) > NOTICEABLE_MM:
         rates = rates.moved(motion)
@@ -107,20 +111,26 @@ def _unmodelled(images: ScanImages, sources: Sources) -> Tensor:
 
 def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFiles) -> Separated:
     """The maps with both sources, if they have an R2*. A bad spin echo costs only its route."""
-    warnings, r2_per_s, relaxivity = list[str](), None, given.relaxivity_per_s_ppm
+    warnings, r2_per_s, relaxivity = list[Notice](), None, given.relaxivity_per_s_ppm
     times_s, tesla = images.echo_times_s, images.field_strength_t or 0
     if images.r2star_per_s is None:
         why = "one echo gives no R2*" if len(times_s) == 1 else "R2* is withheld"
-        return Separated(images, [f"The sources were not separated, because {why}."])
+        text = f"The sources were not separated, because {why}."
+        return Separated(images, [Notice("not-written", text)])
     if (span_s := times_s[-1] - times_s[0]) * R2STAR_PER_S_PER_T * tesla < LEAST_DECAY:
         warnings.append(
-            f"The echo train spans only {1000 * span_s:.1f} ms, too short for a useful R2*, so the"
-            " separated sources are unreliable."
+            Notice(
+                "separation",
+                f"The echo train spans only {1000 * span_s:.1f} ms, too short for a useful R2*, so"
+                " the separated sources are unreliable.",
+            )
         )
     try:
         r2_per_s = _measured_r2(images, given.r2, warnings) if given.r2 else None
     except BidsQsmError as error:
-        warnings.append(f"The sources are from the gradient echo alone. {error}")
+        warnings.append(
+            Notice("file-unused", f"The sources are from the gradient echo alone. {error}")
+        )
     model, relaxivity = R2Model.at(tesla), relaxivity or round(RELAXIVITY_PER_S_PPM_T * tesla, 2)
     sources = separate(
         images.chi_ppm,
@@ -133,8 +143,11 @@ def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFile
     )
     if not sources.has_ventricles:
         warnings.append(
-            "No ventricles were found, so the brain's median was taken as free of net"
-            " susceptibility. Each source may be off by some 5 ppb."
+            Notice(
+                "separation",
+                "No ventricles were found, so the brain's median was taken as free of net"
+                " susceptibility. Each source may be off by some 5 ppb.",
+            )
         )
     images = replace(images, para_ppm=sources.paramagnetic_ppm, dia_ppm=sources.diamagnetic_ppm)
     marks, outputs = _unmodelled(images, sources), files.outputs
@@ -156,6 +169,9 @@ def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFile
         if covered < USUAL_MEASURED_SHARE:
             separation = replace(separation, r2_coverage=round(covered, 2))
             warnings.append(
-                f"{name} covers only {covered:.0%} of the map; elsewhere R2 was modelled."
+                Notice(
+                    "separation",
+                    f"{name} covers only {covered:.0%} of the map; elsewhere R2 was modelled.",
+                )
             )
     return Separated(images, warnings, separation)

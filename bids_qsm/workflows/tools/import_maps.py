@@ -43,6 +43,7 @@ from bids_qsm.dataset.text.identifiers import Entities, ScanIndex
 from bids_qsm.errors import BidsQsmError, MissingInputError, NothingMatchedError, UsageError
 from bids_qsm.method_table import METHODS
 from bids_qsm.networks.device import CPU
+from bids_qsm.notices import SERIOUS, Notice
 from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES
 from bids_qsm.spaces import FSL_MNI, MNI, T1W
@@ -110,7 +111,7 @@ class ImportInput(MapSource):
         doubts = {IMPLANT: text} if (text := implants_text(sources)) else {}
         if quality.brain_volume_ml > LEAST_BRAIN_ML and (text := too_faint_text(contrast_ppm)):
             doubts[UNLIKE_A_BRAIN] = text
-        cautions = filter(None, [sources_text(sources), thin.text if thin else ""])
+        cautions = {"large-source": sources_text(sources), "thin-slab": thin.text if thin else ""}
         mask = self.files.mask
         paths = self.files.map, mask.path if mask else None, self.files.magnitude
         record = ScanRecord(
@@ -119,7 +120,11 @@ class ImportInput(MapSource):
             steps=tuple(read.steps),
             weights=WeightsUsed(None, {}),
             reference=Reference(NO_REFERENCE),
-            warnings=(*doubts.values(), *read.warnings, *cautions),
+            warnings=(
+                *(Notice(kind, text, SERIOUS) for kind, text in doubts.items()),
+                *read.warnings,
+                *(Notice(kind, text) for kind, text in cautions.items() if text),
+            ),
             serious_doubts=tuple(doubts),
             sources=tuple(map(job.uri, filter(None, paths))),
             acquisition=Acquisition(grid.voxel_mm, grid.shape).with_metadata(self.metadata),

@@ -16,6 +16,7 @@ from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.methods.base import LocalField, MethodOptions, settled
 from bids_qsm.methods.catalogue import invert_local_field
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.filters import masked_mean, masked_median
 from bids_qsm.physics.grids.geometry import Box, Grid, scale_to_head, slab_thickness_mm
 from bids_qsm.workflows.running.fallback import compute_on
@@ -59,7 +60,7 @@ def invert_file(
     grid = grid.scaled([scale] * 3)
     box = Box.around(mask, grid.voxel_mm)
 
-    def invert_on(chosen: torch.device) -> tuple[Tensor, list[Step], list[str]]:
+    def invert_on(chosen: torch.device) -> tuple[Tensor, list[Step], list[Notice]]:
         inside = box.crop(mask).to(chosen)
         local = LocalField(box.crop(field).to(chosen), inside, inside.float(), grid, complete=True)
         maps = invert_local_field(local, options)
@@ -71,7 +72,7 @@ def invert_file(
         remedy = "Check the mask and the weights. On a GPU, try BIDS_QSM_FLOAT32=1."
         raise DataError(field_path, "the inversion gave values that are not finite", remedy)
     thin = slab_fault(slab_thickness_mm(mask, grid.voxel_mm))
-    warnings += computation.warnings + ([thin.text] if thin else [])
+    warnings += computation.warnings + ([Notice("thin-slab", thin.text)] if thin else [])
     record = MapRecord(
         software=computation.software,
         method=options.name,
