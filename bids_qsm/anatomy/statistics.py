@@ -1,6 +1,6 @@
 """Measuring regions."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,6 @@ from bids_qsm.anatomy.label_checks import LESIONS, REPLACED_SHARE
 from bids_qsm.anatomy.partial_volume import corrected_ppm
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.anatomy.volume import Volume
 from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.quantities import QUANTITIES, R2STAR, SUSCEPTIBILITY, Quantity
 
@@ -84,6 +83,8 @@ class Segmentation:
         withheld: The labels that were taken out, each with the reason.
         fine_labels: As `subvoxel_labels` gives them, where those are known.
         certainty: As in `FittedLabels`.
+        losses: For each label, its samples that are out of view, outside the map, and left out.
+        failure: Why no voxel has a label, if so.
     """
 
     atlas: Atlas
@@ -93,11 +94,13 @@ class Segmentation:
     withheld: dict[int, str]
     fine_labels: Tensor | None = None
     certainty: dict[int, float] = field(default_factory=dict)
+    losses: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    failure: str | None = None
 
     @classmethod
-    def empty(cls, scan: ScanImages, atlas: Atlas) -> "Segmentation":
+    def empty(cls, scan: ScanImages, atlas: Atlas, failure: str) -> "Segmentation":
         """A segmentation in which no voxel has a label."""
-        return cls(atlas, np.zeros(int(scan.valid.sum()), np.int16), {}, None, {})
+        return cls(atlas, np.zeros(int(scan.valid.sum()), np.int16), {}, None, {}, failure=failure)
 
     def coverage(self, region: Region) -> float:
         """The share of the region that lies in valid voxels."""
@@ -120,14 +123,16 @@ class Segmentation:
         return image
 
 
-def _covered(
-    usable: Volume, atlas: Atlas, to_head: Callable[[Tensor], Tensor]
-) -> dict[int, tuple[int, int]]:
+def _fates(
+    scan: ScanImages, usable: Tensor, atlas: Atlas, registration: Registration | None
+) -> dict[int, tuple[int, ...]]:
+    """Each label's samples that are out of view, outside the map, left out, and usable."""
     samples, indices = atlas.label_samples
-    seen = usable.sample(to_head(samples), mode="nearest", outside="zeros") > 0
-    size = max(atlas.label_names) + 1
-    counts = [torch.bincount(chosen, minlength=size) for chosen in (indices[seen], indices)]
-    return {index: (int(counts[0][index]), int(counts[1][index])) for index in atlas.label_names}
+    points = registration.to_head(samples) if registration else samples
+    codes = scan.placed(1 + scan.valid.byte() + usable.byte())
+    fates = codes.sample(points, mode="nearest", outside="zeros").long()
+    counts = (4 * indices + fates).bincount(minlength=4 * max(atlas.label_names) + 4).view(-1, 4)
+    return {index: tuple(counts[index].tolist()) for index in atlas.label_names}
 
 
 def _under_lesions(labels: Tensor, default: Tensor, registration: Registration) -> dict[int, str]:
@@ -164,28 +169,33 @@ def segment(
         The valid voxels' labels, and each label's coverage.
     """
     if registration is None and not atlas.is_own:
-        return Segmentation.empty(scan, atlas)
+        return Segmentation.empty(scan, atlas, "the registration to the template failed")
     usable, withheld = scan.valid if left_out is None else scan.valid & ~left_out, dict[int, str]()
     if registration is None or atlas.is_own:
         labels = atlas.labels.sample(scan.valid_points(), mode="nearest", outside="zeros").int()
-        covered = _covered(scan.placed(usable), atlas, lambda points: points)
     elif fitted:
         labels = torch.tensor(fitted.labels).int()
-        seen = labels[usable[scan.valid]].bincount(minlength=max(atlas.label_names) + 1)
-        covered = {index: (int(seen[index]), whole) for index, whole in fitted.sizes.items()}
     else:
         labels, withheld = torch.tensor(registration.labels), registration.withheld
         if not atlas.is_default:
             points, default = registration.to_template(scan.valid_points()), labels
             labels = atlas.labels.sample(points, mode="nearest", outside="zeros").int()
             withheld = _under_lesions(labels, default, registration) if withheld else {}
-        covered = _covered(scan.placed(usable), atlas, registration.to_head)
+    fates = _fates(scan, usable, atlas, None if atlas.is_own else registration)
+    covered = {index: (counts[-1], sum(counts)) for index, counts in fates.items()}
+    if fitted:
+        seen = labels[usable[scan.valid]].bincount(minlength=max(atlas.label_names) + 1)
+        covered = {index: (int(seen[index]), whole) for index, whole in fitted.sizes.items()}
     covered |= {index: (0, covered[index][1]) for index in withheld}
     labels[torch.isin(labels, torch.tensor(list(withheld))) | ~usable[scan.valid]] = 0
     is_left = registration.is_left if registration else None
     fine = torch.from_numpy(registration.fine_labels) if registration and atlas.is_default else None
     certainty = fitted.certainty if fitted else {}
-    return Segmentation(atlas, labels.numpy(), covered, is_left, withheld, fine, certainty)
+    losses = {index: counts[:-1] for index, counts in fates.items()}
+    failure = "the voxels are too thick for this atlas" if fitted and not fitted.sizes else None
+    return Segmentation(
+        atlas, labels.numpy(), covered, is_left, withheld, fine, certainty, losses, failure
+    )
 
 
 def _regions(

@@ -8,6 +8,7 @@ import nibabel as nib
 import torch
 from torch import Tensor
 
+from bids_qsm.anatomy.remarks import remarks
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import COLUMN_DESCRIPTIONS, Row, columns_of
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, to_json
@@ -79,7 +80,8 @@ class ScanFiles:
         self.add_volume(path("dseg.nii.gz"), table.segmentation.volume(self._scan.valid), about)
         self.ready |= {path(ending): text for ending, text in table_texts(table).items()}
         columns = {name: COLUMN_DESCRIPTIONS[name] for name in columns_of(table.rows)}
-        self.ready[path("stats.json")] = to_json(columns | {"AtlasChecksum": atlas.checksum})
+        own = {"AtlasChecksum": atlas.checksum, "Remarks": remarks(table.segmentation, table.rows)}
+        self.ready[path("stats.json")] = to_json(columns | own)
         about = {"Name": atlas.name, "Description": atlas.description, "License": atlas.licence}
         self.ready[self.outputs.root / f"atlas-{atlas.name}_description.json"] = to_json(about)
 

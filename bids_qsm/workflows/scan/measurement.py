@@ -18,6 +18,7 @@ from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, 
 from bids_qsm.anatomy.strong_sources import LESION_RIM_MM
 from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.networks.device import CPU
+from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.quantities import STEP_PPM
 from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels
@@ -46,7 +47,7 @@ class RegionResult:
     images: ScanImages
     tables: list[RegionTable]
     reference: Reference
-    warnings: list[str]
+    warnings: list[Notice]
     lesions: Lesions | None = None
     lesion_rows: list[Row] = field(default_factory=list)
 
@@ -65,21 +66,24 @@ def _segment_own(
     atlas: Atlas,
     registration: Registration | None,
     left_out: Tensor,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> Segmentation:
     brain, points = images.placed(images.brain).coarse(2.0), atlas.label_samples[0][::7]
     near = brain.blurred(BRAIN_REACH_MM).sample(points)[brain.contains(points)] > 0.1
     if len(near) and near.float().mean() >= LEAST_SHARE_IN_BRAIN:
         return segment(images, atlas, registration, left_out)
     warnings.append(
-        f"The labels {atlas.name} do not lie on this scan's brain, so their regions are n/a. Check"
-        " that they are this person's, and in that person's own space."
+        Notice(
+            "region-withheld",
+            f"The labels {atlas.name} do not lie on this scan's brain, so their regions are n/a."
+            " Check that they are this person's, and in that person's own space.",
+        )
     )
-    return Segmentation.empty(images, atlas)
+    return Segmentation.empty(images, atlas, "the labels do not lie on this scan's brain")
 
 
 def _reference(
-    images: ScanImages, name: str, segmentation: Segmentation | None, warnings: list[str]
+    images: ScanImages, name: str, segmentation: Segmentation | None, warnings: list[Notice]
 ) -> tuple[str, float]:
     values = images.chi_ppm[images.valid].double()
     if name == NO_REFERENCE:
@@ -89,20 +93,27 @@ def _reference(
         return name, float(values[voxels].mean())
     if name != BRAIN:
         warnings.append(
-            f"The reference region {name} was not found in this scan, so the map is referenced to"
-            " the brain's mean."
+            Notice(
+                "reference",
+                f"The reference region {name} was not found in this scan, so the map is referenced"
+                " to the brain's mean.",
+            )
         )
     return BRAIN, float(values[images.is_tissue].mean())
 
 
-def _table_warnings(table: RegionTable) -> list[str]:
+def _table_warnings(table: RegionTable) -> list[Notice]:
     atlas, withheld = table.segmentation.atlas, table.segmentation.withheld
     warnings, harmed = [], {r.name for r in atlas.regions if set(r.indices) & set(withheld)}
     for reason in dict.fromkeys(withheld.values()):
         names = [atlas.label_names[index] for index, own in withheld.items() if own == reason]
         warnings.append(
-            f"Not measured, because {reason}: {', '.join(names)}. Such a region is n/a, and `both`"
-            " holds the other side alone. Look at the labels, and correct them with --labels."
+            Notice(
+                "region-withheld",
+                f"Not measured, because {reason}: {', '.join(names)}. Such a region is n/a, and"
+                " `both` holds the other side alone. Look at the labels, and correct them with"
+                " --labels.",
+            )
         )
     partial = [
         str(row["region"])
@@ -115,7 +126,12 @@ def _table_warnings(table: RegionTable) -> list[str]:
     ]
     if partial:
         named = ", ".join(partial[:MAX_NAMED]) + (" and others" if partial[MAX_NAMED:] else "")
-        warnings.append(f"Only part of these regions is in the map (see coverage): {named}.")
+        warnings.append(
+            Notice(
+                "partial-regions",
+                f"Only part of these regions is in the map (see coverage): {named}.",
+            )
+        )
     return warnings
 
 
@@ -131,7 +147,11 @@ def measure_regions(
     registration, warnings = anatomy.registration, aligner.warnings
     warnings[:0] = [
         *anatomy.warnings,
-        *(one.warning for one in anatomy.fitted.values() if one.warning),
+        *(
+            Notice("uncertain-labels", one.warning)
+            for one in anatomy.fitted.values()
+            if one.warning
+        ),
     ]
     marked = lesions.numbers > 0 if lesions else torch.zeros_like(images.valid)
     near_marked, sources = dilate(marked, images.voxel_mm, LESION_RIM_MM), images.strong_sources
@@ -170,12 +190,18 @@ def measure_regions(
     if rows and not any("rim" in row for row in rows):
         size = " × ".join(f"{mm:.2g}" for mm in images.voxel_mm)
         warnings.append(
-            f"No lesion could be judged for a rim: all are too small for {size} mm voxels."
+            Notice(
+                "lesions",
+                f"No lesion could be judged for a rim: all are too small for {size} mm voxels.",
+            )
         )
     if unmeasured := sum("mean_ppm" not in row for row in rows):
         warnings.append(
-            f"{unmeasured} of {len(rows)} lesions are n/a: they lie outside the map, or between its"
-            " voxels. If they are many, check that the mask is this person's."
+            Notice(
+                "lesions",
+                f"{unmeasured} of {len(rows)} lesions are n/a: they lie outside the map, or"
+                " between its voxels. If they are many, check that the mask is this person's.",
+            )
         )
     return RegionResult(referenced, tables, Reference(name, offset_ppm), warnings, lesions, rows)
 
