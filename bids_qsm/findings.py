@@ -1,5 +1,6 @@
 """The things that are numbered one by one: lesions and foci. Each has a table and an image."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 YES, NO = "yes", "no"
@@ -31,6 +32,10 @@ class Findings:
     def identity(self) -> str:
         """The column of the number that it keeps over a person's visits."""
         return f"{self.number}_id"
+
+    def name_of(self, row: Mapping[str, str]) -> str:
+        """What a verdict knows one by: its kind and its centre."""
+        return " ".join([self.number, *(row[column] for column in CENTRE_COLUMNS)])
 
     @property
     def common_columns(self) -> dict[str, dict[str, str]]:

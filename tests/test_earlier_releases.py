@@ -108,7 +108,8 @@ def test_its_results_are_reported_but_not_pooled_with_new_ones(
 
 def test_the_verdicts_and_the_key_of_0_3_0_are_read(tmp_path):
     folder = FIXTURES / "release-0.3.0"
-    assert [row.name for row, _ in read_verdicts(folder / "verdicts.tsv", [])] == ["sub-02_ses-1"]
+    verdicts = read_verdicts(folder / "verdicts.tsv", [])
+    assert [one.row.name for one in verdicts if one.is_rejected] == ["sub-02_ses-1"]
     bids = shutil.copytree(folder / "converted", tmp_path / "study") / "bids"
     before = contents(bids / "sub-01")
     write_scan(tmp_path / "dicom", times_ms=(5, 10))

@@ -10,6 +10,7 @@ import pandas as pd
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number
 from bids_qsm.dataset.text.visit_days import DAYS_COLUMN
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.regression.design import INTERCEPT, Design
 from bids_qsm.regression.expressions import BASELINE, LOG
 from bids_qsm.regression.formula import Formula
@@ -32,7 +33,7 @@ def _r_squared(column: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarra
     return 1 - (column - others @ coefficients).var() / max(column.var(), 1e-30), coefficients
 
 
-def _require_estimable(design: Design, notes: list[str]) -> None:
+def _require_estimable(design: Design, notes: list[Notice]) -> None:
     matrix, count = design.matrix(), design.people.nunique()
     between = int((matrix.groupby(design.people).nunique().max() <= 1).sum())
     if count < between + LEAST_RESIDUAL_DF:
@@ -56,7 +57,10 @@ def _require_estimable(design: Design, notes: list[str]) -> None:
             raise DataError("--model", cause, remedy)
         if share > 1 - 1 / LARGE_VIF:
             notes.append(
-                f"{name} is nearly collinear with {', '.join(sources)}; both are uncertain."
+                Notice(
+                    "confounded",
+                    f"{name} is nearly collinear with {', '.join(sources)}; both are uncertain.",
+                )
             )
 
 
@@ -66,7 +70,7 @@ def allows_for(design: Design, sites: pd.Series) -> bool:
     return bool(modelled) and sites.groupby(modelled).nunique().max() == 1
 
 
-def _confounding(design: Design, table: pd.DataFrame) -> list[str]:
+def _confounding(design: Design, table: pd.DataFrame) -> list[Notice]:
     notes, count = [], len(design.values)
     for site in filter(SITE_COLUMNS.fullmatch, table):
         cells = table.loc[design.values.index, site].str.casefold()
@@ -82,16 +86,29 @@ def _confounding(design: Design, table: pd.DataFrame) -> list[str]:
             by_chance = (sites.shape[1] - 1) / (count - 1)
             if share > 1 - 1e-8:
                 notes.append(
-                    f"{name} is confounded with {site}: each {site} has one value of {name}. Its"
-                    f" effect may be that of the {site} alone, and no model can tell them apart."
+                    Notice(
+                        "confounded",
+                        f"{name} is confounded with {site}: each {site} has one value of {name}."
+                        f" Its effect may be that of the {site} alone, and no model can tell them"
+                        " apart.",
+                    )
                 )
             elif (share - by_chance) / (1 - by_chance) > CONFOUNDED_SHARE:
-                notes.append(f"{name} is largely confounded with {site}. Add {site} to the model.")
+                notes.append(
+                    Notice(
+                        "confounded",
+                        f"{name} is largely confounded with {site}. Add {site} to the model.",
+                    )
+                )
     return notes
 
 
 def _first_visits(
-    formula: Formula, table: pd.DataFrame, people: pd.Series, sessions: pd.Series, notes: list[str]
+    formula: Formula,
+    table: pd.DataFrame,
+    people: pd.Series,
+    sessions: pd.Series,
+    notes: list[Notice],
 ) -> pd.Series:
     """The baseline is one session for all, so that nobody's follow-up passes for theirs."""
     if not any(BASELINE in one.functions for one in formula.variables.values()):
@@ -105,12 +122,18 @@ def _first_visits(
         first = read_levels("session", sessions, chosen, [])[1][0]
     elif not usual_days.min() < usual_days.max() < math.inf:
         notes.append(
-            f"By its label alone, ses-{first.removeprefix('ses-')} was taken as the baseline. If"
-            " that is wrong, name the right one with --reference-level session=LABEL."
+            Notice(
+                "timing",
+                f"By its label alone, ses-{first.removeprefix('ses-')} was taken as the baseline."
+                " If that is wrong, name the right one with --reference-level session=LABEL.",
+            )
         )
     if lacking := sorted(set(people) - set(people[sessions == first])):
         notes.append(
-            f"Left out of the model, for want of a baseline: sub-{', sub-'.join(lacking)}."
+            Notice(
+                "left-out",
+                f"Left out of the model, for want of a baseline: sub-{', sub-'.join(lacking)}.",
+            )
         )
     return people[sessions == first]
 
@@ -121,7 +144,7 @@ def _read(
     formula: Formula,
     people: pd.Series,
     firsts: pd.Series,
-    notes: list[str],
+    notes: list[Notice],
 ) -> Variable:
     expression = formula.variables[name]
     texts = table[expression.column]
@@ -133,7 +156,9 @@ def _read(
     return numeric(variable, expression) if is_raised or LOG in expression.functions else variable
 
 
-def _response(formula: Formula, table: pd.DataFrame, notes: list[str]) -> tuple[Variable, Outcome]:
+def _response(
+    formula: Formula, table: pd.DataFrame, notes: list[Notice]
+) -> tuple[Variable, Outcome]:
     """A column of the participants on the left: numbers, counts, or two levels."""
     response, outcome = formula.response, formula.outcome
     variable = read_variable(response.column, table[response.column], formula, notes)
@@ -144,11 +169,17 @@ def _response(formula: Formula, table: pd.DataFrame, notes: list[str]) -> tuple[
     return replace(numeric(variable, response), name=response.name), outcome
 
 
-def _complete_cases(variables: list[Variable], index: pd.Index, notes: list[str]) -> pd.DataFrame:
+def _complete_cases(
+    variables: list[Variable], index: pd.Index, notes: list[Notice]
+) -> pd.DataFrame:
     values = pd.DataFrame({one.name: one.values for one in variables}, index)
     for name in values:
         if lacking := list(values.index[values[name].isna()]):
-            notes.append(f"Left out of the model, for want of {name}: {', '.join(lacking)}.")
+            notes.append(
+                Notice(
+                    "left-out", f"Left out of the model, for want of {name}: {', '.join(lacking)}."
+                )
+            )
     return values.dropna()
 
 
@@ -159,7 +190,11 @@ def _visits(values: pd.DataFrame, people: pd.Series, sessions: pd.Series) -> pd.
 
 
 def make_design(
-    formula: Formula, table: pd.DataFrame, people: pd.Series, sessions: pd.Series, notes: list[str]
+    formula: Formula,
+    table: pd.DataFrame,
+    people: pd.Series,
+    sessions: pd.Series,
+    notes: list[Notice],
 ) -> Design:
     """Build a design from the complete cases, and check it for collinearity and confounding.
 
@@ -193,7 +228,12 @@ def make_design(
     centres = dict.fromkeys(regional, math.nan)
     visits = _visits(values, people, sessions)
     if len(values := values.loc[visits.unique()]) < len(visits):
-        notes.append(f"Runs within a visit were averaged: {len(visits)} scans gave {len(values)}.")
+        notes.append(
+            Notice(
+                "model",
+                f"Runs within a visit were averaged: {len(visits)} scans gave {len(values)}.",
+            )
+        )
     for variable in variables:
         name, column = variable.name, values[variable.name]
         if column.nunique() < 2:
@@ -213,7 +253,7 @@ def make_design(
                 "--model", cause, f"Write a covariate as plain numbers, or write C({name})."
             )
         notes += [
-            f"Only one person has {name} {lone!r}; is it misspelt?"
+            Notice("coding", f"Only one person has {name} {lone!r}; is it misspelt?")
             for lone in sizes.index[sizes == 1]
         ]
     values = values.assign(**dict.fromkeys(regional, math.nan))

@@ -7,6 +7,7 @@ import unicodedata
 import pandas as pd
 
 from bids_qsm.errors import UsageError
+from bids_qsm.notices import Notice
 
 CONTROL_LEVELS = (
     *("control", "controls", "ctrl", "ctl", "con", "hc", "nc", "cn", "healthy", "placebo", "sham"),
@@ -38,7 +39,7 @@ def read_levels(
     name: str,
     cells: pd.Series,
     reference: str | None,
-    notes: list[str],
+    notes: list[Notice],
     option: str = "--reference-level",
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """Read a column as a factor, and merge the spellings of each level.
@@ -67,14 +68,17 @@ def read_levels(
         spellings[level_of(cell)][cell] += 1
     usual = {level: written.most_common(1)[0][0] for level, written in spellings.items()}
     notes += [
-        f"In {name}, {' and '.join(map(repr, written))} were taken as one level."
+        Notice("coding", f"In {name}, {' and '.join(map(repr, written))} were taken as one level.")
         for written in spellings.values()
         if len(written) > 1
     ]
     levels = sorted(usual.values(), key=lambda cell: natural_order(level_of(cell)))
     if len(controls := [repr(level) for level in levels if _key(level) in CONTROL_LEVELS]) > 1:
         notes.append(
-            f"In {name}, {' and '.join(controls)} are different levels. Are they meant so?"
+            Notice(
+                "coding",
+                f"In {name}, {' and '.join(controls)} are different levels. Are they meant so?",
+            )
         )
     if reference and level_of(reference) not in usual:
         remedy = f"Its levels are {', '.join(levels)}."

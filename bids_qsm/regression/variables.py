@@ -11,6 +11,7 @@ import pandas as pd
 
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.regression.expressions import COUNT, LOG, Expression
 from bids_qsm.regression.formula import Formula
 from bids_qsm.regression.levels import read_levels
@@ -49,13 +50,15 @@ def _named(cells: pd.Series) -> str:
     return named
 
 
-def _without(name: str, cells: pd.Series, missing: pd.Series, notes: list[str]) -> pd.Series:
+def _without(name: str, cells: pd.Series, missing: pd.Series, notes: list[Notice]) -> pd.Series:
     if missing.any():
-        notes.append(f"In {name}, these were taken as missing: {_named(cells[missing])}.")
+        notes.append(
+            Notice("coding", f"In {name}, these were taken as missing: {_named(cells[missing])}.")
+        )
     return cells.mask(missing)
 
 
-def _without_unit(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
+def _without_unit(name: str, cells: pd.Series, notes: list[Notice]) -> pd.Series:
     """`44 y` is a number, but a few values such as 3T and 7T are levels."""
     matches = {
         scan: m for scan, cell in cells.dropna().items() if (m := _WITH_UNIT.fullmatch(cell))
@@ -69,7 +72,7 @@ def _without_unit(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
     if len(units) > 1 or (bare and name.lower() == "age" and units != {"years"}):
         cause = f"its units differ: {_named(cells[list(matches)].drop_duplicates())}"
         raise DataError(f"The column {name}", cause, "Write plain numbers, all in one unit.")
-    notes.append(f"In {name}, the unit {units.pop()!r} was taken off the numbers.")
+    notes.append(Notice("model", f"In {name}, the unit {units.pop()!r} was taken off the numbers."))
     return cells.mask(
         cells.index.isin(list(matches)), pd.Series({s: m[1] for s, m in matches.items()})
     )
@@ -111,7 +114,7 @@ def _missing_codes(name: str, numbers: pd.Series) -> pd.Series:
     return coded & far
 
 
-def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str]) -> Variable:
+def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[Notice]) -> Variable:
     """Read a column as a covariate, or as a factor if it is marked as one or is mostly words.
 
     A covariate loses its unit, its thousands separators and codes for missing values, such as 999.
@@ -149,7 +152,12 @@ def read_variable(name: str, texts: pd.Series, formula: Formula, notes: list[str
         )
     numbers = numbers.where(_without(name, cells, _missing_codes(name, numbers), notes).notna())
     if numbers.nunique() in FEW_CODES and set(numbers.dropna()) <= set(range(10)):
-        notes.append(f"{name} was taken as a covariate. If its numbers are codes, write C({name}).")
+        notes.append(
+            Notice(
+                "coding",
+                f"{name} was taken as a covariate. If its numbers are codes, write C({name}).",
+            )
+        )
     return Variable(name, numbers)
 
 

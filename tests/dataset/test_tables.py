@@ -89,7 +89,7 @@ VISITS = [{"sub": sub, "ses": ses} for sub in ("01", "1", "P2") for ses in ("01"
 def test_verdicts_are_read_by_their_content(tmp_path, text, rejected):
     (tmp_path / "qc.tsv").write_text(text)
     verdicts, index = read_verdicts(tmp_path / "qc.tsv", notes := []), ScanIndex(VISITS)
-    rows = [row for row, _ in verdicts]
+    rows = [one.row for one in verdicts if one.is_rejected]
     assert [" ".join(scan.values()) for row in rows for scan in index.scans_of(row)] == rejected
     assert notes == []
 

@@ -24,9 +24,10 @@ _IS_REJECTED = dict.fromkeys(_REJECTING, True) | dict.fromkeys(_ACCEPTING, False
 _IS_YES = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(
     ("no", "n", "false", "0"), False
 )
-FINDING = "finding"
+FINDING, MAP_ID = "finding", "map_id"
+ACCEPT, REJECT = "accept", "reject"
 # These say nothing of whether a scan is rejected.
-_REMARKS = (FINDING, "method", "reason", "note", "notes", "comment", "comments")
+_REMARKS = (FINDING, MAP_ID, "method", "reason", "note", "notes", "comment", "comments")
 
 
 def _verdicts(table: Path, column: str, cells: set[str]) -> dict[str, bool] | None:
@@ -45,29 +46,52 @@ def _verdicts(table: Path, column: str, cells: set[str]) -> dict[str, bool] | No
 
 
 @dataclass(frozen=True)
-class FindingVerdict:
-    """A reader's word on the rim or the focus at one place of a scan."""
+class Place:
+    """The rim or the focus at one place of a scan."""
 
     kind: Findings
-    place_mm: tuple[float, ...]
+    centre_mm: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A reader's word on the scans of a `row`, or on one `finding` in them."""
+
+    row: ScanRow
     is_rejected: bool
+    finding: Place | None
+
+    def _cell(self, column: str) -> str:
+        return self.row.cells.get(column_for(self.row.cells, (column,)) or "", "")
+
+    @property
+    def word(self) -> str:
+        """As the pages and the tables have it."""
+        return REJECT if self.is_rejected else ACCEPT
+
+    @property
+    def method(self) -> str:
+        """Empty if it holds for any."""
+        return self._cell("method")
+
+    @property
+    def map_id(self) -> str:
+        """That of the map that the reader saw. Empty if it holds for any."""
+        return self._cell(MAP_ID)
 
 
-def _finding(table: Path, text: str, *, is_rejected: bool) -> FindingVerdict:
+def _finding(table: Path, text: str) -> Place:
     name, *words = text.lower().split()
     kind = next((kind for kind in FINDINGS if kind.number == name), None)
     place_mm = tuple(mm for mm in map(parse_number, words) if mm is not None)
     if kind is None or not len(words) == len(place_mm) == 3:
         remedy = "Write lesion or focus and its x, y and z in mm, as in focus 12.5 -30 4."
         raise DataError(table, f"{text!r} in the column {FINDING} names none", remedy)
-    return FindingVerdict(kind, place_mm, is_rejected)
+    return Place(kind, place_mm)
 
 
-def read_verdicts(table: Path, notes: list[str]) -> list[tuple[ScanRow, FindingVerdict | None]]:
-    """The rows that reject a scan, each with None; and those that judge a finding.
-
-    A row rejects if any column of verdicts does, or if there is no such column.
-    """
+def read_verdicts(table: Path, notes: list[str]) -> list[Verdict]:
+    """A row rejects if any column of verdicts does, or if there is no such column."""
     rows = read_scan_rows(table, notes)
     words = [{heading(name): cell.lower() for name, cell in row.cells.items()} for row in rows]
     columns = {
@@ -78,13 +102,11 @@ def read_verdicts(table: Path, notes: list[str]) -> list[tuple[ScanRow, FindingV
     if unused := [column for column in columns if column not in (*judging, *_REMARKS)]:
         outcome = "" if judging else " Every row is rejected."
         notes.append(f"{table.name}: these columns are not used: {', '.join(unused)}.{outcome}")
-    verdicts: list[tuple[ScanRow, FindingVerdict | None]] = []
+    verdicts = []
     for row, own in zip(rows, words, strict=True):
         given = [judging[column][own[column]] for column in own.keys() & judging]
-        is_rejected = not judging or any(given)
-        if column := column_for(row.cells, (FINDING,)):
-            if given or is_rejected:
-                verdicts.append((row, _finding(table, row.cells[column], is_rejected=is_rejected)))
-        elif is_rejected:
-            verdicts.append((row, None))
+        if given or not judging:
+            column = column_for(row.cells, (FINDING,))
+            finding = _finding(table, row.cells[column]) if column else None
+            verdicts.append(Verdict(row, not judging or any(given), finding))
     return verdicts

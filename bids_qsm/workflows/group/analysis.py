@@ -8,6 +8,7 @@ import pandas as pd
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, read_json
 from bids_qsm.findings import FINDINGS, FOCI, LESIONS
+from bids_qsm.notices import Notice
 from bids_qsm.regression.design_building import allows_for
 from bids_qsm.regression.levels import read_levels
 from bids_qsm.regression.outcomes import LESION_PREFIX
@@ -62,10 +63,9 @@ class Analysis:
     voxels: VoxelResults | None = None
 
     @property
-    def warnings(self) -> list[str]:
-        """Each begins with the method's name."""
-        own = self.cohort.warnings + (self.study.notes if self.study else [])
-        return [f"{self.cohort.method}: {warning}" for warning in own]
+    def warnings(self) -> list[Notice]:
+        """Those of the cohort and of its model."""
+        return self.cohort.warnings + (self.study.notes if self.study else [])
 
 
 def _factors(cohort: Cohort, study: Study | None, phenotypes: Phenotypes) -> dict[str, pd.Series]:
@@ -87,6 +87,7 @@ def _long_tables(
     tables = {}
     for atlas in sorted({atlas for result in cohort.results for atlas in result.tables}):
         cohort.warn(
+            "missing",
             f"No table of atlas {atlas} for",
             [r.name for r in cohort.results if atlas not in r.tables],
         )
@@ -95,13 +96,16 @@ def _long_tables(
         )
         if len({read_json(path)["AtlasChecksum"] for path in sidecars}) > 1:
             cohort.warnings.append(
-                f"Different files were used under the atlas name {atlas}, and are pooled. Run again"
-                " with one."
+                Notice(
+                    "mixed",
+                    f"Different files were used under the atlas name {atlas}, and are pooled. Run"
+                    " again with one.",
+                )
             )
         tables[atlas] = long_table(cohort, atlas, findings.get(atlas), phenotypes)
     if (foci := findings[FOCI.suffix]).rows:
         lacking = [result.name for result in cohort.results if result.name not in foci.rows]
-        cohort.warn("No foci were looked for in", lacking)
+        cohort.warn("missing", "No foci were looked for in", lacking)
         tables[FOCI.suffix] = long_table(cohort, FOCI.suffix, foci, phenotypes)
     return tables
 
@@ -118,8 +122,11 @@ def _warn_of_protocols(cohort: Cohort, study: Study | None) -> None:
     if protocols.nunique() > 1 and not (study and allows_for(study.design, protocols)):
         listed = name_some([f"{name} (n = {n})" for name, n in protocols.value_counts().items()])
         cohort.warnings.append(
-            f"Mixed protocols: {listed}. They are pooled; values depend on the protocol, so"
-            " model it."
+            Notice(
+                "mixed",
+                f"Mixed protocols: {listed}. They are pooled; values depend on the protocol, so"
+                " model it.",
+            )
         )
 
 
@@ -141,7 +148,9 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
         design = design_of(cohort, phenotypes, settings, notes := [], controls)
         if settings.norms:
             normative = fit_norms(cohort, frames, design, phenotypes)
-            notes.append("The model is of the controls alone, with one scan of each.")
+            notes.append(
+                Notice("model", "The model is of the controls alone, with one scan of each.")
+            )
         if design.formula.terms:
             study = fit_study(design, frames, each_lesion, settings.regions, notes)
     _warn_of_protocols(cohort, study)
@@ -166,7 +175,7 @@ def analyse_tables(cohort: Cohort, phenotypes: Phenotypes, settings: Settings) -
     }
     quality = quality_table(cohort, phenotypes)
     outliers = [f"{r['scan']} ({r['reason']})" for r in quality.rows if r.get("outlier") == "yes"]
-    cohort.warn("Outliers in quality, which stay in the tables", outliers)
+    cohort.warn("outlier", "Outliers in quality, which stay in the tables", outliers)
     listed = {n: findings_table(cohort, own, phenotypes) for n, own in findings.items() if own.rows}
     return Analysis(cohort, atlases, quality, study, listed, normative)
 

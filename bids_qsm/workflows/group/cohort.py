@@ -11,9 +11,10 @@ from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.labels.atlases import atlas_label
 from bids_qsm.dataset.names import labelled_folders
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.verdicts import FindingVerdict
+from bids_qsm.dataset.text.verdicts import Verdict
 from bids_qsm.errors import MissingInputError, NothingMatchedError
 from bids_qsm.method_table import METHODS
+from bids_qsm.notices import Notice
 from bids_qsm.quantities import SOURCES, Quantity
 from bids_qsm.settings import Settings, require_choice
 from bids_qsm.workflows.group.variants import Variants, traits_of
@@ -84,7 +85,8 @@ class Cohort:
     """One method's results, its failed scans with the reason, and who has neither.
 
     `left_out` has the scans that go into no summary, mean map or model, each with the reason.
-    `verdicts` are the reader's on single lesions and foci, each with its scan.
+    `verdicts` are the reader's on single lesions and foci, each with its scan. `given` has the
+    word of each verdict that was used, by its scan and the name of any finding.
     """
 
     method: str
@@ -92,8 +94,9 @@ class Cohort:
     failures: list[tuple[ScanOutputs, str]] = field(default_factory=list)
     missing: list[dict[str, str]] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    verdicts: list[tuple[str, FindingVerdict]] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+    verdicts: list[tuple[str, Verdict]] = field(default_factory=list)
+    given: dict[tuple[str, str], str] = field(default_factory=dict)
 
     @property
     def summarised(self) -> list[Result]:
@@ -129,15 +132,15 @@ class Cohort:
         ways = {result.separation for result in self.summarised} - {None}
         return SOURCES if len(ways) > 1 else ()
 
-    def warn(self, label: str, names: list[str]) -> None:
+    def warn(self, kind: str, label: str, names: list[str], severity: str | None = None) -> None:
         """Add a warning that names some scans, if there are any."""
         if names:
-            self.warnings.append(f"{label}: {name_some(names)}.")
+            self.warnings.append(Notice(kind, f"{label}: {name_some(names)}.", severity))
 
-    def leave_out(self, reason: str, names: list[str]) -> None:
+    def leave_out(self, reason: str, names: list[str], kind: str = "left-out") -> None:
         """Keep these scans out of every summary, and say so."""
         self.left_out = dict.fromkeys(names, reason) | self.left_out
-        self.warn(f"Left out of the summary, the mean map and any model, as {reason}", names)
+        self.warn(kind, f"Left out of the summary, the mean map and any model, as {reason}", names)
 
 
 def name_some(names: list[str]) -> str:

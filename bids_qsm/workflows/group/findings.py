@@ -12,7 +12,7 @@ from bids_qsm.anatomy.foci import CALCIFICATION, MICROBLEED
 from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
-from bids_qsm.dataset.text.verdicts import FindingVerdict
+from bids_qsm.dataset.text.verdicts import ACCEPT, REJECT, Place
 from bids_qsm.findings import ABSENT, CENTRE_COLUMNS, FOCI, LESIONS, NO, PLACES, YES, Findings
 from bids_qsm.regression.outcomes import LESION_PREFIX, OUTCOMES
 from bids_qsm.workflows.group.cohort import Cohort, Result
@@ -40,9 +40,9 @@ def _present(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.get("change") not in ABSENT]
 
 
-def _row_at(rows: list[Row], verdict: FindingVerdict) -> Row | None:
+def _row_at(rows: list[Row], place: Place) -> Row | None:
     def away_mm(row: Row) -> float:
-        return math.dist(verdict.place_mm, [float(row[column]) for column in CENTRE_COLUMNS])
+        return math.dist(place.centre_mm, [float(row[column]) for column in CENTRE_COLUMNS])
 
     row = min(_present(rows), key=away_mm, default=None)
     return row if row and away_mm(row) <= SAME_PLACE_MM else None
@@ -52,18 +52,21 @@ def _overrule(row: Row, kind: Findings, *, is_rejected: bool) -> None:
     """To confirm a normal calcification is to agree that it is one."""
     is_normal = row.get("normal_site", NOT_AVAILABLE) != NOT_AVAILABLE
     row[kind.judged] = NO if is_rejected or is_normal else YES
-    row[VERDICT] = "reject" if is_rejected else "accept"
+    row[VERDICT] = REJECT if is_rejected else ACCEPT
 
 
 def _apply_verdicts(cohort: Cohort, kind: Findings, found: dict[str, list[Row]]) -> None:
     """A focus stays what it is, so its verdict holds at every visit. A rim may come and go."""
     owners = {r.name: r.visit[0] if kind == FOCI else r.name for r in cohort.results}
     unused, given = [], collections.defaultdict(set)
-    for scan, verdict in (pair for pair in cohort.verdicts if pair[1].kind == kind):
-        if row := _row_at(found.get(scan, []), verdict):
+    for scan, verdict in cohort.verdicts:
+        if not (place := verdict.finding) or place.kind != kind:
+            continue
+        if row := _row_at(found.get(scan, []), place):
+            cohort.given[scan, kind.name_of(row)] = verdict.word
             given[owners[scan], row.get(kind.identity, row[kind.number])].add(verdict.is_rejected)
         else:
-            unused.append(f"{scan} at {', '.join(f'{mm:g}' for mm in verdict.place_mm)}")
+            unused.append(f"{scan} at {', '.join(f'{mm:g}' for mm in place.centre_mm)}")
     split = []
     for scan, rows in found.items():
         for row in _present(rows):
@@ -72,8 +75,10 @@ def _apply_verdicts(cohort: Cohort, kind: Findings, found: dict[str, list[Row]])
             ):
                 _overrule(row, kind, is_rejected=any(own))
                 split += [f"{kind.number} {identity} of {scan}"] if len(own) > 1 else []
-    cohort.warn(f"These verdicts are not used, as no {kind.number} lies there now", unused)
-    cohort.warn("These were both confirmed and rejected, and count as rejected", split)
+    cohort.warn(
+        "verdicts", f"These verdicts are not used, as no {kind.number} lies there now", unused
+    )
+    cohort.warn("verdicts", "These were both confirmed and rejected, and count as rejected", split)
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,7 @@ class CohortFindings:
             if days.get(since, -math.inf) > days.get(f"ses-{result.visit[1]}", math.inf):
                 backwards.append(result.name)
         cohort.warn(
+            "timing",
             f"The changes of these {kind.suffix} are since a visit that came later. Put the"
             " sessions tables beside the scans or maps, and run them again",
             backwards,

@@ -8,6 +8,7 @@ from bids_qsm.dataset.derivatives.outputs import locked, prepare_output
 from bids_qsm.errors import DataError, MissingInputError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.networks.device import use_threads
+from bids_qsm.notices import Notice
 from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.model_text import findings_in_words
 from bids_qsm.reports.pages import render
@@ -53,15 +54,14 @@ def _require_answers(analyses: list[Analysis], regions: tuple[str, ...]) -> None
         )
 
 
-def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
+def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[Notice]]:
     """Each method's, and the warnings that concern them all."""
     if not settings.bids_dir.is_dir():
         remedy = "Give the BIDS dataset's top folder; in a container, mount it."
         raise MissingInputError(settings.bids_dir, "no such folder", remedy)
-    (cohorts, phenotypes), notes = (
-        gather(settings),
-        settings.notes_on(PARTICIPANT_OPTIONS, "participant"),
-    )
+    cohorts, phenotypes = gather(settings)
+    unused = settings.notes_on(PARTICIPANT_OPTIONS, "participant")
+    notes = [Notice("option-unused", text) for text in unused]
     if settings.exclude:
         notes += leave_out_rejected(cohorts, settings.exclude, phenotypes.subjects)
     if settings.reference:
@@ -72,7 +72,7 @@ def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[str]]:
         warn_of_differences(cohort, phenotypes)
     analyses = [analyse_tables(cohort, phenotypes, settings) for cohort in cohorts]
     _require_answers(analyses, settings.regions)
-    return analyses, notes + phenotypes.notes
+    return analyses, notes + [Notice("table", text) for text in phenotypes.notes]
 
 
 def _require_memory(analyses: list[Analysis], settings: Settings) -> None:
@@ -86,6 +86,10 @@ def _require_memory(analyses: list[Analysis], settings: Settings) -> None:
     tests_voxels = bool(grids and settings.model and settings.permutations)
     needed_bytes = group_bytes(scans, grids, tests_voxels=tests_voxels)
     require_memory("The group level", needed_bytes, settings.mem_gb)
+
+
+def _warning_lines(analyses: list[Analysis], notes: list[Notice]) -> list[str]:
+    return [f"{one.cohort.method}: {text}" for one in analyses for text in one.warnings] + [*notes]
 
 
 def _tell(analysis: Analysis) -> None:
@@ -108,7 +112,7 @@ def run_group_level(settings: Settings) -> Path:
             logger.info(
                 "Would summarise %d %s results.", len(one.cohort.summarised), one.cohort.method
             )
-        for line in [warning for one in analyses for warning in one.warnings] + notes:
+        for line in _warning_lines(analyses, notes):
             logger.info("%s", line)
         return folder.page
 
@@ -118,15 +122,14 @@ def run_group_level(settings: Settings) -> Path:
         write_atomically(folder.page, render("unfinished.html", title="Group report: unfinished"))
         folder.clear(settings.method)
         analyses = [with_maps(analysis, settings) for analysis in analyses]
-        warnings = [warning for one in analyses for warning in one.warnings] + notes
         page = Page(folder)
-        text = page.render(analyses, warnings, settings.regions)
+        text = page.render(analyses, notes, settings.regions)
         for files in (*map(analysis_files, analyses), page.files.items()):
             for name, content in files:
                 write_atomically(folder.path / name, content)
         link_pages(settings.output_dir)
         write_atomically(folder.page, text)
-        for warning in warnings:
+        for warning in _warning_lines(analyses, notes):
             logger.warning("%s", warning)
         for analysis in analyses:
             _tell(analysis)

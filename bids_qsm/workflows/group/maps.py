@@ -8,6 +8,7 @@ import numpy as np
 
 from bids_qsm.dataset.images import open_image
 from bids_qsm.errors import DataError
+from bids_qsm.notices import Notice
 from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.spaces import MNI, Space
@@ -70,8 +71,11 @@ def mean_maps(cohort: Cohort) -> Iterator[MeanMap]:
     pooled = cohort.pooled
     if any(result.pipeline != pooled[0].pipeline for result in pooled):
         cohort.warnings.append(
-            "No mean map was made, because references, backgrounds, weights, regularisations or"
-            " releases differ."
+            Notice(
+                "mixed",
+                "No mean map was made, because references, backgrounds, weights, regularisations or"
+                " releases differ.",
+            )
         )
         return
     for quantity in (one for one in QUANTITIES if one not in cohort.unpoolable):
@@ -83,5 +87,5 @@ def mean_maps(cohort: Cohort) -> Iterator[MeanMap]:
             label = (
                 f"Not in the mean map of {quantity.title_in_text}, for want of one in {MNI} space"
             )
-            cohort.warn(label, lacking)
+            cohort.warn("missing", label, lacking)
             yield MeanMap(quantity, space, results, _mean_and_sd(results, quantity, space))

@@ -11,6 +11,7 @@ from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.dataset.text.visit_days import DAYS_COLUMN, date_in
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.findings import LESIONS
+from bids_qsm.notices import Notice
 from bids_qsm.regression.contrasts import Contrast, contrasts_of
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.design_building import make_design
@@ -48,7 +49,7 @@ class Study:
     design: Design
     contrasts: list[Contrast]
     atlases: dict[str, AtlasModel]
-    notes: list[str]
+    notes: list[Notice]
 
     @property
     def answered(self) -> list[Contrast]:
@@ -102,7 +103,7 @@ def design_of(
     cohort: Cohort,
     phenotypes: Phenotypes,
     settings: Settings,
-    notes: list[str],
+    notes: list[Notice],
     scans: list[str] | None = None,
 ) -> Design:
     """The model's design, for all that are pooled or for some `scans` of them."""
@@ -133,8 +134,11 @@ def design_of(
         )
     if "session" in formula.columns and numbered:
         notes.append(
-            "The sessions are named by their dates, so each person's were numbered in order. For"
-            f" the time itself, model {DAYS_COLUMN}."
+            Notice(
+                "model",
+                "The sessions are named by their dates, so each person's were numbered in order."
+                f" For the time itself, model {DAYS_COLUMN}.",
+            )
         )
     return make_design(formula, table.loc[people.index], people, sessions[people.index], notes)
 
@@ -146,35 +150,41 @@ def names_of(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(names, frame.index, ["whole", "side"])
 
 
-def _gaps(one: AtlasModel, atlas: str) -> list[str]:
+def _gaps(one: AtlasModel, atlas: str) -> list[Notice]:
     both = [m for m in one.fits if m.hemisphere == "both" and m.scans]
     lacking = {m.region: list(m.values.index[m.values.isna()]) for m in both}
     gaps = [f"{region} ({name_some(scans)})" for region, scans in lacking.items() if scans]
-    notes = [f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."]
-    return (notes if gaps else []) + [
-        f"{term} cannot be estimated in {atlas}: {rows['note'].mode()[0]}."
+    text = f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."
+    return ([Notice("left-out", text)] if gaps else []) + [
+        Notice("untested", f"{term} cannot be estimated in {atlas}: {rows['note'].mode()[0]}.")
         for term, rows in one.effects.groupby("term", sort=False)
         if rows["p"].isna().all()
     ]
 
 
-def _cautions(one: AtlasModel, atlas: str) -> list[str]:
+def _cautions(one: AtlasModel, atlas: str) -> list[Notice]:
     """Who alone makes an effect, and where too few people bear on a significant one."""
     effects, notes = one.effects, []
     for (person, term), rows in effects.groupby(["rests_on", "term"], sort=False):
         regions = name_some(list(dict.fromkeys(rows["region"])))
         notes.append(
-            f"{person} alone makes the effect {term} in {regions} of {atlas}. Check that scan."
+            Notice(
+                "fragile",
+                f"{person} alone makes the effect {term} in {regions} of {atlas}. Check that scan.",
+            )
         )
     few = effects[(effects["p"] < SIGNIFICANT) & (effects["df"] < LEAST_DF_WITH_SKEW)]
     return notes + [
-        f"Few people decide {term} in {atlas}. If their values are skewed, its p cannot be trusted:"
-        " one null effect in ten then has p below 0.05."
+        Notice(
+            "fragile",
+            f"Few people decide {term} in {atlas}. If their values are skewed, its p cannot be"
+            " trusted: one null effect in ten then has p below 0.05.",
+        )
         for term in few["term"].unique()
     ]
 
 
-def _cut_volumes(rows: pd.DataFrame, formula: Formula, atlas: str) -> list[str]:
+def _cut_volumes(rows: pd.DataFrame, formula: Formula, atlas: str) -> list[Notice]:
     """A volume is that of the mapped part, so a region that is cut off looks atrophied."""
     if all(one.column != "volume_mm3" for one in (formula.response, *formula.variables.values())):
         return []
@@ -185,11 +195,11 @@ def _cut_volumes(rows: pd.DataFrame, formula: Formula, atlas: str) -> list[str]:
         for region, own in cut.groupby("region")["scan"]
     ]
     text = f"These volumes of {atlas} are too small, as the map lacks a part: {name_some(names)}."
-    return [text] if names else []
+    return [Notice("partial-regions", text)] if names else []
 
 
 def _rows_to_fit(
-    frames: dict[str, pd.DataFrame], formula: Formula, regions: tuple[str, ...], notes: list[str]
+    frames: dict[str, pd.DataFrame], formula: Formula, regions: tuple[str, ...], notes: list[Notice]
 ) -> dict[str, pd.DataFrame]:
     """By atlas, those of the chosen regions that have the model's measured columns."""
     if not formula.is_by_region:
@@ -205,7 +215,10 @@ def _rows_to_fit(
     known = {name for one in measured.values() for name in names_of(one).to_numpy().flat}
     if lacking := [name for name in regions if name.lower() not in known]:
         notes.append(
-            f"Not tested, as their table lacks {' or '.join(columns)}: {', '.join(lacking)}."
+            Notice(
+                "untested",
+                f"Not tested, as their table lacks {' or '.join(columns)}: {', '.join(lacking)}.",
+            )
         )
     return {atlas: one[names_of(one).isin(wanted).any(axis=1)] for atlas, one in measured.items()}
 
@@ -215,7 +228,7 @@ def fit_study(
     frames: dict[str, pd.DataFrame],
     each_lesion: pd.DataFrame,
     regions: tuple[str, ...],
-    notes: list[str],
+    notes: list[Notice],
 ) -> Study:
     """From each atlas's long table. `regions` are --regions, and `notes` the design's."""
     contrasts, atlases = contrasts_of(design), {}

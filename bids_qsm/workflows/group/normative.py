@@ -9,6 +9,7 @@ from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.dataset.text.visit_days import DAYS_COLUMN
 from bids_qsm.errors import DataError, UsageError
+from bids_qsm.notices import Notice
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.expressions import BASELINE, parse_expression
 from bids_qsm.regression.levels import natural_order, read_levels
@@ -50,7 +51,7 @@ def choose_controls(cohort: Cohort, phenotypes: Phenotypes, choice: str) -> list
     return list(firsts.values())
 
 
-def _require_usable(design: Design, notes: list[str]) -> None:
+def _require_usable(design: Design, notes: list[Notice]) -> None:
     formula, count = design.formula, len(design.people)
     is_own = any(v.is_regional or BASELINE in v.functions for v in formula.variables.values())
     if is_own or formula.outcome not in REGION_OUTCOMES:
@@ -65,7 +66,11 @@ def _require_usable(design: Design, notes: list[str]) -> None:
             cause = f"only {sizes.min()} of the controls have {name} {sizes.idxmin()!r}"
             raise DataError("--norms", cause, f"Leave them out, or leave {name} out of the model.")
     if count < ENOUGH_CONTROLS:
-        notes.append(f"With only {count} controls, the norms are wide and their z is uncertain.")
+        notes.append(
+            Notice(
+                "norms", f"With only {count} controls, the norms are wide and their z is uncertain."
+            )
+        )
 
 
 def _z_scores(
@@ -125,7 +130,7 @@ def fit_norms(
             "its age is that of the first visit; give each visit's in a sessions table"
         )
     if doubts := [f"{scan} ({'; '.join(own)})" for scan, own in notes.items() if own]:
-        cohort.warnings.append(f"Against the norms: {name_some(doubts)}.")
+        cohort.warnings.append(Notice("norms", f"Against the norms: {name_some(doubts)}."))
     matrix, atlases, tables = everyone.matrix(), [], {}
     for atlas, frame in frames.items():
         norms, parts = [], []

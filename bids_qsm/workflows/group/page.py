@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_qsm.findings import FOCI
+from bids_qsm.notices import Notice
 from bids_qsm.release import __version__
 from bids_qsm.reports.group_figures import mean_map_figure, region_figures
 from bids_qsm.reports.model_figures import model_figures, voxel_figure
@@ -182,14 +183,14 @@ class Page:
         }
 
     def render(
-        self, analyses: list[Analysis], warnings: list[str], regions: tuple[str, ...]
+        self, analyses: list[Analysis], warnings: list[Notice], regions: tuple[str, ...]
     ) -> str:
         """The page's text. `regions` are --regions."""
         folder = self._folder
         return render(
             "group.html",
             title="Group report" + (f": {folder.model_name}" if folder.model_name else ""),
-            warnings=warnings,
+            warnings=[warning for one in analyses for warning in one.warnings] + warnings,
             sections=[self._section(one, regions, 1 / len(analyses)) for one in analyses],
             people=self._people,
             root=folder.way_to_root,

@@ -15,10 +15,11 @@ from bids_qsm.dataset.derivatives.staleness import (
 )
 from bids_qsm.dataset.names import join_entities, subject_images
 from bids_qsm.dataset.scans.sidecars import Sidecars
-from bids_qsm.dataset.text.identifiers import ScanIndex, ScanRow, column_for
+from bids_qsm.dataset.text.identifiers import ScanIndex
 from bids_qsm.dataset.text.phenotypes import Phenotypes
-from bids_qsm.dataset.text.verdicts import read_verdicts
+from bids_qsm.dataset.text.verdicts import MAP_ID, REJECT, Verdict, read_verdicts
 from bids_qsm.dataset.text.visit_days import odd_intervals
+from bids_qsm.notices import FAILURE, SERIOUS, Notice
 from bids_qsm.workflows.group.cohort import Cohort, name_some
 from bids_qsm.workflows.group.variants import AGENT
 
@@ -26,32 +27,46 @@ REJECTED = "rejected on inspection"
 _APART = "They are summarised apart; run the participant level again"
 
 
-def _method_of(row: ScanRow) -> str:
-    return row.cells.get(column_for(row.cells, ("method",)) or "", "")
+def _apply(cohort: Cohort, verdicts: list[Verdict], subjects: list[str]) -> list[Verdict]:
+    """Returns those that name a scan of this cohort."""
+    index = ScanIndex((result.outputs.entities for result in cohort.results), subjects)
+    map_ids = {result.name: result.record.map_id for result in cohort.results}
+    matched, outdated = [], []
+    for verdict in (one for one in verdicts if one.method.lower() in ("", cohort.method.lower())):
+        for scan in map(join_entities, index.scans_of(verdict.row)):
+            matched.append(verdict)
+            if verdict.map_id not in ("", map_ids[scan]):
+                outdated.append(scan)
+            elif verdict.finding:
+                cohort.verdicts.append((scan, verdict))
+            elif cohort.given.get((scan, "")) != REJECT:
+                cohort.given[scan, ""] = verdict.word
+    cohort.warn(
+        "verdicts",
+        "These verdicts are NOT used, as they were given on another study's map or on an earlier"
+        f" version of this one. Look again, or empty their cells of {MAP_ID} if they still hold",
+        list(dict.fromkeys(outdated)),
+        SERIOUS,
+    )
+    rejected = sorted(scan for (scan, _), word in cohort.given.items() if word == REJECT)
+    cohort.leave_out(REJECTED, rejected, "rejected")
+    return matched
 
 
-def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) -> list[str]:
-    """Apply --exclude, to scans and to findings. Returns notes on what in it was not used."""
-    notes: list[str] = []
-    rows, matched = read_verdicts(table, notes), set()
-    for cohort in cohorts:
-        index = ScanIndex((result.outputs.entities for result in cohort.results), subjects)
-        rejected = set()
-        for number, (row, finding) in enumerate(rows):
-            if _method_of(row).lower() in ("", cohort.method.lower()):
-                if scans := index.scans_of(row):
-                    matched.add(number)
-                if finding:
-                    cohort.verdicts += [(join_entities(scan), finding) for scan in scans]
-                else:
-                    rejected |= set(map(join_entities, scans))
-        cohort.leave_out(REJECTED, sorted(rejected))
-    names = (" by ".join(filter(None, [row.name, _method_of(row)])) for row, _ in rows)
-    if unmatched := [name for number, name in enumerate(names) if number not in matched]:
+def leave_out_rejected(cohorts: list[Cohort], table: Path, subjects: list[str]) -> list[Notice]:
+    """Apply --exclude, to scans and to findings. Returns notices of what in it was not used."""
+    verdicts = read_verdicts(table, notes := list[str]())
+    matched = {id(one) for cohort in cohorts for one in _apply(cohort, verdicts, subjects)}
+    unmatched = [
+        " by ".join(filter(None, [one.row.name, one.method]))
+        for one in verdicts
+        if id(one) not in matched and (one.is_rejected or one.finding)
+    ]
+    if unmatched:
         notes.append(
             f"{table.name} names scans that are not among these results: {name_some(unmatched)}."
         )
-    return notes
+    return [Notice("verdicts", note) for note in notes]
 
 
 def leave_out_doubtful(cohort: Cohort, *, include_doubtful: bool) -> None:
@@ -61,7 +76,9 @@ def leave_out_doubtful(cohort: Cohort, *, include_doubtful: bool) -> None:
     if not include_doubtful:
         cohort.left_out |= {result.name: "in serious doubt" for result in doubted}
         fate = "so left out of the summary, the mean map and any model (see --include-doubtful)"
-    cohort.warn(f"In serious doubt, {fate}", [f"{r.name} ({r.doubt})" for r in doubted])
+    cohort.warn(
+        "in-doubt", f"In serious doubt, {fate}", [f"{r.name} ({r.doubt})" for r in doubted], SERIOUS
+    )
 
 
 def leave_out_stale(cohort: Cohort, phenotypes: Phenotypes, bids_dir: Path) -> None:
@@ -99,7 +116,11 @@ def leave_out_stale(cohort: Cohort, phenotypes: Phenotypes, bids_dir: Path) -> N
     for name in lost if len(lost) < len(maps) else ():
         (gone if maps[name].parent.is_dir() else listed).append(name)
     cohort.leave_out("they are no longer in the dataset", gone)
-    cohort.warn("Counted, though their images are no longer in the dataset (see --exclude)", listed)
+    cohort.warn(
+        "dataset",
+        "Counted, though their images are no longer in the dataset (see --exclude)",
+        listed,
+    )
 
 
 def _warn_of_mixtures(cohort: Cohort) -> None:
@@ -139,7 +160,7 @@ def _warn_of_mixtures(cohort: Cohort) -> None:
     for what, (values, advice) in mixtures.items():
         if len(counts := collections.Counter(values)) > 1:
             listed = name_some([f"{value} (n = {n})" for value, n in counts.most_common()])
-            cohort.warnings.append(f"Mixed {what}: {listed}. {advice}")
+            cohort.warnings.append(Notice("mixed", f"Mixed {what}: {listed}. {advice}"))
 
 
 def _warn_of_variants(cohort: Cohort) -> None:
@@ -151,14 +172,18 @@ def _warn_of_variants(cohort: Cohort) -> None:
         else "as they are no repeats"
     )
     cohort.warn(
+        "mixed",
         f"Scans that differ in {keys} are kept apart, {why}. These are in no mean map, and in a"
         f" model only if it has {keys} as a term",
         [result.name for result in cohort.summarised if result.name not in alike],
     )
     if len(labels := {variants.label(name) or "" for name in alike}) > 1:
         cohort.warnings.append(
-            f"Some visits have only another kind of scan, so these are pooled:"
-            f" {'; '.join(sorted(labels))}."
+            Notice(
+                "mixed",
+                f"Some visits have only another kind of scan, so these are pooled:"
+                f" {'; '.join(sorted(labels))}.",
+            )
         )
 
 
@@ -166,29 +191,35 @@ def warn_of_differences(cohort: Cohort, phenotypes: Phenotypes) -> None:
     """Who is absent, and what differs between those present."""
     results = cohort.results
     subjects = {result.outputs.entities["sub"] for result in results}
-    cohort.warn("Failed", [outputs.name for outputs, _ in cohort.failures])
-    cohort.warn("Missing", list(map(join_entities, cohort.missing)))
+    cohort.warn("failed", "Failed", [outputs.name for outputs, _ in cohort.failures], FAILURE)
+    cohort.warn("missing", "Missing", list(map(join_entities, cohort.missing)))
     unregistered = [result.name for result in results if result.record.quality.registration_failed]
-    cohort.warn("Registration failed, so regions are n/a", unregistered)
+    cohort.warn("registration-failed", "Registration failed, so regions are n/a", unregistered)
     unlisted = sorted(f"sub-{subject}" for subject in subjects if phenotypes.is_unlisted(subject))
-    cohort.warn("Not in participants.tsv", unlisted)
+    cohort.warn("dataset", "Not in participants.tsv", unlisted)
     cohort.warn(
+        "left-out",
         "Left out of the mean map and any model, as their reference fell back to brain",
         [result.name for result in cohort.fell_back],
     )
     _warn_of_variants(cohort)
     days = {f"sub-{subject}": phenotypes.days(subject) for subject in sorted(subjects)}
-    cohort.warnings += odd_intervals(days)
+    cohort.warnings += [Notice("timing", text) for text in odd_intervals(days)]
     earlier = collections.defaultdict(list)
     for result in results:
         for atlas in result.outputs.tables(result.record, earlier=True):
             earlier[atlas, atlas in result.tables].append(result.name)
     for (atlas, is_used), names in earlier.items():
         fate = "is used as asked" if is_used else f"is not used without --atlas {atlas}"
-        cohort.warn(f"The table of {atlas} is left from an earlier run, and {fate}", names)
+        cohort.warn(
+            "summaries", f"The table of {atlas} is left from an earlier run, and {fate}", names
+        )
     _warn_of_mixtures(cohort)
     if len(subjects) < len(results):
         cohort.warnings.append(
-            "Some participants have several scans; the summary counts each scan, and gives"
-            " n_participants too."
+            Notice(
+                "summaries",
+                "Some participants have several scans; the summary counts each scan, and gives"
+                " n_participants too.",
+            )
         )

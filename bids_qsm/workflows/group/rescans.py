@@ -7,6 +7,7 @@ import pandas as pd
 from bids_qsm.dataset.text.identifiers import matching_label
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import UsageError
+from bids_qsm.notices import Notice
 from bids_qsm.regression.levels import natural_order
 from bids_qsm.regression.outcomes import REGION_OUTCOMES
 from bids_qsm.regression.reliability import COLUMNS, LEAST_PEOPLE, reliability
@@ -38,7 +39,7 @@ def repeats_of(cohort: Cohort, sessions: tuple[str, ...], phenotypes: Phenotypes
     repeated = {person: own for person, own in by_person.items() if own[1:]}
     if wanted:
         lacking = {f"sub-{person}" for person, _ in visits if person not in repeated}
-        cohort.warn("Not in the reliability, for want of a rescan", sorted(lacking))
+        cohort.warn("summaries", "Not in the reliability, for want of a rescan", sorted(lacking))
         days = {
             p: [phenotypes.days(p).get(f"ses-{r.visit[1]}", 0) for r in own]
             for p, own in repeated.items()
@@ -47,14 +48,18 @@ def repeats_of(cohort: Cohort, sessions: tuple[str, ...], phenotypes: Phenotypes
             f"sub-{person}" for person, own in days.items() if max(own) - min(own) > LONGEST_DAYS
         ]
         cohort.warn(
-            "These rescans lie over half a year apart, so true change counts as error", late
+            "timing",
+            "These rescans lie over half a year apart, so true change counts as error",
+            late,
         )
     pipelines = {str(result.pipeline) for own in repeated.values() for result in own}
     if len(repeated) >= LEAST_PEOPLE and len(pipelines) == 1:
         return pd.Series({r.name: person for person, own in repeated.items() for r in own})
     if wanted or repeated:
         why = f"it needs {LEAST_PEOPLE} people with repeats" if len(pipelines) < 2 else "see above"
-        cohort.warnings.append(f"No table of reliability was written: {why}.")
+        cohort.warnings.append(
+            Notice("not-written", f"No table of reliability was written: {why}.")
+        )
     return pd.Series(dtype=str)
 
 

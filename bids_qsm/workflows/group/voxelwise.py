@@ -16,6 +16,7 @@ from bids_qsm.anatomy.volume import Volume, grid_points
 from bids_qsm.dataset.derivatives.transforms import read_warp
 from bids_qsm.dataset.images import open_image
 from bids_qsm.dataset.labels.label_files import read_label_names
+from bids_qsm.notices import Notice
 from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
 from bids_qsm.regression.contrasts import Contrast
@@ -106,7 +107,7 @@ def _region_share(atlas: str, rows: set[tuple[str, str]], results: list[Result])
 
 
 def _search_volume(
-    regions: dict[str, set[tuple[str, str]]], results: list[Result], notes: list[str]
+    regions: dict[str, set[tuple[str, str]]], results: list[Result], notes: list[Notice]
 ) -> np.ndarray | None:
     """The chosen regions, or None if the whole brain is to be searched."""
     if not regions or any(name == BRAIN for rows in regions.values() for name, _ in rows):
@@ -114,8 +115,11 @@ def _search_volume(
     shares = {atlas: _region_share(atlas, rows, results) for atlas, rows in regions.items()}
     if unplaced := [atlas for atlas, share in shares.items() if share is None]:
         notes.append(
-            f"The voxel-wise search covers the whole brain: no saved transform places the"
-            f" regions of {', '.join(unplaced)}. Run the participant level again."
+            Notice(
+                "untested",
+                f"The voxel-wise search covers the whole brain: no saved transform places the"
+                f" regions of {', '.join(unplaced)}. Run the participant level again.",
+            )
         )
         return None
     return np.any(
@@ -155,25 +159,37 @@ def run_voxelwise(
     contrasts: list[Contrast],
     regions: dict[str, set[tuple[str, str]]],
     permutations: int,
-    notes: list[str],
+    notes: list[Notice],
 ) -> VoxelResults | None:
     """Test the model's own coefficients among `contrasts`. `regions` are --regions, by atlas."""
     outcome, mapped = design.formula.outcome, [r for r in results if r.name in design.visits]
     if not permutations or not any(spaces_of(r, q) for r in mapped for q in QUANTITIES):
         return None
     if design.regional:
-        notes.append(f"No voxel-wise test was made: {design.regional[0]} belongs to a region.")
+        notes.append(
+            Notice(
+                "untested",
+                f"No voxel-wise test was made: {design.regional[0]} belongs to a region.",
+            )
+        )
         return None
     quantity = outcome.quantity
     with_map = {r.name: r for r in mapped if quantity and spaces_of(r, quantity)}
     if quantity is None or not with_map:
         notes.append(
-            f"No voxel-wise test was made: there is no map of {outcome.column} in MNI space."
+            Notice(
+                "untested",
+                f"No voxel-wise test was made: there is no map of {outcome.column} in MNI space.",
+            )
         )
         return None
     if lacking := [result.name for result in mapped if result.name not in with_map]:
         notes.append(
-            f"Not in the voxel-wise test, for want of a map in MNI space: {name_some(lacking)}."
+            Notice(
+                "untested",
+                "Not in the voxel-wise test, for want of a map in MNI space:"
+                f" {name_some(lacking)}.",
+            )
         )
     runs = design.visits[list(with_map)].groupby(design.visits, sort=False).groups
     people, names = pd.factorize(design.people[list(runs)])
@@ -184,7 +200,12 @@ def run_voxelwise(
     columns = {c.term: int(c.weights.argmax()) for c in contrasts if c.is_coefficient}
     columns = {term: place for term, place in columns.items() if spanned[place, place] > 1 - 1e-6}
     if not columns or len(whole) < len(kept) + LEAST_RESIDUAL_DF:
-        notes.append("No voxel-wise test was made: too few people have a map, or too few differ.")
+        notes.append(
+            Notice(
+                "untested",
+                "No voxel-wise test was made: too few people have a map, or too few differ.",
+            )
+        )
         return None
 
     confined = _search_volume(regions, results, notes)
@@ -195,7 +216,12 @@ def run_voxelwise(
         [[with_map[n] for n in own] for own in runs.values()], quantity, tested
     )
     if not (usable := _usable(maps, matrix)).any():
-        notes.append("No voxel-wise test was made: the maps differ in no voxel that most hold.")
+        notes.append(
+            Notice(
+                "untested",
+                "No voxel-wise test was made: the maps differ in no voxel that most hold.",
+            )
+        )
         return None
     tested[tested] = usable
     model = VoxelModel(maps := maps.compress(usable, 1), matrix, people, tested)
@@ -211,12 +237,19 @@ def run_voxelwise(
         terms.append(TermMaps(contrast, volume(one.effect), volume(one.t), volume(one.p, 1)))
         if one.effective_people < LEAST_SHARE_WITH_SKEW * len(names) and not one.allows_skew:
             notes.append(
-                f"The clusters of {contrast.term} cannot be trusted if the noise is skewed: few of"
-                " the people decide that term, and with repeated visits they cannot be swapped."
+                Notice(
+                    "fragile",
+                    f"The clusters of {contrast.term} cannot be trusted if the noise is skewed:"
+                    " few of the people decide that term, and with repeated visits they cannot be"
+                    " swapped.",
+                )
             )
         elif one.effective_people < FEW_PEOPLE:
             notes.append(
-                f"So few people decide {contrast.term} that hardly any cluster can be found."
+                Notice(
+                    "fragile",
+                    f"So few people decide {contrast.term} that hardly any cluster can be found.",
+                )
             )
     scans = list(with_map)
     return VoxelResults(terms, mean, tested, scans, len(names), permutations, confined is not None)
