@@ -7,7 +7,7 @@ SEVERITIES = FAILURE, SERIOUS, WARNING, NOTE = "failure", "serious", "warning", 
 # Releases before 0.4.0 gave their warnings no kind.
 OTHER = "other"
 
-# Each kind's title on the pages. docs/checks.md explains those of a scan.
+# Each kind's title on the pages.
 _OF_SCANS = {
     "failed": "Failed",
     "lossy-compression": "Lossy compression",
@@ -69,7 +69,8 @@ _OF_COHORTS = {
     "missing": "Missing results",
     "in-doubt": "Scans in serious doubt",
     "left-out": "Scans were left out",
-    "outlier": "Outliers in quality",
+    "outlier": "Outlier in quality",
+    "unusual": "Unusual quality measures",
     "mixed": "Results differ in how they were made",
     "dataset": "The dataset and the results differ",
     "table": "A table was read with doubts",

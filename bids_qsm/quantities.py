@@ -6,6 +6,8 @@ Files, tables, figures, the viewer, the output spaces and the group level all lo
 
 from dataclasses import dataclass
 
+PPB_PER_PPM = 1000
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -39,6 +41,11 @@ class Quantity:
     def title_in_text(self) -> str:
         """The title for use within a sentence: without its capital, unless it is a symbol."""
         return self.title.lower() if self.title[:2].isalpha() else self.title
+
+    @property
+    def short_title(self) -> str:
+        """For a column's heading."""
+        return self.qualifier or self.title
 
     def desc(self, method: str, *, resampled: bool = False) -> str:
         """Its files' desc entity. In another space, every map follows one method's alignment."""

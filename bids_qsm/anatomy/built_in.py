@@ -36,17 +36,17 @@ BUILT_IN = {
         BuiltIn(
             DEFAULT_ATLAS,
             default_atlas,
-            "Regions came from CIT168 (Pauli 2018), FreeSurfer's aseg for the thalamus (Fischl"
-            " 2002) and an ellipsoid for the dentate; their boundaries were fitted to the images as"
-            " smooth surfaces, and means were taken inside them.",
+            "The deep grey matter atlas (DGM) came from CIT168 (Pauli 2018), FreeSurfer's aseg for"
+            " the thalamus (Fischl 2002) and an ellipsoid for the dentate; their boundaries were"
+            " fitted to the images as smooth surfaces, and means were taken inside them.",
         ),
         BuiltIn(
             parcels.NAME,
             parcels.whole_brain_atlas,
-            "Grey and white matter were classified by a Gaussian mixture (Van Leemput 1999) in"
-            " images that iron does not change. Cortical parcels (Desikan 2006) and other"
-            " structures (Fischl 2002) were registered to those tissues and kept within them, less"
-            " any veins.",
+            "For the whole-brain atlas (wholebrain), grey and white matter were classified by a"
+            " Gaussian mixture (Van Leemput 1999) in images that iron does not change. Cortical"
+            " parcels (Desikan 2006) and other structures (Fischl 2002) were registered to those"
+            " tissues and kept within them, less any veins.",
             label_whole_brain,
         ),
     )

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.expressions import LOG, Expression
-from bids_qsm.regression.outcomes import OUTCOMES, PPB_PER_PPM
+from bids_qsm.regression.outcomes import OUTCOMES
 
 _TIME_UNITS = {"month": "month", "week": "week", "day": "day", "year|^age$": "year"}
 

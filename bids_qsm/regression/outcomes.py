@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from bids_qsm.quantities import QUANTITIES, SUSCEPTIBILITY, Quantity
+from bids_qsm.quantities import PPB_PER_PPM, QUANTITIES, SUSCEPTIBILITY, Quantity
 from bids_qsm.regression.generalised import POISSON, Family
 
-PPB_PER_PPM = 1000
 LESION_PREFIX = "lesion_"
 
 
@@ -45,7 +44,7 @@ class Outcome:
     @property
     def shown_unit(self) -> str:
         """The unit of the figures and of the page's tables, which is ppb for ppm."""
-        return "ppb" if self.unit == "ppm" else self.unit
+        return {"ppm": "ppb", "mm^3": "mm³"}.get(self.unit, self.unit)
 
     @property
     def shown_scale(self) -> int:

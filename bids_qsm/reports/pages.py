@@ -2,26 +2,25 @@
 
 import base64
 import functools
+import re
 from typing import Any
 
 import jinja2
 
-from bids_qsm.dataset.text.tables import format_cell
 from bids_qsm.release import __version__
+
+_SCAN_NAME = re.compile(r"\b(sub-[A-Za-z0-9+]+(?:_[a-z]+-[A-Za-z0-9+]+)*)")
 
 
 def data_uri(picture: bytes) -> str:
-    """A PNG, WebP or JPEG file as an image source."""
-    kind = {b"\x89PNG": "png", b"RIFF": "webp"}.get(picture[:4], "jpeg")
+    """A PNG, WebP, SVG or JPEG file as an image source."""
+    kind = {b"\x89PNG": "png", b"RIFF": "webp", b"<?xm": "svg+xml"}.get(picture[:4], "jpeg")
     return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
 
 
-def _cell(value: object) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else format_cell(float(f"{value:.4g}") if isinstance(value, float) else value)
-    )
+def counted(count: int, thing: str, things: str = "") -> str:
+    """Such as "1 lesion" and "2 lesions"."""
+    return f"{count} {thing if count == 1 else things or thing + 's'}"
 
 
 @functools.cache
@@ -33,7 +32,9 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["cell"] = _cell
+    environment.filters |= {"counted": counted, "split_at_scans": _SCAN_NAME.split}
+    # The order of the group's pages tells which is the latest.
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bids_qsm.physics.phase.motion import MOTION_PERCENT
+from bids_qsm.quantities import PPB_PER_PPM
 
 
 @dataclass(frozen=True)
@@ -16,13 +17,18 @@ class Measure:
     low: float = -math.inf
     high: float = math.inf
     remark: str = ""
+    scale: float = 1.0
+
+    def shown(self, value: float) -> str:
+        """A value in the label's unit, which `scale` takes it to."""
+        return f"{self.scale * value:.4g}"
 
     @property
     def usual(self) -> str:
         """The range in words."""
-        words = f"{self.low:,g} to {self.high:,g}"
-        words = f"up to {self.high:,g}" if math.isinf(self.low) else words
-        return (f"{self.low:,g} or more" if math.isinf(self.high) else words) + self.remark
+        low, high = self.shown(self.low), self.shown(self.high)
+        words = f"up to {high}" if math.isinf(self.low) else f"{low} to {high}"
+        return (f"{low} or more" if math.isinf(self.high) else words) + self.remark
 
 
 # By their names in `Quality`, which are also their columns in tables.
@@ -37,15 +43,13 @@ QUALITY_MEASURES = {
         "Lateral ventricles (mL)", high=100, remark="; 10 to 20 if young"
     ),
     "tilt_deg": Measure("Tilt from the main field (°)", high=30),
-    "slab_thickness_mm": Measure("Slab thickness (mm)", 48, remark="; n/a for a whole brain"),
+    "slab_thickness_mm": Measure("Slab thickness (mm)", 48),
     "registration_fit": Measure("Registration (variance explained)", 0.2),
     "nuclei_confirmed": Measure("Share of the nuclei confirmed", 0.7, remark=" in adults"),
     "unexplained_share": Measure("Share of the field unexplained", high=0.6),
-    "contrast_ppm": Measure("Typical contrast of the map (ppm)", 0.006, 0.025),
-    "motion_percent": Measure(
-        "Motion: ripples in the air (%)", high=MOTION_PERCENT, remark="; n/a without air"
-    ),
-    "stripes_ppm": Measure("Stripes from slice to slice (ppm)", high=0.004),
+    "contrast_ppm": Measure("Typical contrast of the map (ppb)", 0.006, 0.025, scale=PPB_PER_PPM),
+    "motion_percent": Measure("Motion: ripples in the air (%)", high=MOTION_PERCENT),
+    "stripes_ppm": Measure("Stripes from slice to slice (ppb)", high=0.004, scale=PPB_PER_PPM),
     "sharpness": Measure("Effective sharpness", 0.86, remark="; 1 is unblurred"),
 }
 
