@@ -4,20 +4,19 @@ import functools
 import importlib.util
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
-from bids_qsm.quantities import SUSCEPTIBILITY
+from bids_qsm.quantities import PPB_PER_PPM, SUSCEPTIBILITY
 
 WIDTH_PIXELS, LEAST_HEIGHT_PIXELS, GAP_PIXELS = 1100, 160, 3
 PLANES_SHARE = 0.92
-LEGEND_COLUMNS, LEGEND_LINE_PIXELS = 5, 22
 CHI_LIMITS_PPM = SUSCEPTIBILITY.window
 # Colours at even steps from the low limit to the high one.
-GREYS, BLUE_TO_RED = ("black", "white"), ("blue", "white", "red")
+GREYS, BLUE_TO_RED = ("black", "white"), ("#1450c8", "white", "#d21e1e")
 # A plane by the axis that it cuts across, and its index along that axis.
 Plane = tuple[int, int]
 
@@ -30,7 +29,7 @@ def centre_of(mask: np.ndarray) -> list[int]:
 
 @functools.cache
 def _font(pixels: int) -> ImageFont.FreeTypeFont:
-    """Matplotlib's, which has the letters of most users' names for regions."""
+    """Matplotlib's."""
     spec = importlib.util.find_spec("matplotlib")
     assert spec is not None
     folder = Path(str(spec.origin)).with_name("mpl-data")
@@ -60,7 +59,12 @@ def _edges(numbers: np.ndarray, pixels: int) -> np.ndarray:
 
 
 class SliceRow:
-    """One row of planes through a volume in RAS order, all to one scale."""
+    """One row of planes through a volume in RAS order, all to one scale.
+
+    Attributes:
+        pixels: (row, column, RGB), without any text.
+        bar: The colour bar's limits, unit and colours.
+    """
 
     def __init__(
         self, planes: Sequence[Plane], shape: Sequence[int], voxel_mm: Sequence[float]
@@ -70,19 +74,19 @@ class SliceRow:
         room = PLANES_SHARE * WIDTH_PIXELS - GAP_PIXELS * len(planes)
         sizes = (sides_mm * room / sides_mm[:, 0].sum()).astype(int).clip(min=1).tolist()
         height, left = max(LEAST_HEIGHT_PIXELS, *(up for _, up in sizes)), 0
-        self._pixels = np.zeros((height, WIDTH_PIXELS, 3), np.uint8)
+        self.pixels = np.zeros((height, WIDTH_PIXELS, 3), np.uint8)
         self._windows = []
         for across, up in sizes:
             top = (height - up) // 2
             self._windows.append((slice(top, top + up), slice(left, left + across)))
             left += across + GAP_PIXELS
-        self._captions, self._legend = dict[int, str](), dict[str, str]()
-        self._bar: tuple[tuple[float, float], str, Sequence[str]] | None = None
+        self._captions = dict[int, str]()
+        self.bar: tuple[tuple[float, float], str, Sequence[str]] | None = None
 
     def _each(self, paint: Callable[..., None], *volumes: np.ndarray) -> None:
         """Give `paint` each plane's pixels, and the volumes' values at them."""
         for (axis, index), window in zip(self.planes, self._windows, strict=True):
-            pixels = self._pixels[window]
+            pixels = self.pixels[window]
             sections = [np.moveaxis(volume, axis, 0)[index].T[::-1] for volume in volumes]
             sides = zip(pixels.shape, sections[0].shape, strict=False)
             nearest = np.ix_(*[((np.arange(n) + 0.5) * size / n).astype(int) for n, size in sides])
@@ -105,7 +109,10 @@ class SliceRow:
             pixels[:] = share * own + (1 - share) * pixels
 
         self._each(paint, volume, np.broadcast_to(1, volume.shape) if opacity is None else opacity)
-        self._bar = (limits, unit, colours) if unit else self._bar
+        if unit == "ppm":
+            self.bar = (PPB_PER_PPM * limits[0], PPB_PER_PPM * limits[1]), "ppb", colours
+        elif unit:
+            self.bar = limits, unit, colours
 
     def outline(self, mask: np.ndarray, colour: str) -> None:
         """The edge of a mask."""
@@ -125,27 +132,21 @@ class SliceRow:
         """A few words at the foot of one plane."""
         self._captions[place] = text
 
-    def legend(self, colours: dict[str, str]) -> None:
-        """Names with their colours, in a strip that is added below the planes."""
-        self._legend = colours
-
-    def _draw_marks(self, draw: ImageDraw.ImageDraw) -> None:
-        write = functools.partial(
-            draw.text, fill="gold", font=_font(14), stroke_width=1, stroke_fill="black"
-        )
+    def marks(self) -> Iterator[tuple[float, float, str, str]]:
+        """Each text's x and y in pixels, the text, and its anchor in Pillow's two letters."""
         for (axis, _), (rows, columns) in zip(self.planes, self._windows, strict=True):
             first, second = "LR" if axis else "PA"
-            write((columns.start + 6, rows.start + 6), first)
-            write((columns.stop - 6, rows.start + 6), second, anchor="ra")
+            yield columns.start + 6, rows.start + 6, first, "la"
+            yield columns.stop - 6, rows.start + 6, second, "ra"
         for place, text in self._captions.items():
             columns = self._windows[place][1]
-            write(((columns.start + columns.stop) / 2, len(self._pixels) - 4), text, anchor="md")
+            yield (columns.start + columns.stop) / 2, len(self.pixels) - 4, text, "md"
 
     def _draw_bar(self, image: Image.Image, draw: ImageDraw.ImageDraw) -> None:
-        if self._bar is None:
+        if self.bar is None:
             return
-        (low, high), unit, colours = self._bar
-        left, top, height = int(PLANES_SHARE * WIDTH_PIXELS) + 10, 32, len(self._pixels) - 48
+        (low, high), unit, colours = self.bar
+        left, top, height = int(PLANES_SHARE * WIDTH_PIXELS) + 10, 32, len(self.pixels) - 48
         ramp = _coloured(np.linspace(1, 0, height)[:, None].repeat(12, 1), colours)
         image.paste(Image.fromarray(ramp), (left, top))
         draw.text((left, 8), unit, font=_font(13))
@@ -154,22 +155,11 @@ class SliceRow:
             draw.line((left + 12, y, left + 16, y))
             draw.text((left + 19, y), f"{value:.4g}", font=_font(11), anchor="lm")
 
-    def image(self) -> Image.Image:
-        """The planes with their marks, colour bar and legend, as one RGB picture."""
-        lines = math.ceil(len(self._legend) / LEGEND_COLUMNS)
-        strip = LEGEND_LINE_PIXELS * lines + 12 * bool(lines)
-        image = Image.fromarray(np.pad(self._pixels, ((0, strip), (0, 0), (0, 0))))
-        self._draw_marks(draw := ImageDraw.Draw(image))
-        self._draw_bar(image, draw)
-        for place, (name, colour) in enumerate(self._legend.items()):
-            line, column = divmod(place, LEGEND_COLUMNS)
-            x = 12 + column * WIDTH_PIXELS / LEGEND_COLUMNS
-            y = len(self._pixels) + 6 + (line + 0.5) * LEGEND_LINE_PIXELS
-            draw.line((x, y, x + 20, y), colour, 4)
-            draw.text((x + 26, y), name, font=_font(13), anchor="lm")
-        return image
-
     def jpeg(self) -> bytes:
-        """That picture as the content of a JPEG file."""
-        self.image().save(buffer := io.BytesIO(), "jpeg", quality=88, subsampling=0)
+        """The planes with their marks and colour bar, as the content of a JPEG file."""
+        draw = ImageDraw.Draw(image := Image.fromarray(self.pixels))
+        for x, y, text, anchor in self.marks():
+            draw.text((x, y), text, "gold", _font(14), anchor, stroke_width=1, stroke_fill="black")
+        self._draw_bar(image, draw)
+        image.save(buffer := io.BytesIO(), "jpeg", quality=88, subsampling=0)
         return buffer.getvalue()

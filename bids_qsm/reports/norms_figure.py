@@ -15,7 +15,8 @@ from bids_qsm.regression.norms import Norm
 from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.regression.regions import SIGNIFICANT
 from bids_qsm.regression.saved_norms import Covariate, SavedNorms
-from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, Picture
+from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, png_of
+from bids_qsm.reports.region_names import title_of
 
 MOST_PANELS, PANELS_PER_ROW, CURVE_POINTS, TITLE_LETTERS = 16, 4, 25, 140
 Judged = tuple[Norm, dict[str, Any]]
@@ -35,7 +36,7 @@ def _draw(panel: Axes, judged: Judged, design: Design, along: Covariate | None) 
     panel.fill_between(x, scale * (mean - half), scale * (mean + half), alpha=0.2, linewidth=0)
     panel.plot(x, scale * mean)
     panel.plot(own, scale * row["value"], "o", color="C3" if row["p"] < SIGNIFICANT else "black")
-    panel.set_title(f"{norm.region.replace('_', ' ')}: z = {row['z']:+.1f}", fontsize=10)
+    panel.set_title(f"{title_of(norm.region)}: z = {row['z']:+.1f}", fontsize=10)
     panel.tick_params(labelsize=8)
 
 
@@ -63,4 +64,4 @@ def norms_figure(
         figure.suptitle(title + doubt, fontsize=10)
         figure.supxlabel(along.name if along else "", fontsize=10)
         figure.supylabel(f"{outcome.title} ({outcome.shown_unit})", fontsize=10)
-        return Picture("norms", "", figure).raster()
+        return png_of(figure)
