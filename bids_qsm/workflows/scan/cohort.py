@@ -6,18 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_qsm.dataset.derivatives.outputs import ScanOutputs, locked
+from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_results, locked
 from bids_qsm.dataset.inputs.table import Cells, format_inputs
 from bids_qsm.errors import BidsQsmError, DataError, OutputError
 from bids_qsm.files import write_atomically
 from bids_qsm.limits import return_free_memory
 from bids_qsm.networks.device import use_threads
 from bids_qsm.reports.participant import write_participant_report
-from bids_qsm.reports.route import link_pages
 from bids_qsm.workflows.running.processes import Pool, WorkerDiedError
 from bids_qsm.workflows.running.progress import CohortProgress
 from bids_qsm.workflows.running.resources import Machine, Sharing, share_out
-from bids_qsm.workflows.scan.following import follow_findings
+from bids_qsm.workflows.scan.following import follow_findings, visit_order
 from bids_qsm.workflows.scan.job import Job
 from bids_qsm.workflows.scan.pipeline import process_scan
 
@@ -128,9 +127,9 @@ class _Work:
             return _attempt(self.items[task], _process)
         root, method = self.items[0].outputs.root, self.items[0].outputs.method
         follow_findings(root, task, method, self.bids_dir)
+        order = visit_order(list(list_results(root, task)), self.bids_dir)
         with locked(root, f"sub-{task}.html"):
-            logger.info("Report: %s", write_participant_report(root, task))
-        link_pages(root, f"sub-{task}")
+            logger.info("Report: %s", write_participant_report(root, task, order))
         return True
 
 

@@ -9,9 +9,10 @@ import hashlib
 import itertools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -148,18 +149,26 @@ def _publish(scan: _Scan, fingerprint: str, first: _Scan) -> None:
     scan.outputs.publish(scan.tables, record)
 
 
+def visit_order(
+    results: list[ScanOutputs], bids_dir: Path | None
+) -> Callable[[ScanOutputs], tuple[Any, ...]]:
+    """A key that sorts one person's scans by their days, or else by their sessions' labels."""
+    days = dict[str, float]()
+    if bids_dir and results:
+        with contextlib.suppress(BidsQsmError):
+            subject = results[0].entities["sub"]
+            days = Phenotypes(bids_dir, [subject]).days(subject)
+
+    def session_of(outputs: ScanOutputs) -> str:
+        return f"ses-{outputs.entities.get('ses')}"
+
+    days = days if days.keys() >= set(map(session_of, results)) else {}
+    return lambda own: (days.get(session_of(own), 0), natural_order(session_of(own)), own.name)
+
+
 def _scans(results: list[ScanOutputs], bids_dir: Path | None) -> Iterator[_Scan]:
-    """Those with findings, in the order of their days, or else of their sessions' labels."""
-    days, subject = dict[str, float](), results[0].entities["sub"]
-    with contextlib.suppress(BidsQsmError):
-        days = Phenotypes(bids_dir, [subject]).days(subject) if bids_dir else {}
-    sessions = {outputs.name: f"ses-{outputs.entities.get('ses')}" for outputs in results}
-    days = days if days.keys() >= set(sessions.values()) else {}
-
-    def order(outputs: ScanOutputs) -> tuple[object, ...]:
-        return days.get(sessions[outputs.name], 0), natural_order(sessions[outputs.name])
-
-    for outputs in sorted(results, key=order):
+    """Those with findings, in the order of their visits."""
+    for outputs in sorted(results, key=visit_order(results, bids_dir)):
         record = outputs.reusable_record()
         scan = _Scan(outputs, record) if record and record.stages else None
         is_wanted = scan and any(map(scan.has, FINDINGS)) and not outputs.failure_path.exists()
