@@ -1,29 +1,32 @@
-"""Labels as the reports show them: a colour for each region, and a figure with a legend."""
+"""Labels as the reports show them: a colour for each region, and a figure."""
 
 import collections
-import colorsys
 import functools
 
 import numpy as np
+from PIL import ImageColor
 
 from bids_qsm.anatomy.atlas import split_side
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import Segmentation
 from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.drawing import CHI_LIMITS_PPM, SliceRow, centre_of
+from bids_qsm.reports.region_names import title_of
 
 ZOOM_MARGIN_MM = 6.0
 # Each plane's axis, and the region through whose centre it goes.
 SHOWN_PLANES = ((2, "pallidum"), (2, "substantia_nigra"), (2, "dentate"), (1, "red_nucleus"))
 # Regions count as neighbours when they come within this many voxels.
 NEAR_VOXELS = 3
-LARGEST_LEGEND = 40
 
 # Strong colours, which show on the map's white as on its grey.
 PALETTE = (
     *("#ff2020", "#00b8ff", "#ff9000", "#00d000", "#ffe800", "#ff00d0", "#2050ff", "#00e0b0"),
     *("#a040ff", "#a0e000", "#ff7090", "#008080", "#c06000", "#b00050", "#60a0ff", "#808000"),
 )
+_RGB = np.array(list(map(ImageColor.getrgb, PALETTE)))
+# Colours that lie this far apart in RGB are told apart even as thin lines.
+DISTINCT = 190
 
 
 def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
@@ -38,13 +41,6 @@ def neighbours(numbers: np.ndarray) -> dict[int, set[int]]:
                 found[pair // base].add(pair % base)
                 found[pair % base].add(pair // base)
     return found
-
-
-def _colour(number: int) -> str:
-    """Past the palette's end, hues a golden angle apart."""
-    if number < len(PALETTE):
-        return PALETTE[number]
-    return "#" + bytes(round(255 * c) for c in colorsys.hsv_to_rgb(number * 0.382 % 1, 1, 1)).hex()
 
 
 class LabelImage:
@@ -66,14 +62,24 @@ class LabelImage:
 
     @functools.cached_property
     def colours(self) -> list[str]:
-        """Each structure takes the least used colour that none of its neighbours has."""
+        """Each structure takes the least used colour that is unlike all of its neighbours'."""
         near, chosen = neighbours(self.numbers[self._window]), dict[int, int]()
-        for number in range(1, len(self.names) + 1):
-            taken = {chosen[other] for other in near[number] if other in chosen}
-            uses = collections.Counter(chosen.values())
-            free = [colour for colour in range(len(PALETTE)) if colour not in taken]
-            chosen[number] = min(free, key=uses.__getitem__, default=max(taken, default=0) + 1)
-        return [_colour(colour) for colour in chosen.values()]
+        apart = np.linalg.norm(_RGB[:, None] - _RGB, axis=-1)
+        for number in sorted(range(1, len(self.names) + 1), key=lambda own: -len(near[own])):
+            taken = [chosen[other] for other in near[number] if other in chosen]
+            uses = np.bincount([*chosen.values()], minlength=len(PALETTE))
+            chosen[number] = np.lexsort((uses, -apart[:, taken].min(1, initial=DISTINCT)))[0]
+        return [PALETTE[chosen[number]] for number in sorted(chosen)]
+
+    @property
+    def members(self) -> dict[str, list[int]]:
+        """The numbers of the structures that make up each region of the tables."""
+        numbers, found = {name: n for n, name in enumerate(self.names, 1)}, {}
+        for region in self.atlas.regions:
+            names = {split_side(self.atlas.label_names[index])[0] for index in region.indices}
+            if own := sorted(numbers[name] for name in names & numbers.keys()):
+                found[region.name] = own
+        return found
 
     @functools.cached_property
     def _centres(self) -> list[tuple[int, str, list[int]]]:
@@ -99,7 +105,5 @@ class LabelImage:
         row.show(chi, CHI_LIMITS_PPM, unit="ppm")
         row.outline_labels(numbers, self.colours)
         for place, (_, name, _) in enumerate(self._centres):
-            row.caption(place, name.replace("_", " "))
-        if len(self.names) <= LARGEST_LEGEND:
-            row.legend(dict(zip(self.names, self.colours, strict=True)))
+            row.caption(place, title_of(name))
         return row.jpeg()

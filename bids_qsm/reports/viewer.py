@@ -125,5 +125,10 @@ class Mosaic:
         """One atlas, with its numbers as a low and a high byte, as JSON."""
         numbers = self._shown(torch.from_numpy(labels.numbers))
         planes = [numbers % 256, *([numbers // 256] if len(labels.names) > 255 else [])]
-        content = {"atlas": labels.atlas.name, "names": labels.names, "colours": labels.colours}
+        content: dict[str, Any] = {
+            "atlas": labels.atlas.name,
+            "names": labels.names,
+            "colours": labels.colours,
+        }
+        content |= {"members": labels.members}
         return json.dumps(content | {"pictures": list(map(self._lossless, planes))})

@@ -1,44 +1,29 @@
 "use strict";
-// The slice viewer. Axes are x, y, z in RAS order.
+// What the viewer shows: a layer in a window, with the outlines of masks and of one atlas.
 
-const PLANES = [
-  { cut: 2, across: 0, up: 1, marks: "LR" },
-  { cut: 1, across: 0, up: 2, marks: "LR" },
-  { cut: 0, across: 1, up: 2, marks: "PA" },
-];
-const CANVAS_PIXELS = 520;
 const MASK_COLOURS = [[255, 60, 60], [0, 255, 255]];
 const SIDES = { 3: "left", 4: "right" };
-// A mouse's notch is more than this, and a trackpad sends many small steps.
-const WHEEL_PIXELS_A_SLICE = 40;
-const ZOOM_A_KEY = 1.25;
 const ZOOM_ON_A_PLACE = 3;
-const MOVES = {
-  ArrowLeft: ["across", -1], ArrowRight: ["across", 1], ArrowDown: ["up", -1], ArrowUp: ["up", 1],
-  PageDown: ["cut", -1], PageUp: ["cut", 1],
-};
-const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+const ZOOM_ON_A_REGION = 2;
 
 class Viewer {
   constructor(root) {
     this.root = root;
     ({ scan: this.scan, atlases: this.atlases } = JSON.parse(root.querySelector("script").text));
-    const { shape, voxel } = this.scan;
-    this.steps = [1, shape[0], shape[0] * shape[1]];
-    this.point = [0.38, 0.5, 0.5].map((share, axis) => Math.floor(share * shape[axis]));
-    // The first voxel in view along each axis, which moves when zoomed.
-    this.corner = [0, 0, 0];
-    this.extents = shape.map((size, axis) => size * voxel[axis]);
-    this.panels = [...root.querySelectorAll(".plane")].map((panel, i) => this.connect(panel, PLANES[i]));
-    this.control("reset").addEventListener("click", () => this.resetWindow());
-    this.control("zoom").addEventListener("input", () => this.zoomBy(1));
-    root.querySelector(".controls").addEventListener("input", () => this.draw());
-    root.closest("section").addEventListener("click", ({ target }) => {
-      const at = target.closest("[data-at]")?.dataset.at;
-      if (at) this.goTo(at.split(" ").map(Number));
-    });
-    // After Back or Forward, a browser may put its own memory into the controls.
-    addEventListener("pageshow", () => setTimeout(() => this.draw()));
+    this.planes = new Planes(root, this.scan, () => this.draw());
+    const on = (name, kind, act) => this.control(name)?.addEventListener(kind, act);
+    on("layer", "input", () => this.resetWindow());
+    on("reset", "click", () => this.resetWindow());
+    on("atlas", "input", () => this.listRegions());
+    on("region", "input", () => this.control("region").value && this.goToRegion(this.control("region").value));
+    for (const name of ["low", "high"]) on(name, "change", () => this.correctWindow());
+    for (const axis of "xyz") on(axis, "change", () => this.goToTyped());
+    for (const kind of ["input", "change", "click"]) root.querySelector(".controls").addEventListener(kind, () => this.draw());
+    root.closest(".view").addEventListener("click", (event) => this.follow(event.target));
+    addEventListener("picked", () => this.draw());
+    this.listRegions();
+    this.resetWindow();
+    this.recall(memory.get(root.dataset.name));
     this.draw();
   }
 
@@ -50,173 +35,160 @@ class Viewer {
     return this.scan.layers[this.control("layer").selectedIndex];
   }
 
-  // How many voxels are in view along an axis.
-  span(axis) {
-    return this.scan.shape[axis] / this.control("zoom").valueAsNumber;
+  get atlas() {
+    return this.atlases[this.control("atlas")?.selectedIndex];
   }
 
-  resetWindow() {
-    const { window: [low, high], unit } = (this.windowed = this.layer);
+  // Pages show ppb where files have ppm.
+  get shownUnit() {
+    return this.layer.unit === "ppm" ? ["ppb", 1000] : [this.layer.unit, 1];
+  }
+
+  get typedWindow() {
+    return ["low", "high"].map((name) => this.control(name).valueAsNumber);
+  }
+
+  get usualWindow() {
+    return this.layer.window.map((limit) => Number((limit * this.shownUnit[1]).toPrecision(6)));
+  }
+
+  setWindow([low, high]) {
     const step = Number((10 ** Math.floor(Math.log10((high - low) / 20))).toPrecision(1));
     Object.assign(this.control("low"), { step, value: low });
     Object.assign(this.control("high"), { step, value: high });
-    this.root.querySelector(".unit").textContent = unit;
-    this.draw();
+    this.root.querySelector(".unit").textContent = this.shownUnit[0];
+    this.window = [low, high];
   }
 
-  centreOnCross(axis) {
-    const span = this.span(axis);
-    this.corner[axis] = clamp(this.point[axis] + 0.5 - span / 2, 0, this.scan.shape[axis] - span);
+  resetWindow() {
+    this.setWindow(this.usualWindow);
   }
 
-  zoomBy(factor) {
-    this.control("zoom").value *= factor;
-    for (const axis of [0, 1, 2]) this.centreOnCross(axis);
+  // An empty end becomes the usual one, and ends that are reversed change places.
+  correctWindow() {
+    const ends = this.typedWindow.map((limit, end) => (isNaN(limit) ? this.usualWindow[end] : limit));
+    if (!this.typedWindow.some(isNaN) && ends[0] < ends[1]) return;
+    this.setWindow(ends[0] === ends[1] ? this.usualWindow : ends.sort((a, b) => a - b));
   }
 
-  moveTo(axis, index) {
-    this.point[axis] = clamp(Math.floor(index), 0, this.scan.shape[axis] - 1);
-    const inView = this.point[axis] + 0.5 - this.corner[axis];
-    if (inView < 0 || inView > this.span(axis)) this.centreOnCross(axis);
+  // The numbers of a region's structures. Releases before 0.4.0 knew no regions of several.
+  members(region) {
+    const { members, names } = this.atlas;
+    return members && Object.hasOwn(members, region) ? members[region] : names.includes(region) ? [names.indexOf(region) + 1] : [];
   }
 
-  // To a place in the scan's world. The grid's axes are at right angles.
-  goTo(mm) {
-    const { affine, voxel } = this.scan;
-    for (const axis of [0, 1, 2]) {
-      const along = affine.reduce((sum, row, i) => sum + row[axis] * (mm[i] - row[3]), 0);
-      this.moveTo(axis, along / voxel[axis] ** 2 + 0.5);
+  listRegions() {
+    const { names = [], titles, wholes = {} } = this.atlas ?? {};
+    const options = [...Object.entries(wholes), ...names.map((name, place) => [name, titles[place]])];
+    this.control("region")?.replaceChildren(new Option("All regions", ""), ...options.map(([name, title]) => new Option(title, name)));
+  }
+
+  recall(state) {
+    if (!state) return;
+    for (const [name, value] of Object.entries(state.controls)) {
+      const control = this.control(name);
+      if (control?.type === "checkbox") control.checked = value;
+      else if (control && (!control.options || [...control.options].some((option) => option.value === value))) control.value = value;
+      if (name === "atlas") this.listRegions();
     }
-    this.control("zoom").value = ZOOM_ON_A_PLACE;
-    this.zoomBy(1);
-    this.draw();
+    this.setWindow(state.window);
+    state.point.forEach((index, axis) => this.planes.moveTo(axis, index));
+    this.planes.corner = state.corner;
+  }
+
+  remember() {
+    const names = ["layer", "zoom", "mask", "labels", "atlas", "region"].filter((name) => this.control(name));
+    const valueOf = (control) => (control.type === "checkbox" ? control.checked : control.value);
+    const controls = Object.fromEntries(names.map((name) => [name, valueOf(this.control(name))]));
+    memory.set(this.root.dataset.name, { controls, window: this.window, point: this.planes.point, corner: this.planes.corner });
+  }
+
+  // From a row of a table, a close-up or an entry of a legend.
+  async follow(target) {
+    const source = target.closest("[data-at], [data-region]");
+    if (!source || target.closest(".verdict")) return;
+    const { at, region } = source.dataset;
+    let zoom = ZOOM_ON_A_PLACE;
+    if (at) this.planes.mm = at.split(" ").map(Number);
+    else {
+      const name = source.closest("[data-atlas]")?.dataset.atlas ?? source.closest("[data-key=atlas] > .view").dataset.name;
+      const heading = source.closest("table")?.tHead.rows[0].cells[target.closest("td, th")?.cellIndex];
+      if (!this.atlases.some(({ atlas }) => atlas === name)) return;
+      this.control("atlas").value = name;
+      this.listRegions();
+      if (!(await this.goToRegion(region, source.dataset.side ?? heading?.dataset.side))) return;
+      zoom = ZOOM_ON_A_REGION;
+    }
+    this.planes.zoom.value = zoom;
+    this.planes.zoomBy(1);
     this.root.scrollIntoView({ block: "center" });
+    this.draw();
   }
 
-  connect(panel, plane) {
-    const [canvas, slider] = [panel.querySelector("canvas"), panel.querySelector("input")];
-    const pixelsPerMm = CANVAS_PIXELS / Math.max(...this.extents);
-    canvas.width = Math.round(this.extents[plane.across] * pixelsPerMm);
-    canvas.height = Math.round(this.extents[plane.up] * pixelsPerMm);
-    panel.style.flex = `${canvas.width} 1 0`;
-    slider.max = this.scan.shape[plane.cut] - 1;
-    const on = (target, kind, act) =>
-      target.addEventListener(kind, (event) => act(event) === false || this.draw(), { passive: false });
-    on(slider, "input", () => this.moveTo(plane.cut, slider.valueAsNumber));
-    let scrolled = 0;
-    on(canvas, "wheel", (event) => {
-      event.preventDefault();
-      const pixels = event.deltaY * (event.deltaMode ? WHEEL_PIXELS_A_SLICE : 1);
-      // A pinch arrives as the wheel with Ctrl.
-      if (event.ctrlKey) return this.zoomBy(Math.exp(-clamp(pixels, -25, 25) / 100));
-      scrolled += pixels;
-      if (Math.abs(scrolled) < WHEEL_PIXELS_A_SLICE) return false;
-      this.moveTo(plane.cut, this.point[plane.cut] - Math.sign(scrolled));
-      scrolled = 0;
-    });
-    on(canvas, "keydown", (event) => {
-      const [move, factor] = [MOVES[event.key], { "+": ZOOM_A_KEY, "=": ZOOM_A_KEY, "-": 1 / ZOOM_A_KEY }[event.key]];
-      if (!(move || factor) || event.altKey || event.ctrlKey || event.metaKey) return false;
-      event.preventDefault();
-      if (move) this.moveTo(plane[move[0]], this.point[plane[move[0]]] + move[1]);
-      else this.zoomBy(factor);
-    });
-    for (const kind of ["pointerdown", "pointermove"]) {
-      on(canvas, kind, (event) => {
-        if (!event.buttons) return false;
-        const shares = [event.offsetX / canvas.clientWidth, 1 - event.offsetY / canvas.clientHeight];
-        [plane.across, plane.up].forEach((axis, i) => this.moveTo(axis, this.corner[axis] + shares[i] * this.span(axis)));
-      });
+  // Shows it alone, from its voxel that is nearest to its centre. Without a `side`, the left comes first.
+  async goToRegion(region, side) {
+    this.root.ariaBusy = true;
+    const [{ sides, labels }, members] = [await this.decoded(), new Set(this.members(region))];
+    const voxels = [];
+    for (let at = 0; at < labels.length; at++) if (members.has(labels[at])) voxels.push(at);
+    const onSide = (wanted) => voxels.filter((at) => SIDES[sides[at]] === wanted);
+    const chosen = [onSide(side ?? "left"), voxels].find((some) => some.length);
+    const { shape } = this.scan;
+    const points = chosen?.map((at) => this.planes.steps.map((step, axis) => Math.floor(at / step) % shape[axis])) ?? [];
+    const centre = [0, 1, 2].map((axis) => points.reduce((sum, point) => sum + point[axis], 0) / points.length);
+    const away = (point) => Math.hypot(...point.map((index, axis) => (index - centre[axis]) * this.scan.voxel[axis]));
+    if (chosen) {
+      points.reduce((best, point) => (away(point) < away(best) ? point : best)).forEach((index, axis) => this.planes.moveTo(axis, index));
+      this.control("labels").checked = true;
     }
-    return { ...plane, canvas, slider };
+    this.control("region").value = chosen ? region : "";
+    this.draw();
+    return Boolean(chosen);
   }
 
-  async draw() {
-    const { layer, scan } = this;
-    if (this.windowed !== layer) return this.resetWindow();
-    const turn = (this.turn = (this.turn ?? 0) + 1);
-    this.root.setAttribute("aria-busy", "true");
-    const atlas = this.atlases[this.control("atlas")?.selectedIndex ?? 0];
+  goToTyped() {
+    const typed = [..."xyz"].map((axis) => this.control(axis).valueAsNumber);
+    this.planes.mm = typed.map((mm, axis) => (isNaN(mm) ? this.planes.mm[axis] : mm));
+    this.draw();
+  }
+
+  async decoded() {
+    const { scan, layer, atlas } = this;
     const { masks, sides } = await (scan.decoded ??= decodeMasks(scan));
     const values = await (layer.decoded ??= decodeLayer(layer, scan, masks));
-    const labels = atlas && (await (atlas.decoded ??= decodeLabels(atlas, scan)));
+    return { masks, sides, values, labels: atlas && (await (atlas.decoded ??= decodeLabels(atlas, scan))) };
+  }
+
+  outlinesOf(labels) {
+    const channels = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+    const region = this.control("region").value;
+    const members = region && this.members(region);
+    return [labels, this.atlas.colours.map((hex, place) => (!members || members.includes(place + 1)) && channels(hex))];
+  }
+
+  // A scan that is not picked is not decoded.
+  async draw() {
+    if (!isShown(this.root)) return;
+    const turn = (this.turn = (this.turn ?? 0) + 1);
+    this.root.ariaBusy = true;
+    const { masks, sides, values, labels } = await this.decoded();
     if (turn !== this.turn) return;
-    const [low, high] = ["low", "high"].map((name) => this.control(name).valueAsNumber);
+    const { planes, atlas, typedWindow, shownUnit: [unit, scale] } = this;
+    if (typedWindow[0] < typedWindow[1]) this.window = typedWindow;
+    const [low, high] = this.window.map((limit) => limit / scale);
     const outlines = [];
     if (this.control("mask").checked) outlines.push([masks, MASK_COLOURS]);
-    if (atlas && this.control("labels").checked) {
-      const channels = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
-      outlines.push([labels, atlas.colours.map(channels)]);
-    }
-    for (const panel of this.panels) this.paint(panel, (at) => (255 * (values[at] - low)) / (high - low), outlines);
-    for (const legend of this.root.querySelectorAll(".legend")) {
-      legend.hidden = legend.dataset.atlas !== atlas.atlas || !this.control("labels").checked;
-    }
-    const at = this.point.reduce((sum, index, axis) => sum + index * this.steps[axis], 0);
-    const parts = [this.reading(values[at]), SIDES[sides[at]], labels?.[at] && atlas.names[labels[at] - 1]];
-    this.root.querySelector("output").textContent = `At the cross${this.place()}: ${parts.filter(Boolean).join(", ")}`;
-    this.root.setAttribute("aria-busy", "false");
-  }
-
-  place() {
-    const mm = this.scan.affine?.map((row) => Math.round(this.point.reduce((sum, index, axis) => sum + index * row[axis], row[3])));
-    return mm ? ` (x ${mm[0]}, y ${mm[1]}, z ${mm[2]} mm)` : "";
-  }
-
-  // A picture is compressed with loss, so its values are not shown.
-  reading(value) {
-    const { step, unit } = this.layer;
-    if (Number.isNaN(value)) return "no map";
-    return step ? `${value.toFixed(Math.round(-Math.log10(step)))} ${unit}` : "no value in this layer";
-  }
-
-  paint({ canvas, slider, cut, across, up, marks }, grey, outlines) {
-    const { width, height } = canvas;
-    const context = canvas.getContext("2d");
-    const image = context.createImageData(width, height);
-    const offsets = (pixels, axis) => {
-      const [first, size] = [this.corner[axis], this.span(axis) / pixels];
-      return Array.from({ length: pixels }, (_, i) => Math.floor(first + (i + 0.5) * size) * this.steps[axis]);
-    };
-    const [columns, rows] = [offsets(width, across), offsets(height, up).reverse()];
-    const start = this.point[cut] * this.steps[cut];
-    for (let y = 0, pixel = 0; y < height; y++) {
-      for (let x = 0; x < width; x++, pixel += 4) {
-        const at = start + rows[y] + columns[x];
-        image.data[pixel] = image.data[pixel + 1] = image.data[pixel + 2] = grey(at);
-        image.data[pixel + 3] = 255;
-        for (const [codes, colours] of outlines) {
-          const code = codes[at];
-          if (!code) continue;
-          const differs = (dx, dy) => (codes[start + rows[y + dy] + columns[x + dx]] ?? code) !== code;
-          if (differs(2, 0) || differs(-2, 0) || differs(0, 2) || differs(0, -2)) {
-            image.data.set(colours[code - 1], pixel);
-          }
-        }
-      }
-    }
-    context.putImageData(image, 0, 0);
-    const share = (axis) => (this.point[axis] + 0.5 - this.corner[axis]) / this.span(axis);
-    this.mark(context, share(across) * width, (1 - share(up)) * height, marks);
-    slider.value = this.point[cut];
-  }
-
-  // The cross and the sides' letters, edged in black so that they show on any grey.
-  mark(context, x, y, marks) {
-    const cross = new Path2D();
-    for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
-      cross.moveTo(x + 8 * dx, y + 8 * dy);
-      cross.lineTo(x + 36 * dx, y + 36 * dy);
-    }
-    for (const [strokeStyle, lineWidth] of [["black", 5], ["gold", 2.5]]) {
-      Object.assign(context, { strokeStyle, lineWidth }).stroke(cross);
-    }
-    Object.assign(context, { font: "bold 18px sans-serif", fillStyle: "gold", strokeStyle: "black" });
-    for (const [letter, left] of [[marks[0], 6], [marks[1], context.canvas.width - 20]]) {
-      context.strokeText(letter, left, 22);
-      context.fillText(letter, left, 22);
-    }
+    if (atlas && this.control("labels").checked) outlines.push(this.outlinesOf(labels));
+    for (const panel of planes.panels) planes.paint(panel, (at) => (255 * (values[at] - low)) / (high - low), outlines);
+    // A picture is compressed with loss, so its values are not shown.
+    const { at, mm } = planes;
+    const reading = this.layer.step ? `${Math.round(scale * values[at])} ${unit}` : "no value in this layer";
+    const parts = [isNaN(values[at]) ? "no map" : reading, SIDES[sides[at]], labels?.[at] && atlas.titles[labels[at] - 1]];
+    this.root.querySelector("output").textContent = parts.filter(Boolean).join(", ");
+    mm?.forEach((value, axis) => (this.control("xyz"[axis]).value = Number(value.toFixed(1))));
+    this.remember();
+    this.root.ariaBusy = false;
   }
 }
 
-for (const root of document.querySelectorAll(".viewer")) new Viewer(root);
+for (const root of all(".viewer")) new Viewer(root);
