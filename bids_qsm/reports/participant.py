@@ -1,10 +1,10 @@
 """A participant's page, built from whatever the derivatives hold for them."""
 
+import collections
 import json
-import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, list_failures, list_results
 from bids_qsm.dataset.derivatives.record import ScanRecord
@@ -13,48 +13,54 @@ from bids_qsm.errors import BidsQsmError
 from bids_qsm.files import write_atomically
 from bids_qsm.findings import CENTRE_COLUMNS, FOCI, LESIONS, Findings
 from bids_qsm.quantities import QUANTITIES
-from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.reports.methods_text import methods_paragraph
 from bids_qsm.reports.pages import data_uri, render
-from bids_qsm.reports.usual import QUALITY_MEASURES, unusual
+from bids_qsm.reports.region_names import title_of
+from bids_qsm.reports.scan_summary import findings_of, quality_sentence, region_sentences, state_of
+from bids_qsm.reports.scan_tables import (
+    fact_table,
+    input_table,
+    lesion_table,
+    norms_table,
+    region_table,
+    source_table,
+)
+from bids_qsm.reports.study import editing_study, view_name
 from bids_qsm.reports.viewer import UNEXPLAINED, VIEWER
 from bids_qsm.spaces import MNI, T1W
 
-UNUSUAL_P = 0.05
-_CAPTIONS = {
-    **{quantity.name: quantity.title for quantity in QUANTITIES},
-    "mask": "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
-    "labels": "Labels over susceptibility",
+# Each figure's name on the page, and its caption.
+_FIGURES = {
+    **{q.name: (q.short_title, q.title) for q in QUANTITIES},
+    "labels": ("Labels", "Labels over susceptibility"),
+    "mask": (
+        "Masks",
+        "Brain mask (red) and where the map is valid (cyan), over the first echo's magnitude",
+    ),
     "unmodelled": (
+        "Unmodelled",
         "Where the sources are not to be trusted: vessels (red), bleeds and calcifications"
-        " (orange), and fluid (cyan)"
+        " (orange), and fluid (cyan)",
     ),
-    "lesions": "The largest lesions, in close-up",
+    "lesions": ("Lesions", "The largest lesions, in close-up"),
     "anchor": (
+        "Lesion alignment",
         "Alignment with the image that the lesions (gold) were drawn on: the scan's brain mask"
-        " (red) and deep structures (cyan) over it"
+        " (red) and deep structures (cyan) over it",
     ),
-    "field": "Local field",
+    "field": ("Local field", "Local field"),
     "unexplained": (
+        "Unexplained field",
         "The field that the map leaves unexplained, where it is largest. Noise, vessels and faint"
-        " tracts are usual; a red outline marks what a warning names"
+        " tracts are usual; a red outline marks what a warning names",
     ),
-    "swi": "Susceptibility-weighted image",
-    "minIP": "Its minimum intensity projection",
+    "swi": ("SWI", "Susceptibility-weighted image"),
+    "minIP": ("SWI", "Its minimum intensity projection"),
 }
 _ALIGNMENTS = {
     MNI: "Alignment with the template: its outline (red) and deep structures (cyan) over the map",
     T1W: "Alignment with the T1w: the scan's brain mask (red) and deep structures (cyan) over it",
 }
-
-
-def _region_table(path: Path) -> list[dict[str, Any]]:
-    """One line a region, with its sides beside each other."""
-    regions: dict[str, dict[str, Any]] = {}
-    for row in read_table(path, ("region",)):
-        numbers = {column: parse_number(cell) for column, cell in row.items()}
-        regions.setdefault(row["region"], {"name": row["region"]})[row["hemisphere"]] = numbers
-    return list(regions.values())
 
 
 def _findings(outputs: ScanOutputs, kind: Findings) -> list[dict[str, Any]] | None:
@@ -64,13 +70,14 @@ def _findings(outputs: ScanOutputs, kind: Findings) -> list[dict[str, Any]] | No
     figure, rows = outputs.figure(kind.suffix, ".json"), []
     pictures = json.loads(figure.read_bytes()) if figure.is_file() else {}
     for cells in read_table(path, (kind.number,)):
-        place = " ".join(cells[column] for column in CENTRE_COLUMNS)
         row = {
             column: cell if (number := parse_number(cell)) is None else number
             for column, cell in cells.items()
             if cell != NOT_AVAILABLE
         }
-        row |= {"at": place, "name": f"{kind.number} {place}"}
+        row |= {"at": " ".join(cells[c] for c in CENTRE_COLUMNS), "name": kind.name_of(cells)}
+        if "merged_into" in row:
+            row["change"] = f"{row['change']} into {cells['merged_into']}"
         rows.append(row | {"picture": pictures.get(cells[kind.number])})
     return rows
 
@@ -79,44 +86,14 @@ def _norms(outputs: ScanOutputs, atlas: str) -> dict[str, Any] | None:
     """The figure, and the values that lie outside the norms."""
     if not (figure := outputs.figure("norms", ".png", atlas=atlas)).is_file():
         return None
-    rows, outside = read_table(outputs.path("zscores.tsv", atlas=atlas), ("region",)), []
-    for row in sorted(rows, key=lambda row: float(row["p"])):
-        outcome, p = OUTCOMES[row["outcome"]], float(row["p"])
-        value, expected = (outcome.shown_scale * float(row[c]) for c in ("value", "expected"))
-        what = row["region"], row["hemisphere"], f"{outcome.title} ({outcome.shown_unit})"
-        if p < UNUSUAL_P:
-            outside.append((*what, value, expected, float(row["z"]), p))
-    source = data_uri(figure.read_bytes())
-    return {"atlas": atlas, "figure": source, "outside": outside, "count": len(rows)}
+    table, count = norms_table(outputs.path("zscores.tsv", atlas=atlas))
+    return {"atlas": atlas, "figure": data_uri(figure.read_bytes()), "table": table, "count": count}
 
 
-def _facts(record: ScanRecord) -> list[tuple[str, Any, str, bool]]:
-    """Each one's label and value, what is usual, and whether it lies outside that."""
-    scan, sign, quality = record.acquisition, record.phase_sign, vars(record.quality)
-    odd = unusual(quality)
-    facts = {
-        "Field strength (T)": scan.field_strength_t,
-        "Echo times (ms)": ", ".join(f"{t:g}" for t in scan.echo_times_ms) or None,
-        "Voxel size (mm)": " × ".join(f"{mm:g}" for mm in scan.voxel_size_mm),
-        "Phase sign": sign and f"{sign.sign} (decided by the {sign.decided_by})",
-        "Reference": record.reference.region,
-    }
-    return [(label, fact, "", False) for label, fact in facts.items()] + [
-        (one.label, quality[name], one.usual, name in odd) for name, one in QUALITY_MEASURES.items()
-    ]
-
-
-def _inputs(record: ScanRecord) -> list[tuple[str, str]]:
-    """Each role with its file. Files that differ only in their echo share a row."""
-    echoes: dict[tuple[str, str, str], list[str]] = {}
-    for file in record.inputs:
-        path = unquote(re.sub("^(bids:raw:|file://)", "", file.path))
-        before, echo, after = [*re.split(r"(?<=_echo-)(\d+)", path, maxsplit=1), "", ""][:3]
-        echoes.setdefault((file.role, before, after), []).append(echo)
-    return [
-        (role, before + ("{" + ",".join(own) + "}" if own[1:] else own[0]) + after)
-        for (role, before, after), own in echoes.items()
-    ]
+def _with_titles(atlas: dict[str, Any]) -> dict[str, Any]:
+    """The readable names of its structures, and of the regions that are made of several."""
+    wholes = {n: title_of(n) for n in atlas.get("members", ()) if n not in atlas["names"]}
+    return atlas | {"titles": list(map(title_of, atlas["names"])), "wholes": wholes}
 
 
 def _viewer(outputs: ScanOutputs, atlases: list[str]) -> dict[str, Any] | None:
@@ -128,63 +105,85 @@ def _viewer(outputs: ScanOutputs, atlases: list[str]) -> dict[str, Any] | None:
     )
     if scan and (path := outputs.figure(UNEXPLAINED, ".json")).is_file():
         scan["layers"].append(json.loads(path.read_bytes()))
-    return scan and {"scan": scan, "atlases": list(filter(None, labels))}
+    return scan and {"scan": scan, "atlases": [_with_titles(one) for one in labels if one]}
+
+
+def _figures(outputs: ScanOutputs, atlases: list[str]) -> dict[str, list[dict[str, str]]]:
+    """By the name of the view that shows them."""
+    listed = []
+    for name, (view, caption) in _FIGURES.items():
+        if name == "labels":
+            listed += [
+                (
+                    f"{view}: {atlas}",
+                    f"{caption}, atlas {atlas}",
+                    outputs.figure(name, atlas=atlas),
+                    atlas,
+                )
+                for atlas in atlases
+            ]
+        else:
+            listed.append((view, caption, outputs.figure(name), ""))
+    listed += [("Alignment", c, outputs.alignment_figure(s), "") for s, c in _ALIGNMENTS.items()]
+    views = collections.defaultdict(list)
+    for view, caption, path, atlas in listed:
+        if path.is_file():
+            source = data_uri(path.read_bytes())
+            views[view].append({"caption": caption, "source": source, "atlas": atlas})
+    return views
 
 
 def _section(outputs: ScanOutputs, record: ScanRecord) -> dict[str, Any]:
-    tables = outputs.tables(record)
-    figures = []
-    for name, caption in _CAPTIONS.items():
-        for entities in [{"atlas": atlas} for atlas in tables] if name == "labels" else [{}]:
-            if (path := outputs.figure(name, ".jpg", **entities)).is_file():
-                figures.append(
-                    (", atlas ".join([caption, *entities.values()]), data_uri(path.read_bytes()))
-                )
-    for space, caption in _ALIGNMENTS.items():
-        if (path := outputs.alignment_figure(space)).is_file():
-            figures.append((caption, data_uri(path.read_bytes())))
+    tables = {atlas: region_table(path) for atlas, path in outputs.tables(record).items()}
     paragraph, references = methods_paragraph(record, list(tables))
-    serious = len(record.serious_doubts)
-    regions = {atlas: _region_table(path) for atlas, path in tables.items()}
-    return {
-        "scan": outputs.name,
-        "method": outputs.method,
-        "norms": [one for atlas in tables if (one := _norms(outputs, atlas))],
-        "title": f"{outputs.name}, {outputs.method}",
-        "doubts": record.warnings[:serious],
-        "warnings": record.warnings[serious:],
+    lesions = _findings(outputs, LESIONS)
+    section = {
+        "map_id": record.map_id,
+        "state": state_of(record),
+        "notices": sorted(record.warnings, key=lambda notice: notice.rank),
+        "quality": quality_sentence(record),
+        "regions": " ".join(region_sentences(record, tables)),
         "viewer": _viewer(outputs, list(tables)),
-        "figures": figures,
-        "tables": regions,
-        "others": [q for q in QUANTITIES[1:] if outputs.figure(q.name).is_file()],
-        "lesions": _findings(outputs, LESIONS),
+        "figures": _figures(outputs, list(tables)),
+        "tables": tables,
+        "norms": [one for atlas in tables if (one := _norms(outputs, atlas))],
+        "lesions": lesions,
+        "lesion_table": lesion_table(lesions or []),
         "foci": _findings(outputs, FOCI),
-        "sources": record.large_sources,
-        "reference": record.reference.region,
-        "facts": _facts(record),
-        "inputs": _inputs(record),
+        "sources": source_table(record),
+        "reference": title_of(record.reference.region),
+        "protocol": record.acquisition.protocol,
+        "facts": fact_table(record),
+        "inputs": input_table(record),
         "methods": paragraph,
         "references": sorted(references),
     }
+    return section | {"findings": list(findings_of(section, record))}
 
 
-def write_participant_report(output_dir: Path, subject: str) -> Path:
-    """Every scan and method of the subject, with failures and warnings first."""
-    failures = [
-        (f"{outputs.name}, {outputs.method}", error)
-        for outputs, error in list_failures(output_dir, subject)
-    ]
-    sections = []
-    for outputs in list_results(output_dir, subject):
+def write_participant_report(
+    output_dir: Path, subject: str, order: Callable[[ScanOutputs], Any] = lambda own: own.name
+) -> Path:
+    """Every scan and method of the subject, failed or finished, as a view in this `order`."""
+    failures = list(list_failures(output_dir, subject))
+    results, sections = list(list_results(output_dir, subject)), dict[str, Any]()
+    for outputs in results:
         try:
             if record := outputs.record():
-                sections.append(_section(outputs, record))
+                sections[view_name(outputs.name, outputs.method)] = _section(outputs, record)
         except (BidsQsmError, OSError, KeyError, ValueError) as error:
-            cause = f"cannot be shown ({error}). Run this scan again with --overwrite."
-            failures.append((outputs.record_path.name, cause))
+            cause = f"It cannot be shown ({error}). Run this scan again with --overwrite."
+            failures.append((outputs, cause))
+    errors = {view_name(outputs.name, outputs.method): error for outputs, error in failures}
+    views: dict[str, dict[str, Any]] = {}
+    for outputs in sorted([*results, *(outputs for outputs, _ in failures)], key=order):
+        name = view_name(outputs.name, outputs.method)
+        if name in sections or name in errors:
+            views[name] = {"scan": outputs.name, "method": outputs.method}
+            views[name] |= {"error": errors.get(name), "section": sections.get(name)}
     path = output_dir / f"sub-{subject}.html"
-    write_atomically(
-        path,
-        render("participant.html", title=f"sub-{subject}", failures=failures, sections=sections),
-    )
+    write_atomically(path, render("participant.html", title=path.stem, views=views, root=""))
+    with editing_study(output_dir) as study:
+        for name, section in sections.items():
+            study.set_map(name, section["map_id"])
     return path
