@@ -184,7 +184,13 @@ def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
     return _SENTENCES[step.name].format_map(vars(step) | phrases)
 
 
-def _atlas_sentence(name: str) -> str:
+def atlas_sentence(name: str, *, is_own: bool) -> str:
+    """Where an atlas's regions came from. One that `is_own` was the user's labels of a person."""
+    if is_own:
+        return (
+            f"The user's own labels ({name}) were taken to the scan's grid by nearest neighbour,"
+            " and their means taken."
+        )
     if name in BUILT_IN:
         return BUILT_IN[name].sentence
     if name == lesions.ATLAS_NAME:
@@ -230,6 +236,18 @@ def _opening(record: ScanRecord) -> list[str]:
     ]
 
 
+def reference_sentence(region: str, *, has_sources: bool = False) -> str:
+    """What reads zero."""
+    referenced = {
+        "none": "are not referenced",
+        "brain": "are relative to the mean of the whole map"
+        + (" but for its bleeds and calcifications" if has_sources else ""),
+        "csf": "are relative to the lateral ventricles",
+    }
+    other = f"are relative to the mean of the region {region}"
+    return f"Susceptibility values {referenced.get(region, other)}."
+
+
 def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     reference, weights, sentences = record.reference.region, record.weights, _opening(record)
@@ -248,23 +266,11 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
         sentences.append(_separation_sentence(record.separation))
     if not record.quality.registration_failed:
         sentences += filter(None, [registration])
-        sentences += (_atlas_sentence(name) for name in atlases if name not in record.own_labels)
-    sentences += (
-        f"The user's own labels ({name}) were taken to the scan's grid by nearest neighbour, and"
-        " their means taken."
-        for name in atlases
-        if name in record.own_labels
-    )
+        sentences += (
+            atlas_sentence(n, is_own=False) for n in atlases if n not in record.own_labels
+        )
+    sentences += (atlas_sentence(n, is_own=True) for n in atlases if n in record.own_labels)
     sentences += filter(None, findings)
-    referenced = {
-        "none": "are not referenced",
-        "brain": "are relative to the mean of the whole map"
-        + (" but for its bleeds and calcifications" if record.large_sources else ""),
-        "csf": "are relative to the lateral ventricles",
-    }
-    sentences.append(
-        "Susceptibility values are in ppm and"
-        f" {referenced.get(reference, f'are relative to the mean of the region {reference}')}."
-    )
+    sentences.append(reference_sentence(reference, has_sources=bool(record.large_sources)))
     paragraph = " ".join(sentences)
     return paragraph, cited_in(paragraph)

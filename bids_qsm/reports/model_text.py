@@ -1,6 +1,7 @@
 """A study's model in words: its methods paragraph, and its findings for the terminal."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from bids_qsm.regression.generalised import BINOMIAL
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.regions import LARGEST_LOG, SIGNIFICANT
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
-from bids_qsm.release import __version__
 
 MOST_FINDINGS, MOST_ANSWERS = 20, 3
 RELIABILITY_SENTENCE = "Test-retest reliability was the one-way ICC(1,1) (Shrout 1979)."
@@ -83,19 +83,23 @@ def _sample(design: Design) -> str:
 
 
 def model_paragraph(
-    design: Design, method: str, reference: str, regions: Sequence[str], voxels: str
+    design: Design, atlases: Sequence[str], regions: Sequence[str], voxels: str
 ) -> str:
     """In a paper's words. `regions` are --regions, and `voxels` tells of the voxel-wise test."""
     terms = str(design.formula).rpartition("~ ")[2]
-    family = f"the regions {', '.join(regions)}" if regions else "all regions of an atlas"
+    whole = f"{'each of the atlases' if atlases[1:] else 'the atlas'} {', '.join(atlases)}"
+    family = (
+        f"the regions {', '.join(regions)} of {whole}" if regions else f"all regions of {whole}"
+    )
     each = " in each region" if design.formula.is_by_region else ""
     sentences = [
-        f"{design.formula.outcome.title}{each} (bids-qsm {__version__}, method {method},"
-        f" reference {reference}) was modelled as {terms} in {_sample(design)}, by"
+        f"{design.formula.outcome.title}{each} was modelled as {terms} in {_sample(design)}, by"
         f" {fit_in_words(design)}. In the model, {'; '.join(_codings(design))}.",
         "Each lesion was an observation." if design.formula.outcome.is_of_lesions else "",
         "P values are two-sided. The false discovery rate (Benjamini 1995) was controlled for each"
-        f" term over {family}, with the sides that were tested in one family.",
+        f" term over {family}, with the sides that were tested in one family."
+        if each
+        else "P values are two-sided.",
         voxels,
     ]
     return " ".join(filter(None, sentences))
@@ -113,12 +117,48 @@ def _once(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[is_whole | ~keys.isin(keys[is_whole])].sort_values("p", kind="stable")
 
 
+@dataclass(frozen=True)
+class Answers:
+    """One atlas's rows of the model's first term, and its `others` that are significant.
+
+    If none of the first `is_found`, the `rows` are those that come nearest. `others` is None if the
+    model has no other term.
+    """
+
+    rows: pd.DataFrame
+    is_found: bool
+    others: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, design: Design, contrasts: list[Contrast], table: pd.DataFrame) -> "Answers":
+        """From the table of effects."""
+        by_term, question = _distinct(contrasts), set(design.formula.question)
+        asked = [term for term, one in by_term.items() if set(one.variables) == question]
+        table = table[table["term"].isin(by_term) & table["p"].notna()]
+        is_asked, is_found = table["term"].isin(asked), table["q"] < SIGNIFICANT
+        others = _once(table[~is_asked & is_found]) if len(by_term) > len(asked) else None
+        if (found := _once(table[is_asked & is_found])).empty:
+            return cls(_once(table[is_asked])[:MOST_ANSWERS], False, others)
+        return cls(found, True, others)
+
+
+def effect_in_words(outcome: Outcome, contrast: Contrast, row: Mapping[Any, Any]) -> str:
+    """One row's size with its 95% interval, and its q."""
+    if pd.isna(row["estimate"]):
+        return f"q = {row['q']:.2g}"
+    size, low, high = (
+        f"{shown_size(outcome, contrast, row[name]):{'' if outcome.is_ratio else '+'}.3g}"
+        for name in ("estimate", "ci_low", "ci_high")
+    )
+    amount = f"{size} {shown_unit(outcome, contrast)}".rstrip()
+    return f"{amount} ({low} to {high}), q = {row['q']:.2g}"
+
+
 def findings_in_words(
     method: str, design: Design, contrasts: list[Contrast], effects: dict[str, pd.DataFrame]
 ) -> Iterator[str]:
     """The sample and the reference levels. By atlas, the first term and what else is found."""
     formula, by_term = design.formula, _distinct(contrasts)
-    asked = [term for term, one in by_term.items() if set(one.variables) == set(formula.question)]
     people = max((int(table["n"].max()) for table in effects.values()), default=0)
     lacking = f"; {people} have values" if 0 < people < design.people.nunique() else ""
     yield f"{method}: {formula}; n = {design.people.nunique()} ({_sample(design)}{lacking})."
@@ -129,32 +169,18 @@ def findings_in_words(
 
     def lines(rows: pd.DataFrame) -> Iterator[str]:
         for row in rows[:MOST_FINDINGS].to_dict("records"):
-            contrast, said = by_term[row["term"]], ""
-            if not pd.isna(row["estimate"]):
-                size, low, high = (
-                    f"{shown_size(formula.outcome, contrast, row[name]):{sign}.3g}"
-                    for name in ("estimate", "ci_low", "ci_high")
-                    for sign in ["" if formula.outcome.is_ratio else "+"]
-                )
-                said = (
-                    f" {size} {shown_unit(formula.outcome, contrast)}".rstrip()
-                    + f" ({low} to {high}),"
-                )
-            place = f"{row['region']} ({row['hemisphere']})"
-            yield f"    {place}, {contrast.words}:{said} q = {row['q']:.2g}"
+            contrast, place = by_term[row["term"]], f"{row['region']} ({row['hemisphere']})"
+            size = effect_in_words(formula.outcome, contrast, row)
+            yield f"    {place}, {contrast.words}: {size}"
         if len(rows) > MOST_FINDINGS:
             yield f"    The table has the other {len(rows) - MOST_FINDINGS}."
 
     for atlas, table in effects.items():
-        table = table[table["term"].isin(by_term) & table["p"].notna()]
-        is_asked, is_found = table["term"].isin(asked), table["q"] < SIGNIFICANT
-        answers, others = _once(table[is_asked & is_found]), _once(table[~is_asked & is_found])
-        state = f"q is below {SIGNIFICANT} for:"
-        if answers.empty:
-            answers = _once(table[is_asked])[:MOST_ANSWERS]
-            state = f"no q is below {SIGNIFICANT}; the nearest:" if len(answers) else "n/a."
+        answers, state = Answers.of(design, contrasts, table), f"q is below {SIGNIFICANT} for:"
+        if not answers.is_found:
+            state = f"no q is below {SIGNIFICANT}; the nearest:" if len(answers.rows) else "n/a."
         yield f"  {':'.join(formula.question)} in {atlas}: {state}"
-        yield from lines(answers)
-        if len(by_term) > len(asked):
+        yield from lines(answers.rows)
+        if (others := answers.others) is not None:
             yield f"  Other effects with q below {SIGNIFICANT} in {atlas}: {len(others) or 'none'}."
             yield from lines(others)
