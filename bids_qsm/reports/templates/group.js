@@ -1,64 +1,56 @@
 "use strict";
-// Tables that sort, and points that lead to their person.
+// Points that lead to their scan, and the way back to where the reader was.
 
-function sortBy(heading, ascending) {
-  for (const other of heading.parentNode.children) other.removeAttribute("aria-sort");
-  heading.setAttribute("aria-sort", ascending ? "ascending" : "descending");
-  const body = heading.closest("table").tBodies[0];
-  const collator = new Intl.Collator("en", { numeric: true });
-  const keyed = [...body.rows].map((row) => [row.cells[heading.cellIndex].textContent, row]);
-  keyed.sort(([a], [b]) => {
-    if (a === "n/a" || b === "n/a") return (a === "n/a") - (b === "n/a");
-    const order = isNaN(a - b) ? collator.compare(a, b) : a - b;
-    return ascending ? order : -order;
-  });
-  body.replaceChildren();
-  for (const [, row] of keyed) body.append(row);
-}
+const group = JSON.parse(document.getElementById("group").text);
 
-// The clicks are kept for this tab, so that Back finds the same order.
-function keepSorted(headings) {
-  const key = `bids-qsm ${location.pathname} ${headings.length}`;
-  let clicks = [];
-  try {
-    clicks = JSON.parse(sessionStorage.getItem(key)) ?? [];
-  } catch {}
-  for (const [number, ascending] of clicks) sortBy(headings[number], ascending);
-  headings.forEach((heading, number) =>
-    heading.addEventListener("click", () => {
-      const ascending = heading.getAttribute("aria-sort") !== "ascending";
-      sortBy(heading, ascending);
-      clicks = [...clicks.filter(([other]) => other !== number), [number, ascending]];
-      try {
-        sessionStorage.setItem(key, JSON.stringify(clicks));
-      } catch {}
-    }),
-  );
-}
-
-// A picture's points are triples of x, y and a place in the list of people.
-function leadToPeople(picture, { people, root }) {
+// A picture's points are triples of x, y and a place among the targets.
+function leadToScans(picture) {
   const REACH_PIXELS = 7;
   const points = new Uint16Array(bytesOf(picture.dataset.points).buffer);
-  const personAt = (event) => {
-    const scale = picture.naturalWidth / picture.clientWidth;
-    let [least, person] = [REACH_PIXELS * scale, ""];
+  const scanAt = (event) => {
+    const scale = picture.getAttribute("width") / picture.clientWidth;
+    let [least, scan] = [REACH_PIXELS * scale, ""];
     for (let i = 0; i < points.length; i += 3) {
       const away = Math.hypot(points[i] - event.offsetX * scale, points[i + 1] - event.offsetY * scale);
-      if (away < least) [least, person] = [away, people[points[i + 2]]];
+      if (away < least) [least, scan] = [away, group.targets[points[i + 2]]];
     }
-    return person;
+    return scan;
   };
   picture.addEventListener("pointermove", (event) => {
-    picture.title = personAt(event);
+    picture.title = scanAt(event);
     picture.style.cursor = picture.title ? "pointer" : "";
   });
   picture.addEventListener("click", (event) => {
-    const person = personAt(event);
-    if (person) location.href = `${root}${encodeURIComponent(person)}.html`;
+    const scan = scanAt(event);
+    const method = picture.closest("[data-key=method] > .view").dataset.name;
+    const picked = new URLSearchParams({ scan: `${scan} ${method}`, from: group.page });
+    if (scan) location.href = `${review.root.dataset.root}${encodeURIComponent(scan.split("_")[0])}.html#${picked}`;
   });
 }
 
-keepSorted([...document.querySelectorAll("table.sortable th")]);
-const pages = JSON.parse(document.getElementById("pages").text);
-for (const picture of document.querySelectorAll("img[data-points]")) leadToPeople(picture, pages);
+// In a new tab there is no place to return to, so the scan's own thumbnail is shown.
+function resume(result) {
+  const place = memory.get("place");
+  if (!place) {
+    views.setAddress(new URLSearchParams({ method: result.split(" ")[1] }));
+    return all(".thumbnails .verdict").find(({ dataset }) => dataset.result === result)?.scrollIntoView({ block: "center" });
+  }
+  views.setAddress(new URLSearchParams(place.picked));
+  all("details").forEach((one, number) => (one.open = place.opened.includes(number)));
+  all(".scroll").forEach((box, number) => box.scrollTo(...(place.boxes[number] ?? [0, 0])));
+  scrollTo(0, place.top);
+}
+
+for (const picture of all("img[data-points]")) leadToScans(picture);
+addEventListener("pagehide", () =>
+  memory.set("place", {
+    picked: `${views.picked}`,
+    top: scrollY,
+    opened: all("details").flatMap((one, number) => (one.open ? [number] : [])),
+    boxes: all(".scroll").map((box) => [box.scrollLeft, box.scrollTop]),
+  }),
+);
+addEventListener("load", () => {
+  const isBack = performance.getEntriesByType("navigation")[0]?.type === "back_forward" && memory.get("place");
+  if (views.picked.has("resume") || isBack) resume(views.picked.get("resume"));
+});

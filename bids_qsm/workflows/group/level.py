@@ -1,5 +1,6 @@
 """The group level: compute, write and draw, from the derivatives alone."""
 
+import itertools
 import logging
 import math
 from pathlib import Path
@@ -12,7 +13,6 @@ from bids_qsm.notices import Notice
 from bids_qsm.quantities import QUANTITIES
 from bids_qsm.reports.model_text import findings_in_words
 from bids_qsm.reports.pages import render
-from bids_qsm.reports.route import link_pages
 from bids_qsm.settings import PARTICIPANT_OPTIONS, Settings
 from bids_qsm.workflows.group.analysis import Analysis, analyse_tables, with_maps
 from bids_qsm.workflows.group.cohort import gather, name_some
@@ -122,13 +122,15 @@ def run_group_level(settings: Settings) -> Path:
         write_atomically(folder.page, render("unfinished.html", title="Group report: unfinished"))
         folder.clear(settings.method)
         analyses = [with_maps(analysis, settings) for analysis in analyses]
-        page = Page(folder)
-        text = page.render(analyses, notes, settings.regions)
-        for files in (*map(analysis_files, analyses), page.files.items()):
-            for name, content in files:
-                write_atomically(folder.path / name, content)
-        link_pages(settings.output_dir)
+        page, written = Page(folder, analyses), []
+        for name, content in itertools.chain(*map(analysis_files, analyses)):
+            write_atomically(folder.path / name, content)
+            written.append(name)
+        text = page.render(notes, settings.regions, written)
+        for name, content in page.files.items():
+            write_atomically(folder.path / name, content)
         write_atomically(folder.page, text)
+        page.list_in_study(has_verdicts=settings.exclude is not None)
         for warning in _warning_lines(analyses, notes):
             logger.warning("%s", warning)
         for analysis in analyses:
