@@ -7,12 +7,36 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
+def program(*names):
     path = next(filter(None, map(shutil.which, names)), None)
     if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not on the PATH")
+    return path
+
+
+@pytest.fixture
+def firefox(tmp_path):
+    """As users have it: each local file is an origin of its own. It saves into `tmp_path`."""
+    from marionette_driver.marionette import Marionette
+
+    preferences = {
+        "security.fileuri.strict_origin_policy": True,
+        "browser.download.folderList": 2,
+        "browser.download.dir": str(tmp_path),
+    }
+    path, log = program("firefox-esr", "firefox"), str(tmp_path / "firefox.log")
+    driver = Marionette(bin=path, headless=True, port=0, gecko_log=log, prefs=preferences)
+    driver.start_session()
+    driver.set_window_rect(width=1300, height=900)
+    driver.timeout.implicit = 20
+    yield driver
+    driver.quit(in_app=False)
+    driver.cleanup()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = program("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path)
 
@@ -28,14 +52,11 @@ def visit(browser):
         "request", lambda r: r.is_navigation_request() or "blob:" in r.url or faults.append(r.url)
     )
 
-    def open_page(path, pictures=None, thumbnails=0):
-        page.goto(path.as_uri())
+    def open_page(path, picked=""):
+        page.goto("about:blank")
+        page.goto(f"{path.as_uri()}#{picked}")
         widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
         assert min(widths, default=1) > 0
-        if pictures is not None:
-            assert len(widths) == pictures + thumbnails
-            assert sum(width > 500 for width in widths) == pictures
-            assert min(widths) > 300
         return page
 
     yield open_page

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import html
 import json
 import os
 import re
@@ -247,6 +248,11 @@ def read_dataset(root):
     return read_echoes(
         open_scan(scan), times_s, scan.field_strength_t, units=scan.metadata.get("Units")
     )[0]
+
+
+def page_text(path):
+    """Without its markup."""
+    return html.unescape(re.sub("<[^>]*>", "", path.read_text()))
 
 
 def clone_results(source, out, subject, change=None, template_space=True, entities=""):

@@ -165,7 +165,7 @@ def test_many_processes_share_one_output_folder(bids, out, processes):
     assert [process.exitcode for process in running] == [0] * 4
     assert_nothing_is_half_written(out)
     assert len(list(out.rglob("*Chimap.json"))) == 3
-    assert (out / "sub-01.html").read_text().count("<h2>") == 2
+    assert (out / "sub-01.html").read_text().count('class="scan"') == 2
 
 
 def test_neither_the_input_nor_home_is_written_to(bids, out, tmp_path):

@@ -120,11 +120,11 @@ def test_the_verdicts_of_the_page_correct_the_counts(followed, tmp_path, visit):
         return places, lesions["lesions"]["n_rims"]
 
     before, rims = counts()
-    section = visit(out / "sub-01.html").locator("section.scan", has_text="ses-post, other")
+    section = visit(out / "sub-01.html", "scan=sub-01_ses-post").locator(".scans > .view:visible")
     card = section.locator(".finding", has_text="Microbleed").first
     card.locator(".go").click()
     section.locator(".viewer[aria-busy=false]").wait_for()
-    assert float(section.locator("output").inner_text().split(": ")[1].split()[0]) > 0.8
+    assert float(section.locator("output").inner_text().split()[0]) > 800
     card.get_by_text("Reject").click()
     section.locator("td .verdict").first.get_by_text("Confirm").click()
     with section.page.expect_download() as download:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bids_qsm.anatomy import template
-from tests.support import clone_results, only, read_tsv, run_app, set_means, voxels
+from tests.support import clone_results, only, page_text, read_tsv, run_app, set_means, voxels
 
 pytestmark = pytest.mark.usefixtures("remembered_stages")
 
@@ -91,7 +91,7 @@ def test_a_scan_in_serious_doubt_is_named_and_left_out_unless_asked_for(cohort, 
     for options, count in (((), "5"), (("--include-doubtful",), "6")):
         assert run_app(bids, out, *options, level="group") == 0
         assert pallidum(out, "summary")[0]["n"] == count
-        assert "sub-03 (pole)" in (out / "group.html").read_text()
+        assert "sub-03 (pole)" in page_text(out / "group.html")
     expected = ["no", "no", "pole", "no", "no", "no"]
     assert [row["serious_doubt"] for row in pallidum(out, "stats")] == expected
     assert [row["serious_doubt"] for row in quality(out).values()] == expected

@@ -130,4 +130,4 @@ def test_a_dry_run_lists_the_files_and_writes_a_table_to_correct(tmp_path, capsy
     assert f"lesions: {path}" in capsys.readouterr().out
     assert run_app(bids, out, *options) == 0
     assert {one["Role"]: one["Path"] for one in sidecar(out)["Inputs"]}["lesions"] == path.as_uri()
-    assert f"<td>lesions</td><td>{path}</td>" in (out / "sub-01.html").read_text()
+    assert f'<th>lesions</th><td class="text">{path}</td>' in (out / "sub-01.html").read_text()

@@ -65,8 +65,8 @@ def test_a_haematoma_leaves_the_nuclei_as_they_were(patient, scan, derivatives, 
     assert source["Kind"] == "blood"
     assert (record["SeriousDoubts"], "Caveat" in source) == ([], False)
     page = (out / "sub-01.html").read_text()
-    assert f"<td>{source['VolumeML']}</td>" in page
-    assert "No warnings" not in page
+    assert f"<td>{source['VolumeML']:g}</td>" in page
+    assert "This scan needs a look" in page
     assert sidecar(derivatives)["LargeSources"] == []
 
 
@@ -109,7 +109,7 @@ def test_a_calcified_pineal_gland_is_listed_and_moves_nothing(head, derivatives,
     assert [source["Kind"] for source in record["LargeSources"]] == ["calcium"]
     assert record["Warnings"] == sidecar(derivatives)["Warnings"]
     assert max(moves_ppm(tmp_path / "out", derivatives).values()) < 0.004
-    assert "<td>Calcium</td>" in (tmp_path / "out" / "sub-01.html").read_text()
+    assert ">Calcium</button>" in (tmp_path / "out" / "sub-01.html").read_text()
 
 
 def test_a_stimulators_lead_is_named_and_puts_the_map_in_doubt(head, derivatives, tmp_path):

@@ -12,6 +12,7 @@ from bids_qsm.anatomy import template
 from tests.support import (
     clone_results,
     only,
+    page_text,
     read_tsv,
     region_rows,
     run_app,
@@ -51,7 +52,7 @@ def test_the_table_and_the_page_answer_the_question(study, derivatives):
     test = stats.ttest_ind(MEANS_PPM[1:7:2], MEANS_PPM[::2], equal_var=False)
     assert {(row["term"], row["n"]) for row in rows} == {("group[PD]", "7")}
     assert float(rows[0]["t"]) == pytest.approx(test.statistic, rel=1e-4)
-    page = (out / "group.html").read_text()
+    page = page_text(out / "group.html")
     for text in ("sub-08 (pole)", "Effects with 95% intervals", "ordinary least squares"):
         assert text in page
 
@@ -119,7 +120,7 @@ def test_another_outcome_and_chosen_regions_stand_beside_the_first_model(study, 
     assert "pallidum (both), PD − control: +5.1 1/s" in capsys.readouterr().out
     assert "PD − control" in only(folder, "*figure-effects.svg").read_text()
     assert "ppb a year" in only(out / "group" / "figures", "*figure-effects.svg").read_text()
-    assert 'href="../../sub-01.html"' not in (out / "group.html").read_text()
+    assert 'href="../../sub-01.html' not in (out / "group.html").read_text()
     assert {row["outcome"] for row in model_rows(out / "group")} == {"mean_ppm"}
     cells = [
         r for r in read_tsv(only(folder, "*descriptives.tsv")) if r["outcome"] == "r2star_per_s"
