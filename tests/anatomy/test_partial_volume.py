@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from bids_qsm.anatomy import fsl_space, template
+from bids_qsm.anatomy import template
 from bids_qsm.anatomy.partial_volume import corrected_ppm, subvoxel_labels
 from bids_qsm.anatomy.registration import register
 from bids_qsm.anatomy.statistics import describe
 from bids_qsm.anatomy.volume import Volume, grid_points
+from bids_qsm.dataset import fsl_space
 from bids_qsm.dataset.inputs.anchors import read_anatomical
 from bids_qsm.physics.grids.filters import dilate, smooth
 from bids_qsm.physics.grids.zero_filling import resampled
@@ -68,7 +69,8 @@ def test_wide_ventricles_are_measured_and_kept_out_of_the_thalamus(scan):
 
 
 def test_fsls_template_is_brought_onto_ours():
-    theirs, ours = (read_anatomical(template.data_path(name)) for name in ("fsl_t1w", "t1w"))
+    path = template.data_path("t1w")
+    theirs, ours = map(read_anatomical, (path.with_name("MNI152_T1_1mm_brain.nii.gz"), path))
     points = theirs.points()[theirs.data > 0][::20]
 
     def likeness(places):

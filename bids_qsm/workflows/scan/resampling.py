@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bids_qsm.anatomy import fsl_space, template
+from bids_qsm.anatomy import template
 from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.volume import grid_points, sample_together
+from bids_qsm.dataset import fsl_space
 from bids_qsm.dataset.images import new_image, open_image
 from bids_qsm.quantities import Quantity
 from bids_qsm.spaces import COARSE_MM, FSL_MNI, MNI, T1W, Space

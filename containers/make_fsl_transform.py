@@ -1,6 +1,8 @@
-"""The way from FSL's template, MNI152NLin6Asym, to ours. No package has that transform."""
+"""Remake the transform from FSL's template to ours, which the package holds.
 
-import functools
+FSL's template is not for commercial use, so it is read here alone, and is in no image.
+"""
+
 from typing import Any
 
 import nibabel as nib
@@ -12,16 +14,14 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
 from bids_qsm.anatomy.whole_brain.folds import register_to_tissues
-
-# As TemplateFlow has it. FSL's own files hold the same voxels, with x reversed.
-COARSE_GRID = (91, 109, 91), nib.affines.from_matvec(2 * np.eye(3), (-90, -126, -72))
-GRID = (182, 218, 182), nib.affines.from_matvec(np.eye(3), (-91, -126, -72))
+from bids_qsm.dataset.derivatives.transforms import encode_warp
+from bids_qsm.dataset.fsl_space import GRID, TRANSFORM
 
 
-@functools.cache
-def fsl_to_template() -> Warp:
-    """Register the two templates' T1w images nonlinearly, once in a process."""
-    image: Any = nib.as_closest_canonical(nib.load(template.data_path("fsl_t1w")))
+def register_templates() -> Warp:
+    """The two T1w images, nonlinearly."""
+    path = template.data_path("t1w").with_name("MNI152_T1_1mm_brain.nii.gz")
+    image: Any = nib.as_closest_canonical(nib.load(path))
     theirs, ours = image.get_fdata(dtype=np.float32), template.load_template().t1w.astype("f4")
     ours /= np.median(ours[ours > 0])
     theirs[theirs > 0] = match_histograms(theirs[theirs > 0], ours[ours > 0])
@@ -29,3 +29,7 @@ def fsl_to_template() -> Warp:
     moving = Volume(torch.from_numpy(ours), template.AFFINE).coarse(2.0)
     inside = fixed.with_data(fixed.data > 0).blurred(2.0)
     return Warp.of(register_to_tissues([fixed], inside, [moving], torch.clone), *GRID)
+
+
+if __name__ == "__main__":
+    TRANSFORM.write_bytes(encode_warp(register_templates()))
