@@ -36,7 +36,7 @@ install_app() {
         "$PREFIX"/lib/python3*/site-packages/torch/test
     # Isolated mode: the host's PYTHONPATH, PYTHONHOME and ~/.local must not reach in.
     sed -i '1s/$/ -I/' "$PREFIX/bin/bids-qsm" "$PREFIX/bin/bids-qsm-tools"
-    cp LICENSE CREDITS.md "$PREFIX"
+    cp -r LICENSE CREDITS.md licences "$PREFIX"
     chmod -R a+rX "$PREFIX"
 }
 

@@ -12,11 +12,11 @@ DEFAULT_ATLASES = ("MASSP20", "HOSPA")
 
 
 def remove_unused_package_files() -> None:
-    """The packages' licences lie in their dist-info folders, which stay."""
+    """Their licences lie in their dist-info folders, and their data's terms in a README."""
     used = {data_path(name): Path(relative) for name, relative in DATA_FILES.items()}
     for package in {path.parents[len(relative.parts) - 2] for path, relative in used.items()}:
         for path in sorted(package.rglob("*"), reverse=True):
-            if path.is_file() and path not in used:
+            if path.is_file() and path not in used and path.name != "README.md":
                 path.unlink()
             elif path.is_dir() and not any(path.iterdir()):
                 path.rmdir()
