@@ -7,16 +7,21 @@ from bids_qsm.errors import BidsQsmError
 from bids_qsm.release import __version__
 
 if TYPE_CHECKING:
-    from bids_qsm.api import QsmImages, reconstruct, run_group, run_participant
+    from bids_qsm.api import GroupReport, QsmImages, reconstruct, run_group, run_participant
 
 __all__ = [
     "BidsQsmError",
+    "GroupReport",
     "QsmImages",
     "__version__",
     "reconstruct",
     "run_group",
     "run_participant",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -3,32 +3,44 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PosixPath
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from bids_qsm.dataset.images import Image, check_image, open_image
+from bids_qsm.dataset.inputs.anchors import Placed
+from bids_qsm.dataset.inputs.resolution import PlacedLesions
 from bids_qsm.dataset.labels.atlases import load_atlases
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.scans import sidecars
+from bids_qsm.dataset.scans.orientation import from_voxel_axes
 from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
+from bids_qsm.dataset.scans.spin_echo import R2Files
+from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.errors import UsageError
 from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
+from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
 from bids_qsm.networks.device import choose_device
 from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.participant import run_participant_level
+from bids_qsm.workflows.reconstruction.direction import StatedDirection
 from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
 from bids_qsm.workflows.reconstruction.head import isolate_head
 from bids_qsm.workflows.reconstruction.inversion import reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
 from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
+from bids_qsm.workflows.scan import separation
+from bids_qsm.workflows.scan.alignment import OwnLesions
 from bids_qsm.workflows.scan.cohort import RunSummary
+from bids_qsm.workflows.scan.foci import find_foci
+from bids_qsm.workflows.scan.job import SeparationInput
 from bids_qsm.workflows.scan.measurement import analyse_regions
 from bids_qsm.workflows.scan.plan import RegionPlan
 
@@ -50,6 +62,14 @@ class QsmImages:
         labels: The atlas's regions as whole numbers; None without an atlas.
         regions: The region table's rows by column name. A row lacks the values that are n/a.
         warnings: One text for each, with any serious doubts first.
+        paramagnetic: With `separate_sources`, that source in ppm.
+        diamagnetic: The size of the other, likewise.
+        swi: With `swi`, the susceptibility-weighted image.
+        foci: With `microbleeds`, the rows of the table of microbleeds and calcifications.
+        lesions: With `lesions`, the rows of their table.
+        large_sources: A row for each bleed, calcification or implant.
+        quality: The quality measures by their columns' names.
+        serious_doubts: The names of the checks that put the map in serious doubt.
     """
 
     chi: nib.Nifti1Image
@@ -60,6 +80,24 @@ class QsmImages:
     labels: nib.Nifti1Image | None
     regions: list[dict[str, Any]]
     warnings: list[str]
+    paramagnetic: nib.Nifti1Image | None = None
+    diamagnetic: nib.Nifti1Image | None = None
+    swi: nib.Nifti1Image | None = None
+    foci: list[dict[str, Any]] = field(default_factory=list)
+    lesions: list[dict[str, Any]] = field(default_factory=list)
+    large_sources: list[dict[str, Any]] = field(default_factory=list)
+    quality: dict[str, Any] = field(default_factory=dict)
+    serious_doubts: list[str] = field(default_factory=list)
+
+
+class GroupReport(PosixPath):
+    """The path of the group's page.
+
+    Attributes:
+        tables: Each table of that run by its file's name, such as atlas-DGM_desc-iqsm_model.
+    """
+
+    tables: dict[str, pd.DataFrame]
 
 
 def _opened(given: ImageOrPath, name: str, volume: int | None = None) -> Image:
@@ -79,6 +117,12 @@ def _echoes(given: ImageOrPath | Sequence[ImageOrPath], name: str) -> list[Image
     ]
 
 
+def _read_lesions(path: Path, grid: Image, t1w: Path | None) -> OwnLesions:
+    on_grid = (mask := open_image(path)).same_grid(grid)
+    anchor = t1w if t1w and not on_grid and mask.same_grid(open_image(t1w)) else None
+    return OwnLesions.read(PlacedLesions(Placed(path, on_grid, anchor)))
+
+
 def reconstruct(
     phase: ImageOrPath | Sequence[ImageOrPath],
     magnitude: ImageOrPath | Sequence[ImageOrPath],
@@ -94,6 +138,14 @@ def reconstruct(
     reference: str = "brain",
     phase_sign: str = "auto",
     device: str = "auto",
+    b0_direction: Sequence[float] = (),
+    t1w: str | Path | None = None,
+    lesions: str | Path | None = None,
+    microbleeds: bool = False,
+    separate_sources: bool = False,
+    relaxivity: float | None = None,
+    r2_map: str | Path | None = None,
+    swi: bool = False,
 ) -> QsmImages:
     """Reconstruct one scan in memory. Nothing is written.
 
@@ -112,12 +164,20 @@ def reconstruct(
         reference: What reads zero: brain, csf, none, or a region's name.
         phase_sign: positive if phase rises with the field, negative if it falls, or auto.
         device: auto, cpu, cuda or cuda:N.
+        b0_direction: The main field's, along the images' own axes. By default it is the affine's z.
+        t1w: A T1w of this person, which guides the labels.
+        lesions: A mask of lesions. It lies in the scan's world, or in that of a `t1w` on its grid.
+        microbleeds: Whether to look for microbleeds and small calcifications.
+        separate_sources: Whether to separate the paramagnetic and the diamagnetic source.
+        relaxivity: For that, in 1/s for each ppm.
+        r2_map: For that too, a spin echo's map of R2 or T2.
+        swi: Whether to make a susceptibility-weighted image.
 
     Raises:
         BidsQsmError: If an image or an option cannot be used. It says why, and what to do.
     """
-    # Built only to check the options as the command line does.
-    Settings(
+    # This checks the options as the command line does.
+    settings = Settings(
         Path(),
         Path(),
         method=method,
@@ -126,6 +186,10 @@ def reconstruct(
         phase_sign=phase_sign,
         field_strength=field_strength_t,
         device=device,
+        b0_direction=tuple(b0_direction),
+        separate_sources=separate_sources,
+        relaxivity=relaxivity,
+        r2_maps=Path(r2_map) if r2_map else None,
     )
     phases, magnitudes, times_s = (
         _echoes(phase, "phase"),
@@ -154,35 +218,58 @@ def reconstruct(
         network_memory_bytes(None),
         regularisation,
     )
-    plan = RegionPlan(load_atlases([str(atlas)])).referenced_to(reference)
+    plan = RegionPlan(load_atlases([str(atlas)]), finds_foci=microbleeds).referenced_to(reference)
+    t1w_path = Path(t1w) if t1w else None
+    own_lesions = _read_lesions(Path(lesions), grid, t1w_path) if lesions else None
 
     echoes, encoding = read_echoes([images], tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
+    combined = combined_magnitude(echoes) if swi else None
     head, echoes = isolate_head(
         echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape
     )
-    field = fit_head_field(
-        check_echoes(head, echoes, options, chosen, stages), options, chosen, stages
-    )
+    stated = StatedDirection(from_voxel_axes(settings.b0_direction, grid))
+    checked = check_echoes(head, echoes, options, chosen, stages)
     del echoes
-    maps = reconstruct_maps(head, field, options, chosen, stages, SignChoice(phase_sign))
-    regions = analyse_regions(maps.images, plan, device=chosen)
-    result, warnings = regions.images, [*maps.warnings, *encoding.warnings, *regions.warnings]
+    fitted = fit_head_field(checked, options, chosen, stages, stated)
+    del checked
+    maps = reconstruct_maps(head, fitted, options, chosen, stages, SignChoice(phase_sign))
+    separated = separation.Separated(maps.images)
+    if separate_sources:
+        r2_files = R2Files((Path(r2_map),)) if r2_map else None
+        separated = separation.separate_sources(maps.images, SeparationInput(r2_files, relaxivity))
+    regions = analyse_regions(separated.images, plan, t1w_path, (), chosen, own_lesions)
+    result = regions.images
+    warnings = [*maps.warnings, *encoding.warnings, *separated.warnings, *regions.warnings]
+    foci = find_foci(maps.images, regions.registration, warnings).rows if microbleeds else []
+    if combined is not None:
+        combined = susceptibility_weighted(head.view.crop(combined), maps.images).image
     for warning in warnings:
         logger.warning("%s", warning)
 
     def image(volume: Tensor) -> nib.Nifti1Image:
         return grid.like(result.restored(volume))
 
+    def optional(volume: Tensor | None) -> nib.Nifti1Image | None:
+        return None if volume is None else image(volume)
+
     return QsmImages(
         chi=image(result.chi_ppm),
         local_field=image(maps.local_ppm),
         mask=image(result.valid),
         brain_mask=image(result.brain),
-        r2star=None if result.r2star_per_s is None else image(result.r2star_per_s),
+        r2star=optional(result.r2star_per_s),
         labels=next((image(t.segmentation.volume(result.valid)) for t in regions.tables), None),
         regions=[row for table in regions.tables for row in table.rows],
         warnings=list(map(str, warnings)),
+        paramagnetic=optional(result.para_ppm),
+        diamagnetic=optional(result.dia_ppm),
+        swi=optional(combined),
+        foci=foci,
+        lesions=regions.lesion_rows,
+        large_sources=list(map(vars, maps.large_sources)),
+        quality={name: own for name, own in vars(maps.quality).items() if isinstance(own, float)},
+        serious_doubts=[finding.name for finding in maps.findings if finding.serious],
     )
 
 
@@ -204,7 +291,7 @@ def run_participant(bids_dir: str | Path, output_dir: str | Path, **options: Any
     return run_participant_level(Settings(Path(bids_dir), Path(output_dir), **options))
 
 
-def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> Path:
+def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> GroupReport:
     """Summarise the results, and fit any model, as `bids-qsm … group` does.
 
     Args:
@@ -213,11 +300,18 @@ def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> P
         **options: The command line's, with underscores, such as `model="group + age"`.
 
     Returns:
-        The path of the group's report.
+        The path of the group's report, which also has the `tables`.
 
     Raises:
         BidsQsmError: If there are no results, or the model cannot be fitted.
     """
     from bids_qsm.workflows.group.level import run_group_level
 
-    return run_group_level(Settings(Path(bids_dir), Path(output_dir), **options))
+    page, written = run_group_level(Settings(Path(bids_dir), Path(output_dir), **options))
+    report = GroupReport(page)
+    report.tables = {
+        path.stem: pd.read_csv(path, sep="\t", na_values=NOT_AVAILABLE, keep_default_na=False)
+        for path in written
+        if path.suffix == ".tsv"
+    }
+    return report

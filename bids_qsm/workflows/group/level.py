@@ -101,8 +101,8 @@ def _tell(analysis: Analysis) -> None:
             logger.info("%s", line)
 
 
-def run_group_level(settings: Settings) -> Path:
-    """Summarise each method apart, and return the report's path."""
+def run_group_level(settings: Settings) -> tuple[Path, list[Path]]:
+    """Summarise each method apart. Returns the report's path, and those of the tables and maps."""
     use_threads(settings.nprocs)
     analyses, notes = _analyse_tables(settings)
     _require_memory(analyses, settings)
@@ -114,7 +114,7 @@ def run_group_level(settings: Settings) -> Path:
             )
         for line in _warning_lines(analyses, notes):
             logger.info("%s", line)
-        return folder.page
+        return folder.page, []
 
     prepare_output(settings.output_dir, settings.bids_dir)
     with logging_to(settings.output_dir, "group"), locked(settings.output_dir, folder.path.name):
@@ -136,4 +136,4 @@ def run_group_level(settings: Settings) -> Path:
         for analysis in analyses:
             _tell(analysis)
         logger.info("Report: %s", folder.page)
-    return folder.page
+    return folder.page, [folder.path / name for name in written]

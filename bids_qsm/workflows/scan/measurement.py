@@ -21,7 +21,7 @@ from bids_qsm.networks.device import CPU
 from bids_qsm.notices import Notice
 from bids_qsm.physics.grids.filters import dilate
 from bids_qsm.quantities import STEP_PPM
-from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels
+from bids_qsm.workflows.scan.alignment import Aligner, OwnLabels, OwnLesions
 from bids_qsm.workflows.scan.anatomy import Anatomy, find_anatomy, fit_atlas
 from bids_qsm.workflows.scan.plan import NO_REFERENCE, RegionPlan
 
@@ -50,6 +50,7 @@ class RegionResult:
     warnings: list[Notice]
     lesions: Lesions | None = None
     lesion_rows: list[Row] = field(default_factory=list)
+    registration: Registration | None = None
 
 
 def _nuclei(images: ScanImages, registration: Registration | None) -> Tensor:
@@ -203,7 +204,9 @@ def measure_regions(
                 " between its voxels. If they are many, check that the mask is this person's.",
             )
         )
-    return RegionResult(referenced, tables, Reference(name, offset_ppm), warnings, lesions, rows)
+    return RegionResult(
+        referenced, tables, Reference(name, offset_ppm), warnings, lesions, rows, registration
+    )
 
 
 def analyse_regions(
@@ -212,10 +215,14 @@ def analyse_regions(
     t1w: Path | None = None,
     own: Sequence[OwnLabels] = (),
     device: torch.device = CPU,
+    own_lesions: OwnLesions | None = None,
 ) -> RegionResult:
     """Anatomy and measurement in one, where neither is kept."""
-    anatomy = find_anatomy(images, t1w, device) if plan.needs_registration else Anatomy()
-    anatomy.fitted.update({name: fit_atlas(name, images, anatomy, t1w) for name in plan.to_fit})
     aligner = Aligner.to(images)
+    lesions = own_lesions.on(images, aligner) if own_lesions else None
+    marked = images.placed(lesions.numbers) if lesions and lesions.numbers.any() else None
+    is_needed = plan.needs_registration or lesions is not None
+    anatomy = find_anatomy(images, t1w, device, marked) if is_needed else Anatomy()
+    anatomy.fitted.update({n: fit_atlas(n, images, anatomy, t1w, marked) for n in plan.to_fit})
     aligner.adopt(t1w, anatomy.t1w_motion)
-    return measure_regions(images, anatomy, plan, aligner, own)
+    return measure_regions(images, anatomy, plan, aligner, own, lesions)

@@ -37,7 +37,7 @@ from bids_qsm.workflows.scan.anatomy import (
     read_fitted,
 )
 from bids_qsm.workflows.scan.files import ScanFiles
-from bids_qsm.workflows.scan.foci import add_foci
+from bids_qsm.workflows.scan.foci import add_foci, find_foci
 from bids_qsm.workflows.scan.job import (
     ANATOMY,
     MEASUREMENT,
@@ -51,7 +51,7 @@ from bids_qsm.workflows.scan.measurement import RegionResult, measure_regions
 from bids_qsm.workflows.scan.normative import compare_with_norms
 from bids_qsm.workflows.scan.pictures import draw_lesions, draw_pictures
 from bids_qsm.workflows.scan.resampling import resample
-from bids_qsm.workflows.scan.separation import Separated, separate_sources
+from bids_qsm.workflows.scan.separation import Separated, add_unmodelled, separate_sources
 from bids_qsm.workflows.scan.swi import add_swi
 
 logger = logging.getLogger(__name__)
@@ -224,12 +224,14 @@ def process_scan(job: Job) -> None:
     separated = Separated(maps.images)
     if job.separation:
         with stages("sources"):
-            separated = separate_sources(maps.images, job.separation, files)
+            separated = separate_sources(maps.images, job.separation)
+            add_unmodelled(files, separated)
     with stages("regions"):
         regions = measure_regions(separated.images, anatomy, job.plan, aligner, labels, lesions)
     if job.plan.finds_foci:
         with stages("foci"):
-            add_foci(files, maps.images, anatomy.registration, regions.warnings)
+            foci = find_foci(maps.images, anatomy.registration, regions.warnings)
+            add_foci(files, maps.images, foci)
     with stages("figures"):
         files.ready |= draw_pictures(job.outputs, regions, maps.local_ppm, anatomy.registration)
         anchor = aligner.aligned(inputs.lesions.place.anchor) if inputs.lesions else None

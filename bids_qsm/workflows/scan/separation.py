@@ -42,6 +42,7 @@ class Separated:
     images: ScanImages
     warnings: list[Notice] = field(default_factory=list)
     record: Separation | None = None
+    unmodelled: Tensor | None = None
 
     def record_after(self, reference: Reference) -> Separation | None:
         """With its offset from the map as that is referenced."""
@@ -109,7 +110,7 @@ def _unmodelled(images: ScanImages, sources: Sources) -> Tensor:
     return marks
 
 
-def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFiles) -> Separated:
+def separate_sources(images: ScanImages, given: SeparationInput) -> Separated:
     """The maps with both sources, if they have an R2*. A bad spin echo costs only its route."""
     warnings, r2_per_s, relaxivity = list[Notice](), None, given.relaxivity_per_s_ppm
     times_s, tesla = images.echo_times_s, images.field_strength_t or 0
@@ -150,13 +151,6 @@ def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFile
             )
         )
     images = replace(images, para_ppm=sources.paramagnetic_ppm, dia_ppm=sources.diamagnetic_ppm)
-    marks, outputs = _unmodelled(images, sources), files.outputs
-    about = {
-        "Description": "Where the model of the two sources does not hold",
-        "Values": UNMODELLED,
-    }
-    files.add_volume(outputs.path("unmodelled.nii.gz"), marks, about)
-    files.ready[outputs.figure("unmodelled")] = unmodelled_figure(images, marks.numpy())
     separation = Separation(
         ALONE, relaxivity, -sources.zero_ppm, (model.plain, model.iron, model.myelin)
     )
@@ -174,4 +168,15 @@ def separate_sources(images: ScanImages, given: SeparationInput, files: ScanFile
                     f"{name} covers only {covered:.0%} of the map; elsewhere R2 was modelled.",
                 )
             )
-    return Separated(images, warnings, separation)
+    return Separated(images, warnings, separation, _unmodelled(images, sources))
+
+
+def add_unmodelled(files: ScanFiles, separated: Separated) -> None:
+    """The image and the figure of where the sources are not to be trusted."""
+    if (marks := separated.unmodelled) is not None:
+        about = {"Description": "Where the model of the two sources does not hold"}
+        files.add_volume(
+            files.outputs.path("unmodelled.nii.gz"), marks, about | {"Values": UNMODELLED}
+        )
+        figure = unmodelled_figure(separated.images, marks.numpy())
+        files.ready[files.outputs.figure("unmodelled")] = figure
