@@ -91,6 +91,12 @@ def check_machine(
     _require_range("--mem-gb", mem_gb, 0.1, 1e6)
 
 
+def check_direction(given: tuple[float, ...]) -> None:
+    """--b0-direction, if it is given."""
+    if given and not (len(given) == 3 and 0 < math.hypot(*given) < math.inf):
+        raise UsageError("--b0-direction", f"{given} is no direction", "Give three numbers.")
+
+
 def check_regularisation(factor: float) -> None:
     """Refuse a factor far from what the data call for."""
     _require_range("--regularisation", factor, *REGULARISATION_RANGE)
@@ -184,10 +190,7 @@ class Settings:
         for name in ("relaxivity", "r2_maps"):
             if getattr(self, name) and not self.separate_sources:
                 raise UsageError(flag(name), "nothing uses it", "Give --separate-sources with it.")
-        if (given := self.b0_direction) and not (
-            len(given) == 3 and 0 < math.hypot(*given) < math.inf
-        ):
-            raise UsageError("--b0-direction", f"{given} is no direction", "Give three numbers.")
+        check_direction(self.b0_direction)
         if len(self.rescans) == 1:
             raise UsageError("--rescans", "one session is no rescan", "Name two or more.")
         for name in MODEL_OPTIONS:

@@ -94,6 +94,17 @@ def add_machine_options(parser: Any, *, memory: bool = True) -> None:
         )
 
 
+def add_b0_direction(options: argparse._ActionsContainer, default: str) -> None:
+    """`default` says where it comes from otherwise."""
+    options.add_argument(
+        "--b0-direction",
+        type=float,
+        nargs=3,
+        metavar=("I", "J", "K"),
+        help=f"the main field's, along the image's own axes (default: from {default})",
+    )
+
+
 def add_regularisation(parser: Any) -> None:
     """The one setting that trades noise against detail."""
     parser.add_argument(
@@ -291,13 +302,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         help="positive if phase rises with the field, as for Siemens (default: auto)",
     )
     add("--field-strength", type=float, metavar="TESLA", help="for scans whose sidecars lack it")
-    add(
-        "--b0-direction",
-        type=float,
-        nargs=3,
-        metavar=("I", "J", "K"),
-        help="the main field's, along the image's own axes (default: from the header and the data)",
-    )
+    add_b0_direction(reconstruction, "the header and the data")
 
     add(
         "--swi",

@@ -13,6 +13,7 @@ from bids_qsm.cli import dicom
 from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import (
     Parser,
+    add_b0_direction,
     add_folders,
     add_inputs,
     add_lesions,
@@ -31,6 +32,7 @@ from bids_qsm.release import __version__, bundled
 from bids_qsm.settings import (
     DEFAULT_REFERENCE,
     as_tuple,
+    check_direction,
     check_machine,
     check_regularisation,
     lesion_labels,
@@ -80,7 +82,8 @@ def _invert(arguments: argparse.Namespace) -> None:
         network_memory_bytes(arguments.mem_gb),
         arguments.regularisation,
     )
-    invert_file(arguments.field, arguments.mask, arguments.output, options, device)
+    check_direction(direction := tuple(arguments.b0_direction or ()))
+    invert_file(arguments.field, arguments.mask, arguments.output, options, device, direction)
 
 
 def _regions(arguments: argparse.Namespace) -> None:
@@ -274,6 +277,7 @@ def build_parser() -> Parser:
     )
     invert.add_argument("--weights", type=Path, metavar="PATH", help="in place of the shipped ones")
     add_regularisation(invert)
+    add_b0_direction(invert, "the header")
     add_machine_options(invert)
 
     regions = command("regions", _regions, "label and measure the regions of a finished map")

@@ -1,6 +1,7 @@
 """One local field to one susceptibility map."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -12,6 +13,7 @@ from bids_qsm.dataset.derivatives.record import MapRecord, Reference, Step, as_c
 from bids_qsm.dataset.images import encode_image, open_image
 from bids_qsm.dataset.labels.masks import read_mask
 from bids_qsm.dataset.names import NIFTI_EXTENSIONS
+from bids_qsm.dataset.scans.orientation import from_voxel_axes
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.files import write_atomically
 from bids_qsm.methods.base import LocalField, MethodOptions, settled
@@ -28,7 +30,12 @@ MAX_TYPICAL_FIELD_PPM = 0.08
 
 
 def invert_file(
-    field_path: Path, mask_path: Path, output: Path, options: MethodOptions, device: torch.device
+    field_path: Path,
+    mask_path: Path,
+    output: Path,
+    options: MethodOptions,
+    device: torch.device,
+    b0_direction: tuple[float, ...] = (),
 ) -> None:
     """The map is in ppm, referenced to its mean, on the field's grid and with a JSON sidecar."""
     if not output.name.endswith(NIFTI_EXTENSIONS):
@@ -56,6 +63,7 @@ def invert_file(
             remedy,
         )
     grid = Grid.from_affine(image.affine)
+    grid = replace(grid, b0_direction=from_voxel_axes(b0_direction, image) or grid.b0_direction)
     scale = scale_to_head(mask, grid.voxel_mm)
     grid = grid.scaled([scale] * 3)
     box = Box.around(mask, grid.voxel_mm)
