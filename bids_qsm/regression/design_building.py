@@ -13,9 +13,10 @@ from bids_qsm.errors import DataError
 from bids_qsm.notices import Notice
 from bids_qsm.regression.design import INTERCEPT, Design
 from bids_qsm.regression.expressions import BASELINE, LOG
+from bids_qsm.regression.families import BINOMIAL
 from bids_qsm.regression.formula import Formula
-from bids_qsm.regression.generalised import BINOMIAL
-from bids_qsm.regression.levels import natural_order, read_levels
+from bids_qsm.regression.levels import read_levels
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.regression.outcomes import Outcome
 from bids_qsm.regression.variables import Variable, numeric, read_variable
 

@@ -15,7 +15,7 @@ from bids_qsm.regression.expressions import (
     Expression,
     parse_expression,
 )
-from bids_qsm.regression.generalised import POISSON
+from bids_qsm.regression.families import POISSON
 from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, Outcome
 
 LARGEST_INTERACTION = 4

@@ -5,42 +5,14 @@ then a linear model like any other, which makes it a one-step GEE (Liang and Zeg
 may vary far more than Poisson's law says.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import special
 
+from bids_qsm.regression.families import POISSON, Family
 from bids_qsm.regression.fit import Fit
 
 MOST_STEPS, TOLERANCE = 60, 1e-9
 # A fitted log or logit beyond this is on its way to infinity.
 LARGEST_LINEAR = 15.0
-
-
-@dataclass(frozen=True)
-class Family:
-    """An exponential family under its canonical link.
-
-    Attributes:
-        model: Its regression's name.
-        ratio: What the exponential of a coefficient is.
-        mean: The inverse of the link.
-        variance: At a mean.
-        skewness: The derivative of that variance by the mean.
-    """
-
-    model: str
-    ratio: str
-    mean: Callable[[np.ndarray], np.ndarray]
-    variance: Callable[[np.ndarray], np.ndarray]
-    skewness: Callable[[np.ndarray], np.ndarray]
-
-
-POISSON = Family("Poisson", "rate ratio", np.exp, np.positive, np.ones_like)
-BINOMIAL = Family(
-    "logistic", "odds ratio", special.expit, lambda p: p * (1 - p), lambda p: 1 - 2 * p
-)
 
 
 def _last_step(

@@ -1,38 +1,19 @@
 """A column's cells as the levels of a factor: which are one level, and which comes first."""
 
 import collections
-import re
-import unicodedata
 
 import pandas as pd
 
 from bids_qsm.errors import UsageError
 from bids_qsm.notices import Notice
+from bids_qsm.regression.ordering import CONTROL_LEVELS, level_key, natural_order
 
-CONTROL_LEVELS = (
-    *("control", "controls", "ctrl", "ctl", "con", "hc", "nc", "cn", "healthy", "placebo", "sham"),
-)
-_BASELINE = re.compile(
-    r"baseline\d*|base|bl|bsl|before|initial|first|pre([ _-]?(op|test|treatment|dose))?"
-)
 # A column that holds nothing but the words of one line has two levels.
 _PAIRS = (
     ({"no", "n", "false", "f", "0"}, {"yes", "y", "true", "t", "1"}),
     ({"female", "f", "woman", "w"}, {"male", "m", "man"}),
     ({"left", "l"}, {"right", "r"}),
 )
-
-
-def _key(cell: str) -> str:
-    """The same whatever the letters' case and width, a closing full stop, or a session's prefix."""
-    return unicodedata.normalize("NFKC", cell).casefold().removesuffix(".").removeprefix("ses-")
-
-
-def natural_order(cell: str) -> tuple[bool, bool, list[tuple[int, str]]]:
-    """A sort key: controls first, then baselines, and then by the alphabet, with 2 before 10."""
-    key = _key(cell)
-    parts = [(int(p), "") if p.isdecimal() else (-1, p) for p in re.findall(r"\d+|\D+", key)]
-    return key not in CONTROL_LEVELS, not _BASELINE.fullmatch(key), parts
 
 
 def read_levels(
@@ -57,11 +38,11 @@ def read_levels(
     Raises:
         UsageError: If `reference` is none of the levels.
     """
-    keys = {_key(cell) for cell in cells.dropna()}
+    keys = {level_key(cell) for cell in cells.dropna()}
     pair = next((pair for pair in _PAIRS if keys <= pair[0] | pair[1]), ())
 
     def level_of(cell: str) -> str:
-        return next((min(words) for words in pair if _key(cell) in words), _key(cell))
+        return next((min(words) for words in pair if level_key(cell) in words), level_key(cell))
 
     spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for cell in cells.dropna():
@@ -73,7 +54,7 @@ def read_levels(
         if len(written) > 1
     ]
     levels = sorted(usual.values(), key=lambda cell: natural_order(level_of(cell)))
-    if len(controls := [repr(level) for level in levels if _key(level) in CONTROL_LEVELS]) > 1:
+    if len(controls := [repr(level) for level in levels if level_key(level) in CONTROL_LEVELS]) > 1:
         notes.append(
             Notice(
                 "coding",

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from bids_qsm.quantities import PPB_PER_PPM, QUANTITIES, SUSCEPTIBILITY, Quantity
-from bids_qsm.regression.generalised import POISSON, Family
+from bids_qsm.regression.families import POISSON, Family
 
 LESION_PREFIX = "lesion_"
+SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)

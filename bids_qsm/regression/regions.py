@@ -14,7 +14,7 @@ from bids_qsm.regression.fit import Fit, Untestable
 from bids_qsm.regression.generalised import GeneralisedFit
 from bids_qsm.regression.outcomes import Outcome
 
-SIGNIFICANT, LARGEST_LOG = 0.05, 700
+LARGEST_LOG = 700
 COLUMNS = {
     "region": "The structure",
     "hemisphere": "L, R or both",

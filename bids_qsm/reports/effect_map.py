@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import SIGNIFICANT
 from bids_qsm.reports.drawing import BLUE_TO_RED, SliceRow
 from bids_qsm.reports.pictures import Picture
 

@@ -17,8 +17,8 @@ from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.contrasts import Contrast, is_in_ppm, plain_level
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.fit import Untestable
-from bids_qsm.regression.outcomes import Outcome
-from bids_qsm.regression.regions import SIGNIFICANT, RegionModel
+from bids_qsm.regression.outcomes import SIGNIFICANT, Outcome
+from bids_qsm.regression.regions import RegionModel
 from bids_qsm.reports.drawing import BLUE_TO_RED, SliceRow
 from bids_qsm.reports.group_figures import (
     MOST_PANELS,

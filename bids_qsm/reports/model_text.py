@@ -9,9 +9,9 @@ import pandas as pd
 
 from bids_qsm.regression.contrasts import Contrast
 from bids_qsm.regression.design import Design
-from bids_qsm.regression.generalised import BINOMIAL
-from bids_qsm.regression.outcomes import Outcome
-from bids_qsm.regression.regions import LARGEST_LOG, SIGNIFICANT
+from bids_qsm.regression.families import BINOMIAL
+from bids_qsm.regression.outcomes import SIGNIFICANT, Outcome
+from bids_qsm.regression.regions import LARGEST_LOG
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
 
 MOST_FINDINGS, MOST_ANSWERS = 20, 3

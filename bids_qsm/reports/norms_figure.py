@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.norms import Norm
-from bids_qsm.regression.outcomes import OUTCOMES
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import OUTCOMES, SIGNIFICANT
 from bids_qsm.regression.saved_norms import Covariate, SavedNorms
 from bids_qsm.reports.pictures import STYLE, WIDTH_INCHES, png_of
 from bids_qsm.reports.region_names import title_of

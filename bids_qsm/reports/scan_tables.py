@@ -8,8 +8,7 @@ from urllib.parse import unquote
 from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.text.tables import parse_number, read_json, read_table
 from bids_qsm.quantities import PPB_PER_PPM, QUANTITIES
-from bids_qsm.regression.outcomes import OUTCOMES
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import OUTCOMES, SIGNIFICANT
 from bids_qsm.reports.region_names import place_of
 from bids_qsm.reports.tables import NONE, Column, Row, ShownTable, region_cells, region_columns
 from bids_qsm.reports.usual import QUALITY_MEASURES, unusual

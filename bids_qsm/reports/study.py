@@ -14,7 +14,7 @@ from pathlib import Path
 from bids_qsm.dataset.derivatives.outputs import locked
 from bids_qsm.files import write_atomically
 from bids_qsm.records import from_table
-from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.reports.pages import render
 
 NAME = "reports.html"

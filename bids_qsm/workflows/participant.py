@@ -17,7 +17,6 @@ from bids_qsm.errors import BidsQsmError
 from bids_qsm.method_table import DEFAULT_METHOD, METHODS
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.networks.device import choose_device, use_threads
-from bids_qsm.regression.saved_norms import read_norms
 from bids_qsm.settings import DEFAULT_REFERENCE, GROUP_OPTIONS, Settings, require_choice
 from bids_qsm.workflows.reconstruction.job import ReconstructionInput
 from bids_qsm.workflows.running.log_file import logging_to
@@ -83,7 +82,12 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         settings.regularisation,
     )
     found = [one.entities for group in (findings.scans, findings.refusals) for one in group]
-    norms = read_norms(settings.norms_file) if settings.norms_file else None
+    norms = None
+    if settings.norms_file:
+        # It loads pandas, which nothing else of a scan needs.
+        from bids_qsm.regression.saved_norms import read_norms
+
+        norms = read_norms(settings.norms_file)
     usual = norms.values_of("reference")[0] if norms else DEFAULT_REFERENCE
     planner = _planner(settings, method.name, settings.reference or usual, found)
     device = choose_device(settings.device)

@@ -1,5 +1,7 @@
 import json
 import math
+import subprocess
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -182,3 +184,9 @@ def test_a_thin_slab_gets_a_warning(scan, tmp_path):
     stored.phase, stored.magnitude = stored.phase[..., 32:50], stored.magnitude[..., 32:50]
     assert run_app(stored.write(tmp_path / "bids"), tmp_path / "out", *QUICK) == 0
     assert "The slab is 36 mm thick" in " ".join(sidecar(tmp_path / "out")["Warnings"])
+
+
+def test_a_scan_does_not_wait_for_the_group_levels_libraries():
+    code = "import sys, bids_qsm.workflows.participant; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert {"torch", "pandas", "scipy.stats", "matplotlib"} & set(loaded.split()) == {"torch"}

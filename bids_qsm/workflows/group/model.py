@@ -17,13 +17,8 @@ from bids_qsm.regression.design import Design
 from bids_qsm.regression.design_building import make_design
 from bids_qsm.regression.expressions import SYNTAX
 from bids_qsm.regression.formula import Formula, parse_formula
-from bids_qsm.regression.regions import (
-    SIGNIFICANT,
-    RegionModel,
-    effect_table,
-    fit_regions,
-    fit_units,
-)
+from bids_qsm.regression.outcomes import SIGNIFICANT
+from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions, fit_units
 from bids_qsm.reports.usual import measures_as_cells
 from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.group.cohort import Cohort, Result, name_some

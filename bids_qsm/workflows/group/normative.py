@@ -12,8 +12,9 @@ from bids_qsm.errors import DataError, UsageError
 from bids_qsm.notices import Notice
 from bids_qsm.regression.design import Design
 from bids_qsm.regression.expressions import BASELINE, parse_expression
-from bids_qsm.regression.levels import natural_order, read_levels
+from bids_qsm.regression.levels import read_levels
 from bids_qsm.regression.norms import COLUMNS, LEAST_DF, Norm, fit_norm
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, OUTCOMES, REGION_OUTCOMES
 from bids_qsm.regression.saved_norms import AtlasNorms, SavedNorms, Setting, covariates_of
 from bids_qsm.workflows.group.cohort import Cohort, name_some

@@ -8,7 +8,7 @@ from bids_qsm.dataset.text.identifiers import matching_label
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.errors import UsageError
 from bids_qsm.notices import Notice
-from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.regression.outcomes import REGION_OUTCOMES
 from bids_qsm.regression.reliability import COLUMNS, LEAST_PEOPLE, reliability
 from bids_qsm.workflows.group.cohort import Cohort

@@ -9,8 +9,7 @@ from bids_qsm.anatomy import lesions
 from bids_qsm.anatomy.statistics import BRAIN
 from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.contrasts import plain_level
-from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, Outcome
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, SIGNIFICANT, Outcome
 from bids_qsm.reports.group_figures import both_sides
 from bids_qsm.reports.model_text import shown_size, shown_unit
 from bids_qsm.reports.region_names import place_of, title_of

@@ -11,7 +11,7 @@ from bids_qsm.dataset.names import join_entities
 from bids_qsm.dataset.text.phenotypes import Phenotypes
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE, parse_number, read_table
 from bids_qsm.findings import FOCI
-from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.regression.outcomes import OUTCOMES
 from bids_qsm.regression.variables import OLDEST_YEARS
 from bids_qsm.workflows.group.cohort import Cohort, Result

@@ -10,7 +10,7 @@ from bids_qsm.findings import FOCI
 from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.design_building import allows_for
-from bids_qsm.regression.regions import SIGNIFICANT
+from bids_qsm.regression.outcomes import SIGNIFICANT
 from bids_qsm.reports.methods_text import atlas_sentence, reference_sentence
 from bids_qsm.reports.model_text import (
     NORMS_SENTENCE,

@@ -32,7 +32,7 @@ from bids_qsm.findings import ABSENT, CENTRE_COLUMNS, FINDINGS, NO, Findings
 from bids_qsm.fingerprints import Fingerprinter
 from bids_qsm.notices import Notice
 from bids_qsm.quantities import SUSCEPTIBILITY
-from bids_qsm.regression.levels import natural_order
+from bids_qsm.regression.ordering import natural_order
 from bids_qsm.workflows.scan.job import FOLLOWING, MEASUREMENT
 
 logger = logging.getLogger(__name__)

@@ -1,23 +1,26 @@
 """--norms at the participant level: one scan against the controls of its own scanner."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bids_qsm.dataset.derivatives.outputs import ScanOutputs, to_json
 from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.dataset.text.tables import format_table, heading
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.notices import Notice
-from bids_qsm.regression.design import Design
-from bids_qsm.regression.norms import COLUMNS, Norm
 from bids_qsm.regression.outcomes import OUTCOMES
-from bids_qsm.regression.saved_norms import SavedNorms
 from bids_qsm.reports.usual import measures_as_cells
 from bids_qsm.workflows.scan.measurement import RegionTable
+
+if TYPE_CHECKING:
+    from bids_qsm.regression.design import Design
+    from bids_qsm.regression.norms import Norm
+    from bids_qsm.regression.saved_norms import SavedNorms
 
 NORMS = "norms"
 
@@ -30,7 +33,7 @@ class NormsInput:
     cells: dict[str, str]
 
     @classmethod
-    def of(cls, saved: SavedNorms, phenotypes: dict[str, str]) -> "NormsInput":
+    def of(cls, saved: SavedNorms, phenotypes: dict[str, str]) -> NormsInput:
         """From all of a person's cells, whose headings may be spelt in another way."""
         wanted = {heading(one.column): one.column for one in saved.covariates}
         own = ((heading(column), cell) for column, cell in phenotypes.items())
@@ -74,7 +77,10 @@ def compare_with_norms(
     given: NormsInput, outputs: ScanOutputs, record: ScanRecord, tables: list[RegionTable]
 ) -> tuple[dict[Path, bytes | str], list[Notice]]:
     """Each atlas's z-scores and their figure, by path; and the warnings."""
-    # Matplotlib is slow to load, and nothing else of a scan needs it.
+    # These are slow to load, and nothing else of a scan needs them.
+    import pandas as pd
+
+    from bids_qsm.regression.norms import COLUMNS
     from bids_qsm.reports.norms_figure import norms_figure
 
     saved, files = given.saved, dict[Path, bytes | str]()
