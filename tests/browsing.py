@@ -4,7 +4,10 @@ import os
 import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
+
+# The default of 5 s is too short for a busy machine.
+expect.set_options(timeout=30_000)
 
 
 def program(*names):
@@ -41,6 +44,20 @@ def browser():
         yield playwright.chromium.launch(executable_path=path)
 
 
+def settle(page):
+    """Let the messages between a page and its hidden frame arrive, there and back."""
+    for frame in 2 * page.frames[::-1]:
+        frame.evaluate("() => new Promise((done) => setTimeout(done))")
+
+
+def follow(link, **how):
+    """Click a link to another page, and wait until that page's scripts have run."""
+    settle(link.page)
+    with link.page.expect_event("load"):
+        link.click(**how)
+    settle(link.page)
+
+
 @pytest.fixture
 def visit(browser):
     """Opens a page, which must ask for nothing, log nothing and draw all its pictures."""
@@ -53,8 +70,10 @@ def visit(browser):
     )
 
     def open_page(path, picked=""):
+        settle(page)
         page.goto("about:blank")
         page.goto(f"{path.as_uri()}#{picked}")
+        settle(page)
         widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
         assert min(widths, default=1) > 0
         return page

@@ -23,6 +23,7 @@ from bids_qsm.regression.outcomes import DEFAULT_OUTCOME
 from bids_qsm.reports.group_figures import region_figures
 from bids_qsm.reports.label_figure import LabelImage
 from bids_qsm.reports.methods_text import methods_paragraph
+from tests.browsing import follow
 from tests.support import ROOT, clone_results, run_app, sidecar
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;</b>"
@@ -112,7 +113,7 @@ def test_the_group_page_sorts_links_and_shows_markup_as_text(derivatives, tmp_pa
     for expected in (["sub-03", "sub-01", "sub-02"], ["sub-02", "sub-01", "sub-03"]):
         page.locator(".participants").get_by_role("button", name="age").click()
         assert page.locator(".participants tbody a").all_inner_texts() == expected
-    page.click(".participants >> text=sub-03")
+    follow(page.locator(".participants >> text=sub-03"))
     assert "sub-03.html#" in page.url
 
 

@@ -10,6 +10,11 @@ from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.reports.viewer import Mosaic
 from tests.support import only, voxels
 
+SCROLLED = """(top) => new Promise((done, fail) => {
+    setInterval(() => scrollY > top && done(), 20);
+    setTimeout(() => fail(new Error("the page did not scroll")), 20000);
+})"""
+
 
 def readout(page):
     page.wait_for_selector(".viewer[aria-busy=false]")
@@ -119,7 +124,8 @@ def test_the_wheel_scrolls_the_page_until_the_viewer_is_clicked(derivatives, vis
     (plane := page.get_by_label("Axial plane")).hover()
     before, top = point(page), page.evaluate("scrollY")
     page.mouse.wheel(0, 60)
-    page.wait_for_function(f"scrollY > {top}")
+    # The page's policy forbids the eval by which Playwright polls.
+    page.evaluate(SCROLLED, top)
     assert point(page) == before
     plane.click()
     page.mouse.wheel(0, 60)
