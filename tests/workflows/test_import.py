@@ -27,7 +27,7 @@ def tool(*words):
 
 def listed(scan, tmp_path, capsys, names):
     """A dry run's exit code, each role's file and its warnings. A name's end says what it holds."""
-    chi, source = scan.chi_ppm.numpy(), (np.abs(scan.chi_ppm) + 0.001 * scan.brain).numpy()
+    chi, source = scan.chi_ppm.numpy(), (scan.chi_ppm.abs() + 0.001 * scan.brain).numpy()
     kinds = {"mask|dseg": scan.brain.byte(), "mag_|mag$|T1w": scan.echoes.magnitude[0]}
     kinds |= {"para|pos|weights|R2star": source, "field|/a$": scan.local_ppm * scan.brain, "": chi}
     for name in names:

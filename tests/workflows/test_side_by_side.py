@@ -1,5 +1,6 @@
 """Several scans at once, in worker processes and within the memory."""
 
+import functools
 import os
 import signal
 import subprocess
@@ -74,7 +75,11 @@ def test_workers_give_the_files_of_one_scan_at_a_time(bids, tmp_path, capsys):
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_ends_every_worker(bids, tmp_path, number, code):
     words = [sys.executable, "-u", "-m", "bids_qsm", bids, tmp_path / "out", "participant", *QUICK]
-    with subprocess.Popen([*words, "--nprocs", "2"], stdout=subprocess.PIPE, text=True) as app:
+    # A shell's background job ignores Ctrl-C, and passes that on.
+    heeding = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        [*words, "--nprocs", "2"], stdout=subprocess.PIPE, text=True, preexec_fn=heeding
+    ) as app:
         next(line for line in app.stdout if line.startswith("Starting"))
         app.send_signal(number)
         # The workers share its output, which ends only when the last of them has.
