@@ -51,8 +51,8 @@ class _Part:
 
 
 def plain_level(level: str) -> str:
-    """A session's label without its prefix."""
-    return level.removeprefix("ses-")
+    """A session's label without its prefix, unless it would then read as a number."""
+    return level if (label := level.removeprefix("ses-")).isdecimal() else label
 
 
 def is_in_ppm(variable: Expression) -> bool:

@@ -10,7 +10,7 @@ from bids_qsm.regression.outcomes import SIGNIFICANT
 from bids_qsm.reports.drawing import BLUE_TO_RED, SliceRow
 from bids_qsm.reports.pictures import Picture
 
-PLANES, MARGIN_MM, MOST_NAMED = 4, 14.0, 3
+PLANES, MARGIN_MM, MOST_NAMED, MOST_UNSEEN = 4, 14.0, 3, 6
 WINDOW_PPM = (-0.15, 0.25)
 FAINT, SIGNIFICANT_WEIGHT = 0.45, 20
 
@@ -81,19 +81,20 @@ def effect_map(
     opacity = np.where(found, 1, FAINT)[owners]
     row.show(sizes[owners], (-limit, limit), unit=unit, colours=BLUE_TO_RED, opacity=opacity)
     row.outline_labels(owners * found[owners], ["black"] * len(effects))
-    unseen = {place - 1 for place in painted if found[place]}
     for place, added in enumerate(planes.values()):
         named = sorted((effects[n] for n in added if found[n + 1]), key=lambda one: one.q)
         lines = [f"{one.title}, q = {one.q:.2g}" for one in named[:MOST_NAMED]]
         more = [f"and {len(named) - MOST_NAMED} more"] if named[MOST_NAMED:] else []
         row.caption(place, "\n".join(lines + more))
-        unseen -= set(added.tolist())
-    return row, f" Significant regions in other planes: {len(unseen)}." if unseen else ""
+    seen = set(np.unique(owners[..., list(planes)]).tolist())
+    unseen = [effects[place - 1].title for place in sorted(painted - seen - {0}, reverse=True)]
+    rest = f", and {len(unseen) - MOST_UNSEEN} more" if unseen[MOST_UNSEEN:] else ""
+    return row, f" Not in these planes: {'; '.join(unseen[:MOST_UNSEEN])}{rest}." if unseen else ""
 
 
 def effect_picture(name: str, words: str, scan: str, row: SliceRow, lacking: str) -> Picture:
     """With its caption. `words` name the effect."""
-    key = f"Solid and outlined where q is below {SIGNIFICANT}, and faint elsewhere"
+    key = f"Solid where q < {SIGNIFICANT} for that side or for both together, and faint elsewhere"
     caption = f"The effect “{words}”, drawn on the map and the labels of {scan}. {key}.{lacking}"
     return Picture.of_slices(
         f"brain{name}", "On the brain", caption, row, f"{words}. {key}.", words

@@ -184,7 +184,7 @@ def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
     return _SENTENCES[step.name].format_map(vars(step) | phrases)
 
 
-def atlas_sentence(name: str, *, is_own: bool) -> str:
+def _atlas_sentence(name: str, *, is_own: bool) -> str:
     """Where an atlas's regions came from. One that `is_own` was the user's labels of a person."""
     if is_own:
         return (
@@ -217,26 +217,26 @@ def _separation_sentence(own: Separation) -> str:
     )
     return (
         f"Paramagnetic and diamagnetic sources were separated (Shin 2021) from {r2}, and a"
-        f" relaxivity of {own.relaxivity_per_s_ppm:g}/s/ppm. R2* was corrected for the field's"
-        " gradient and the noise floor, and denoised by diffusion within the map's edges."
+        f" relaxivity of {own.relaxivity_per_s_ppm:g}/s/ppm. For that, R2* was denoised by"
+        " diffusion within the map's edges."
     )
 
 
-def _opening(record: ScanRecord) -> list[str]:
+def _opening(record: ScanRecord, *, with_acquisition: bool) -> list[str]:
     version = record.software.version
     if (sign := record.phase_sign) is None:
         made = f"Susceptibility maps were made by other software ({record.method})"
         return [f"{made}, and measured with bids-qsm {version}."]
     source = next((step.source for step in record.steps if step.source), "image header")
     return [
-        _acquisition(record.acquisition),
+        _acquisition(record.acquisition) if with_acquisition else "",
         f"They were processed with bids-qsm {version}, with the main field's direction taken from"
         f" the {source} and the phase sign taken as {sign.sign}"
         f" {_SIGN_SOURCES[sign.decided_by]}.",
     ]
 
 
-def reference_sentence(region: str, *, has_sources: bool = False) -> str:
+def _reference_sentence(region: str, *, has_sources: bool = False) -> str:
     """What reads zero."""
     referenced = {
         "none": "are not referenced",
@@ -248,9 +248,12 @@ def reference_sentence(region: str, *, has_sources: bool = False) -> str:
     return f"Susceptibility values {referenced.get(region, other)}."
 
 
-def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list[str]]:
+def methods_paragraph(
+    record: ScanRecord, atlases: list[str], *, with_acquisition: bool = True
+) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
-    reference, weights, sentences = record.reference.region, record.weights, _opening(record)
+    reference, weights = record.reference.region, record.weights
+    sentences = _opening(record, with_acquisition=with_acquisition)
     has_magnitude = Step("map-alone") not in record.steps
     step_sentences = {s.name: _step_sentence(s, has_magnitude=has_magnitude) for s in record.steps}
     registration, *findings = (
@@ -262,15 +265,20 @@ def methods_paragraph(record: ScanRecord, atlases: list[str]) -> tuple[str, list
     if weights.origin:
         checksums = ", ".join(value[:12] for value in weights.sha256.values())
         sentences.append(f"{_WEIGHTS[weights.origin]} (SHA-256 {checksums}).")
+    if record.acquisition.echo_times_ms[1:]:
+        sentences.append(
+            "R2* was fitted to the magnitude's decay, allowing for the field's gradient and the"
+            " noise floor."
+        )
     if record.separation:
         sentences.append(_separation_sentence(record.separation))
     if not record.quality.registration_failed:
         sentences += filter(None, [registration])
         sentences += (
-            atlas_sentence(n, is_own=False) for n in atlases if n not in record.own_labels
+            _atlas_sentence(n, is_own=False) for n in atlases if n not in record.own_labels
         )
-    sentences += (atlas_sentence(n, is_own=True) for n in atlases if n in record.own_labels)
+    sentences += (_atlas_sentence(n, is_own=True) for n in atlases if n in record.own_labels)
     sentences += filter(None, findings)
-    sentences.append(reference_sentence(reference, has_sources=bool(record.large_sources)))
-    paragraph = " ".join(sentences)
+    sentences.append(_reference_sentence(reference, has_sources=bool(record.large_sources)))
+    paragraph = " ".join(filter(None, sentences))
     return paragraph, cited_in(paragraph)

@@ -168,6 +168,10 @@ def _by_level(design: Design, name: str, contrasts: list[Contrast]) -> _Plot:
     caption = f"By {name}: every person, and the model's mean with its 95% interval"
     key = {"A person": dot("grey"), f"The model's {_MEAN}": dot("k", marker="_", linestyle="-")}
     labels, contrast = (name, _label(outcome)), _tested(contrasts, [name])
+    partners = {other for term in design.formula.terms if name in term for other in term} - {name}
+    if pooled := sorted(partners & design.levels.keys()):
+        # The term's own q is of one level of its partner, and so not of what is drawn.
+        caption, contrast = f"{caption}, over all levels of {' and '.join(pooled)}", None
     return _Plot(f"by{name}", f"By {name}", caption, draw, labels, key, contrast)
 
 

@@ -1,5 +1,7 @@
 """A study's model in words: its methods paragraph, and its findings for the terminal."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +15,9 @@ from bids_qsm.regression.families import BINOMIAL
 from bids_qsm.regression.outcomes import SIGNIFICANT, Outcome
 from bids_qsm.regression.regions import LARGEST_LOG
 from bids_qsm.regression.voxels import CLUSTER_FORMING_P
+from bids_qsm.reports.region_names import title_of
 
+_NAMED_SIDE = re.compile("_(L|R|both)$")
 MOST_FINDINGS, MOST_ANSWERS = 20, 3
 RELIABILITY_SENTENCE = "Test-retest reliability was the one-way ICC(1,1) (Shrout 1979)."
 NORMS_SENTENCE = (
@@ -83,18 +87,25 @@ def _sample(design: Design) -> str:
 
 
 def model_paragraph(
-    design: Design, atlases: Sequence[str], regions: Sequence[str], voxels: str
+    design: Design, effects: Mapping[str, pd.DataFrame], regions: Sequence[str], voxels: str
 ) -> str:
     """In a paper's words. `regions` are --regions, and `voxels` tells of the voxel-wise test."""
     terms = str(design.formula).rpartition("~ ")[2]
+    atlases, counts = list(effects), [n for one in effects.values() for n in one["n_scans"] if n]
+    regions = [title_of(*_NAMED_SIDE.split(name)[:2]).lower() for name in regions]
     whole = f"{'each of the atlases' if atlases[1:] else 'the atlas'} {', '.join(atlases)}"
     family = (
-        f"the regions {', '.join(regions)} of {whole}" if regions else f"all regions of {whole}"
+        f"the chosen regions ({'; '.join(regions)}) of {whole}"
+        if regions
+        else f"all regions of {whole}"
     )
     each = " in each region" if design.formula.is_by_region else ""
     sentences = [
         f"{design.formula.outcome.title}{each} was modelled as {terms} in {_sample(design)}, by"
         f" {fit_in_words(design)}. In the model, {'; '.join(_codings(design))}.",
+        f"A scan was left out where it had no value, so the least number was {min(counts):.0f}."
+        if min(counts, default=math.inf) < len(design.visits)
+        else "",
         "Each lesion was an observation." if design.formula.outcome.is_of_lesions else "",
         "P values are two-sided. The false discovery rate (Benjamini 1995) was controlled for each"
         f" term over {family}, with the sides that were tested in one family."
@@ -105,7 +116,7 @@ def model_paragraph(
     return " ".join(filter(None, sentences))
 
 
-def _distinct(contrasts: list[Contrast]) -> dict[str, Contrast]:
+def distinct(contrasts: list[Contrast]) -> dict[str, Contrast]:
     """By term. The reference group's own change is also a coefficient, and stands once."""
     return {one.term: one for one in {c.weights.tobytes(): c for c in contrasts}.values()}
 
@@ -132,7 +143,7 @@ class Answers:
     @classmethod
     def of(cls, design: Design, contrasts: list[Contrast], table: pd.DataFrame) -> "Answers":
         """From the table of effects."""
-        by_term, question = _distinct(contrasts), set(design.formula.question)
+        by_term, question = distinct(contrasts), set(design.formula.question)
         asked = [term for term, one in by_term.items() if set(one.variables) == question]
         table = table[table["term"].isin(by_term) & table["p"].notna()]
         is_asked, is_found = table["term"].isin(asked), table["q"] < SIGNIFICANT
@@ -158,7 +169,7 @@ def findings_in_words(
     method: str, design: Design, contrasts: list[Contrast], effects: dict[str, pd.DataFrame]
 ) -> Iterator[str]:
     """The sample and the reference levels. By atlas, the first term and what else is found."""
-    formula, by_term = design.formula, _distinct(contrasts)
+    formula, by_term = design.formula, distinct(contrasts)
     people = max((int(table["n"].max()) for table in effects.values()), default=0)
     lacking = f"; {people} have values" if 0 < people < design.people.nunique() else ""
     yield f"{method}: {formula}; n = {design.people.nunique()} ({_sample(design)}{lacking})."

@@ -68,6 +68,10 @@ def _new(rows: list[dict[str, Any]]) -> str:
     return f"; {count} new since the visit before" if count else ""
 
 
+def _only_side(cells: Mapping[str, Any]) -> str:
+    return ", right only" if cells["L"] is None else ", left only" if cells["R"] is None else ""
+
+
 def findings_of(section: Mapping[str, Any], record: ScanRecord) -> Iterator[tuple[str, str]]:
     """Each sentence, with the part of the page that shows it."""
     kinds = collections.Counter(one.kind for one in record.large_sources)
@@ -93,8 +97,8 @@ def findings_of(section: Mapping[str, Any], record: ScanRecord) -> Iterator[tupl
     rows = [row for table in section["tables"].values() for row in table.rows]
     cells = {row.region: row.cells for row in reversed(rows) if row.cells["mean_ppm"] is not None}
     if values := [
-        f"{cells[name]['title']} {PPB_PER_PPM * cells[name]['mean_ppm']:.0f} ppb."
+        f"{own['title']} {PPB_PER_PPM * own['mean_ppm']:.0f} ppb{_only_side(own)}."
         for name in NUCLEI
-        if name in cells
+        if (own := cells.get(name))
     ]:
         yield " ".join(values), "regions"

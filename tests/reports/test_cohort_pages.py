@@ -13,7 +13,18 @@ from playwright.sync_api import expect
 
 from bids_qsm.reports import thumbnails
 from bids_qsm.reports.participant import write_participant_report
-from tests.support import NAME, QUICK, ROOT, Stored, clone_results, only, read_tsv, run_app
+from tests.browsing import follow, settle
+from tests.support import (
+    NAME,
+    QUICK,
+    ROOT,
+    Stored,
+    clone_results,
+    only,
+    page_text,
+    read_tsv,
+    run_app,
+)
 
 MODEL = ("--model", "group * age", "--permutations", 0)
 FITS = "all => all.map(table => table.getBoundingClientRect().right <= innerWidth)"
@@ -122,9 +133,14 @@ def test_the_first_screen_names_what_is_wrong_by_weight_and_what_was_found(cohor
     expect(page.locator(".methods")).to_be_in_viewport()
     for always in (".contents", ".review button"):
         expect(page.locator(always)).to_be_in_viewport()
-    for words in ("included 13 scans of 13 people", "1 further scan was excluded", "atlas DGM"):
+    for words in (
+        "included 13 scans of 13 people",
+        "1 further scan was excluded",
+        "atlas DGM",
+        "Gao 2022",
+    ):
         assert words in page.inner_text(".methods")
-    page.locator(".state").get_by_role("link", name="sub-02").first.click()
+    follow(page.locator(".state").get_by_role("link", name="sub-02").first)
     assert page.inner_text(".state h3") == "This scan needs a look"
     assert "A bleed." in page.inner_text(".notice.warning")
 
@@ -140,15 +156,15 @@ def test_next_follows_the_need_and_back_finds_the_same_place_of_the_same_model(
     assert page.locator(".quality .unusual").all_inner_texts() == ["40"]
     (link := page.locator(".quality").get_by_text("sub-02")).scroll_into_view_if_needed()
     place = link.bounding_box()
-    link.click()
-    page.click("[rel=next]")
+    follow(link)
+    follow(page.locator("[rel=next]"))
     page.wait_for_url("**/sub-04.html#*")
     assert "Tilt from the main field (°) is 40, where up to 30" in page.inner_text(".state")
     expect(page.locator(".route")).to_contain_text("3 of 14")
-    page.get_by_text("Back to the group").click()
+    follow(page.get_by_text("Back to the group"))
     page.wait_for_url(f"{(out / 'group.html').as_uri()}#*quantity=R2*")
     assert link.bounding_box() == pytest.approx(place, abs=1)
-    visit(out / "sub-04.html").get_by_text("Back to the group").click()
+    follow(visit(out / "sub-04.html").get_by_text("Back to the group"))
     page.wait_for_url("**/model-plain/group.html#*")
 
 
@@ -162,9 +178,10 @@ def test_a_point_leads_to_its_person_and_back_keeps_the_order(cohort, visit):
     first_panel = points[(points < 290).all(1)]
     scale = picture.bounding_box()["width"] / int(picture.get_attribute("width"))
     x, y = (scale * first_panel[first_panel[:, 0].argmin()]).tolist()
-    picture.click(position={"x": x, "y": y})
+    follow(picture, position={"x": x, "y": y})
     page.wait_for_url(f"**/{order[0]}.html#*")
     page.go_back()
+    settle(page)
     assert page.locator(".participants tbody a").all_inner_texts() == order != sorted(order)
 
 
@@ -285,7 +302,7 @@ def test_a_link_opens_its_own_visit_and_method_even_if_that_failed(tmp_path, vis
         assert run_app(bids, out, *QUICK, "--method", method) == 65
     assert run_app(bids, out, level="group") == 0
     page = visit(out / "group.html", "method=tv")
-    page.locator(".thumbnails").get_by_role("link", name="sub-2_ses-a").last.click()
+    follow(page.locator(".thumbnails").get_by_role("link", name="sub-2_ses-a").last)
     assert page.locator(".scans > .tabs button").all_inner_texts()[:3] == [
         "sub-2_ses-b, tkd",
         "sub-2_ses-b, tv",
@@ -334,3 +351,14 @@ def test_thumbnails_share_a_fixed_room_and_the_first_get_more(derivatives, tmp_p
     assert all(pictures)
     assert sum(map(len, pictures)) <= thumbnails.TOTAL_BYTES / 20
     assert len(pictures[0]) > 2 * len(pictures[-1])
+
+
+def test_a_scan_that_lacks_the_tested_side_is_named_and_counted(cohort, tmp_path):
+    out = shutil.copytree(cohort, tmp_path / "out")
+    path = only(out / "sub-05", "*stats.tsv")
+    path.write_text(re.sub(r"(putamen\tL(\t[^\t]*){3})\t[^\t]*", r"\1\tn/a", path.read_text()))
+    options = "--model", "group", "--regions", "putamen_L", "--permutations", 0
+    assert run_app(cohort.parent / "bids", out, *options, level="group") == 0
+    text = page_text(out / "group.html")
+    for words in ("putamen_L (sub-05)", "the least number was 12", "(putamen, left)"):
+        assert words in text

@@ -149,6 +149,9 @@ class Viewer {
   goToTyped() {
     const typed = [..."xyz"].map((axis) => this.control(axis).valueAsNumber);
     this.planes.mm = typed.map((mm, axis) => (isNaN(mm) ? this.planes.mm[axis] : mm));
+    // Rounding one coordinate to its voxel must not move the others, unless the place is out of view.
+    const away = Math.hypot(...typed.map((mm, axis) => mm - this.planes.mm[axis]));
+    this.typedAt = away < Math.hypot(...this.scan.voxel) ? this.planes.at : null;
     this.draw();
   }
 
@@ -185,7 +188,7 @@ class Viewer {
     const reading = this.layer.step ? `${Math.round(scale * values[at])} ${unit}` : "no value in this layer";
     const parts = [isNaN(values[at]) ? "no map" : reading, SIDES[sides[at]], labels?.[at] && atlas.titles[labels[at] - 1]];
     this.root.querySelector("output").textContent = parts.filter(Boolean).join(", ");
-    mm?.forEach((value, axis) => (this.control("xyz"[axis]).value = Number(value.toFixed(1))));
+    if (at !== this.typedAt) mm?.forEach((value, axis) => (this.control("xyz"[axis]).value = Number(value.toFixed(1))));
     this.remember();
     this.root.ariaBusy = false;
   }

@@ -146,9 +146,16 @@ def names_of(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _gaps(one: AtlasModel, atlas: str) -> list[Notice]:
-    both = [m for m in one.fits if m.hemisphere == "both" and m.scans]
-    lacking = {m.region: list(m.values.index[m.values.isna()]) for m in both}
-    gaps = [f"{region} ({name_some(scans)})" for region, scans in lacking.items() if scans]
+    lacking = {
+        (fit.region, fit.hemisphere): list(fit.values.index[fit.values.isna()])
+        for fit in one.fits
+        if fit.scans
+    }
+    gaps = [
+        f"{region}{'' if side == 'both' else f'_{side}'} ({name_some(scans)})"
+        for (region, side), scans in lacking.items()
+        if scans and (side == "both" or scans != lacking.get((region, "both")))
+    ]
     text = f"Left out of single regions of {atlas}, where they are n/a: {name_some(gaps)}."
     return ([Notice("left-out", text)] if gaps else []) + [
         Notice("untested", f"{term} cannot be estimated in {atlas}: {rows['note'].mode()[0]}.")

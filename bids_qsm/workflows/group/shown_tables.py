@@ -11,7 +11,7 @@ from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.contrasts import plain_level
 from bids_qsm.regression.outcomes import DEFAULT_OUTCOME, SIGNIFICANT, Outcome
 from bids_qsm.reports.group_figures import both_sides
-from bids_qsm.reports.model_text import shown_size, shown_unit
+from bids_qsm.reports.model_text import distinct, shown_size, shown_unit
 from bids_qsm.reports.region_names import place_of, title_of
 from bids_qsm.reports.scan_tables import Z_SCORE_COLUMNS, z_score_row
 from bids_qsm.reports.tables import NONE, Column, Row, ShownTable, region_cells, region_columns
@@ -45,6 +45,8 @@ def shown_summary(frame: pd.DataFrame, outcome: Outcome) -> ShownTable:
     groups = both_sides(frame).groupby(keys, sort=False)["value"]
     summary = groups.agg(scans="size", n="count", mean="mean", sd="std", median="median")
     summary = summary.assign(low=groups.quantile(0.25), high=groups.quantile(0.75)).reset_index()
+    # The whole brain has no neighbours to correct for.
+    summary = summary[(summary["n"] > 0) | (summary["region"] != BRAIN)]
     rows, digits = [], ".0f" if outcome.unit == "mm^3" else ".1f"
     for cells in summary.to_dict("records"):
         own: dict[Any, Any] = cells | region_cells(cells["region"])
@@ -177,8 +179,9 @@ def shown_participants(entries: list[Entry], quality: Table) -> ShownTable | Non
 
 def shown_effects(study: Study, effects: pd.DataFrame) -> ShownTable:
     """In the figures' unit and words, with the significant rows first."""
-    outcome, contrasts = study.design.formula.outcome, {c.term: c for c in study.contrasts}
+    outcome, contrasts = study.design.formula.outcome, distinct(study.contrasts)
     rows = []
+    effects = effects[effects["term"].isin(contrasts)]
     for row in effects.to_dict("records"):
         contrast = contrasts[row["term"]]
         size, low, high = (
@@ -201,6 +204,7 @@ def shown_effects(study: Study, effects: pd.DataFrame) -> ShownTable:
         Column("p", "p", ".2g", hint="Not corrected for the number of regions"),
         Column("partial_r", "Partial r", ".2f"),
         Column("n", "People", ".0f"),
+        *([Column("n_scans", "Scans", ".0f")] if (effects["n"] < effects["n_scans"]).any() else []),
         Column("df", "df", ".1f", hint="Degrees of freedom"),
     ]
     rows = _in_order(rows, list(effects["region"]))

@@ -2,16 +2,16 @@
 
 import collections
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from bids_qsm.dataset.derivatives.record import Reference
 from bids_qsm.findings import FOCI
-from bids_qsm.method_table import METHOD_TABLE
 from bids_qsm.quantities import PPB_PER_PPM
 from bids_qsm.regression.design_building import allows_for
 from bids_qsm.regression.outcomes import SIGNIFICANT
-from bids_qsm.reports.methods_text import atlas_sentence, reference_sentence
+from bids_qsm.reports.methods_text import methods_paragraph
 from bids_qsm.reports.model_text import (
     NORMS_SENTENCE,
     RELIABILITY_SENTENCE,
@@ -70,9 +70,11 @@ def _model_findings(study: Study) -> Iterator[Finding]:
             text = f"No {'significant effect' if len(answers.rows) else 'estimate'} of {question}"
         text += f" in {atlas}" if formula.is_by_region else ""
         if answers.others is not None and len(answers.others):
-            text += f", and {len(answers.others)} of other terms"
-        shown = answers.rows[:MOST_EFFECTS] if answers.is_found else answers.rows[:0]
-        yield Finding(f"{text}.", "model", atlas, details(shown))
+            text += f". Other terms have {counted(len(answers.others), 'significant effect')}"
+        shown = answers.rows if answers.is_found else answers.others
+        yield Finding(
+            f"{text}.", "model", atlas, [] if shown is None else details(shown[:MOST_EFFECTS])
+        )
 
 
 def _typical(frame: pd.DataFrame, atlas: str) -> Iterator[Finding]:
@@ -123,7 +125,7 @@ def sample_of(cohort: Cohort) -> str:
 
 def _sample_sentences(cohort: Cohort) -> Iterator[str]:
     reasons = collections.Counter(cohort.left_out.values())
-    reasons["could not be processed"] = len(cohort.failures)
+    reasons["processing failed"] = len(cohort.failures)
     yield f"The analysis included {sample_of(cohort)}."
     if excluded := [f"{reason} ({count})" for reason, count in (+reasons).most_common()]:
         further = counted(reasons.total(), "further scan was", "further scans were")
@@ -135,36 +137,37 @@ def _processing_sentences(analysis: Analysis) -> Iterator[str]:
     if not (results := cohort.summarised):
         return
     protocols = pd.Series({result.name: result.protocol for result in results})
-    if protocols.nunique() == 1:
-        yield f"All had the same protocol ({protocols.iloc[0]})."
-    else:
+    if is_mixed := protocols.nunique() > 1:
         listed = name_some([f"{name} ({n})" for name, n in protocols.value_counts().items()])
-        fate = (
-            "allowed for in the model"
-            if study and allows_for(study.design, protocols)
-            else "pooled"
-        )
+        is_modelled = study and allows_for(study.design, protocols)
+        fate = "allowed for in the model" if is_modelled else "pooled"
         yield f"They had {protocols.nunique()} protocols, which were {fate}: {listed}."
-    versions = " and ".join(sorted({result.record.software.version for result in results}))
-    if cohort.method in METHOD_TABLE and results[0].record.phase_sign:
-        yield f"They were processed with bids-qsm {versions}, by the method {cohort.method}."
-    else:
-        yield f"Maps of other software ({cohort.method}) were measured with bids-qsm {versions}."
-    own = {name for result in results for name in result.record.own_labels}
-    yield from (atlas_sentence(a, is_own=a in own) for a in analysis.atlases if a != FOCI.suffix)
-    if len(references := {result.reference for result in cohort.pooled}) == 1:
-        yield reference_sentence(references.pop())
+    first, *others = cohort.pooled or results
+    if any(result.pipeline != first.pipeline for result in others):
+        yield "They were processed in different ways, which each person's report describes."
+        return
+    records = [result.record for result in (first, *others)]
+    common = set.intersection(*({step.name for step in record.steps} for record in records))
+    shared = replace(
+        min(records, key=lambda record: record.quality.registration_failed),
+        steps=tuple(step for step in first.record.steps if step.name in common),
+        reference=Reference(first.reference),
+        own_labels=tuple({name for record in records for name in record.own_labels}),
+        separation=None if cohort.unpoolable else first.record.separation,
+    )
+    atlases = [atlas for atlas in analysis.atlases if atlas != FOCI.suffix]
+    yield methods_paragraph(shared, atlases, with_acquisition=not is_mixed)[0]
 
 
 def methods_of(analysis: Analysis, regions: tuple[str, ...]) -> str:
     """The paragraph for a paper. `regions` are --regions."""
     sentences = [*_sample_sentences(analysis.cohort), *_processing_sentences(analysis)]
     if study := analysis.study:
-        sentence = ""
+        sentence, effects = "", {atlas: one.effects for atlas, one in study.atlases.items()}
         if voxels := analysis.voxels:
             sizes = voxels.people, voxels.permutations, COARSE_MM, FWHM_MM
             sentence = voxel_sentence(*sizes, is_confined=voxels.is_confined)
-        sentences.append(model_paragraph(study.design, list(study.atlases), regions, sentence))
+        sentences.append(model_paragraph(study.design, effects, regions, sentence))
     if any(one.reliability for one in analysis.atlases.values()):
         sentences.append(RELIABILITY_SENTENCE)
     if analysis.normative:

@@ -116,23 +116,20 @@ def _table_warnings(table: RegionTable) -> list[Notice]:
                 " --labels.",
             )
         )
-    partial = [
-        str(row["region"])
+    coverages = {
+        str(row["region"]): float(row["coverage"] or 0)
         for row in table.rows
-        if row["hemisphere"] == "both"
-        and row["region"] not in (BRAIN, *harmed)
-        and MIN_COVERAGE
-        <= float(row["coverage"] or 0)
-        < (PARTIAL_PARCEL_COVERAGE if atlas.wholes else PARTIAL_COVERAGE)
-    ]
-    if partial:
-        named = ", ".join(partial[:MAX_NAMED]) + (" and others" if partial[MAX_NAMED:] else "")
-        warnings.append(
-            Notice(
-                "partial-regions",
-                f"Only part of these regions is in the map (see coverage): {named}.",
-            )
-        )
+        if row["hemisphere"] == "both" and row["region"] not in (BRAIN, *harmed)
+    }
+    enough = PARTIAL_PARCEL_COVERAGE if atlas.wholes else PARTIAL_COVERAGE
+    for text, low, high in (
+        ("Only part of these regions is in the map (see coverage)", MIN_COVERAGE, enough),
+        ("Too little of these regions is in the map, so they are n/a", 0, MIN_COVERAGE),
+    ):
+        names = [name for name, coverage in coverages.items() if low <= coverage < high]
+        if names and not table.segmentation.failure:
+            named = ", ".join(names[:MAX_NAMED]) + (" and others" if names[MAX_NAMED:] else "")
+            warnings.append(Notice("partial-regions", f"{text}: {named}."))
     return warnings
 
 
