@@ -63,15 +63,27 @@ def test_the_groups_result_is_its_pages_path_and_has_its_tables(dataset, derivat
     assert report.tables["atlas-DGM_desc-iqsm_summary"]["sd_ppm"].isna().all()
 
 
-def test_qsm_cis_runner_takes_the_dipole_entry_with_a_direction_of_its_own(tmp_path, monkeypatch):
-    shape, path = (48, 48, 48), Path(sys.executable).parent
-    field = sphere_field(shape, 6, 0.2, (0, 0, 0)).permute(2, 1, 0)
-    for name, volume in (("field", field), ("mask", ball(shape, 21))):
-        nib.save(nib.Nifti1Image(volume.float().numpy(), np.eye(4)), tmp_path / f"{name}.nii.gz")
-    monkeypatch.setenv("PATH", str(path), prepend=":")
-    files = "--localfield", "field.nii.gz", "--mask", "mask.nii.gz", "--b0-dir", "1", "0", "0"
-    entry = ROOT / "qsm-ci" / "bids-qsm-dipole"
-    subprocess.run(["qsm-ci", "run", entry, *files, "--runner", "local"], cwd=tmp_path, check=True)
+@pytest.mark.parametrize("entry", ["bids-qsm", "bids-qsm-dipole"])
+def test_qsm_cis_runner_takes_each_entry_with_a_direction_of_its_own(entry, tmp_path, monkeypatch):
+    shape, times_s = (48, 48, 48), np.array([0.005, 0.012])
+    field = sphere_field(shape, 6, 0.2, (0, 0, 0)).permute(2, 1, 0).numpy()
+    volumes, words = {"mask": ball(shape, 21).numpy()}, ["--b0-dir", "1", "0", "0"]
+    if entry.endswith("dipole"):
+        volumes["localfield"] = field
+    else:
+        signal = np.exp(times_s * (2j * np.pi * 42.577 * 3 * field[..., None] - 20))
+        signal += np.random.default_rng(0).normal(0, 0.005, (*signal.shape, 2)) @ [1, 1j]
+        volumes |= {"phase": np.angle(signal), "magnitude": np.abs(signal)}
+        words += ["--te", *map(str, times_s), "--field-strength", "3"]
+    for name, volume in volumes.items():
+        nib.save(nib.Nifti1Image(volume.astype("f4"), np.eye(4)), tmp_path / f"{name}.nii.gz")
+        words += [f"--{name}", f"{name}.nii.gz"]
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    command = ["qsm-ci", "run", ROOT / "qsm-ci" / entry, *words, "--runner", "local"]
+    subprocess.run(command, cwd=tmp_path, check=True)
     chi = voxels(tmp_path / "chimap.nii.gz")
     assert chi[ball(shape, 4)].mean() == pytest.approx(0.2, abs=0.03)
+
+
+def test_a_direction_of_zero_is_refused():
     assert tools.main(["invert", *"abc", "--b0-direction", *"000"]) == 64
