@@ -214,6 +214,18 @@ def test_a_bleed_without_signal_stays_in_and_a_sliver_of_bone_does_not(depth_mm)
     assert not reliable[bone].any()
 
 
+@pytest.mark.parametrize(("slice_mm", "is_lost"), [(3.0, True), (1.0, False)])
+def test_thick_slices_lose_the_tissue_whose_echo_leaves_k_space(slice_mm, is_lost):
+    # Towards the bottom the second echo's step stays at its limit, and the first one's catches up.
+    echoes, ramp_rad = echoes_of(torch.zeros(SHAPE), (0.01, 0.02)), 1.2
+    steps_rad = (-0.15 * (Z + 5)).clamp(min=0)
+    for phase, step_rad in zip(echoes.phase_rad, (steps_rad / 1.4, steps_rad), strict=True):
+        phase.copy_(wrap((step_rad.clamp(max=2.6) + ramp_rad).cumsum(2)))
+    reliable = reliable_mask(replace(echoes, grid=Grid((1.0, 1.0, slice_mm))), MASK)
+    assert reliable[MASK & (Z < -21)].any() != is_lost
+    assert reliable[interior(MASK) & (Z > -12)].all()
+
+
 def test_a_dark_vein_at_the_surface_stays_in():
     echoes, vein = echoes_of(FIELD, (0.005, 0.01)), ball(SHAPE, 2, (-23, 0, 0))
     echoes.magnitude[:, vein] *= 0.2

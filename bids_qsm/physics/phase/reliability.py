@@ -15,15 +15,20 @@ from bids_qsm.physics.grids.filters import (
     interior,
     largest_component,
     masked_median,
+    smooth,
     smooth_weighted,
 )
 from bids_qsm.physics.grids.geometry import decimate, interpolate_decimated, strides_for
+from bids_qsm.physics.grids.integration import ends
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 DARK_FRACTION = 0.35
 # A larger step in phase is dephasing. Over a long echo time a vessel steps by more, and noise
 # alone by more still.
 STEP_LIMITS_RAD = (1.1, 2.0)
+# A steady step of half a turn moves an echo out of k-space, and bends the phase for some slices
+# around. Above a sinus in thick slices, that would act as a source and shade the striatum.
+STEADY_STEP_LIMIT_RAD, STEADY_SIGMA_MM, THICK_SLICE_RATIO = 1.8, 2.0, 1.5
 # Bone bends the field far more than blood does. So a dark voxel that still has some signal, and
 # whose field steps by less than this to its neighbours, is a vessel and stays.
 VESSEL_STEP_PPM = 0.15
@@ -54,6 +59,22 @@ def _phase_step_rad(echoes: Echoes, brain: Tensor) -> Tensor:
             side = largest.narrow(axis, start, step.shape[axis])
             side.copy_(side.maximum(step))
     return smooth_weighted(largest, interior(brain), (1, 1, 1), 0.8)
+
+
+def _dephased_across_slices(echoes: Echoes, brain: Tensor) -> Tensor:
+    """Where the second echo steps steadily from one thick slice to the next; vessels cancel out.
+
+    The difference of two echoes cannot show this: it falls again once the later one's step is at
+    its limit. A ramp over the whole image is the reconstruction's, and does not count.
+    """
+    phase, voxel_mm = echoes.phase_rad[:2][-1], echoes.grid.voxel_mm
+    if max(voxel_mm) < THICK_SLICE_RATIO * min(voxel_mm):
+        return torch.zeros_like(brain)
+    axis, steps = voxel_mm.index(max(voxel_mm)), torch.zeros_like(phase, dtype=torch.complex64)
+    for side, inside in zip(ends(steps, axis), ends(brain, axis), strict=True):
+        side.add_(torch.polar(inside.float(), phase.diff(dim=axis)))
+    mean = smooth(steps, voxel_mm, STEADY_SIGMA_MM) * steps.sum().conj()
+    return mean.angle().abs_() > STEADY_STEP_LIMIT_RAD
 
 
 def _without_rim(
@@ -129,6 +150,7 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     vessel_rad = VESSEL_STEP_PPM * (gains[-1] - gains[-2])
     vessel = (brightness > SIGNAL_VOID_FRACTION) & (step_rad < vessel_rad)
     in_phase = step_rad < min(max(vessel_rad, STEP_LIMITS_RAD[0]), STEP_LIMITS_RAD[1])
+    in_phase &= ~_dephased_across_slices(echoes, brain)
     good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
     lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
