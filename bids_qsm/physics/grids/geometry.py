@@ -182,18 +182,22 @@ class Box:
             voxel_mm: The voxel's three sides.
             margin_mm: Added on each side. The start is rounded down to `ANCHOR_VOXELS`.
         """
-        spans = [
-            (
-                _anchored(max(low - round(margin_mm / mm), 0)),
-                min(high + round(margin_mm / mm), size),
-            )
-            for (low, high), size, mm in zip(extents(mask), mask.shape, voxel_mm, strict=True)
-        ]
-        return cls(
-            tuple(low for low, _ in spans),
-            tuple(high - low for low, high in spans),
-            tuple(mask.shape),
-        )
+        return cls.spanning(extents(mask), mask.shape, voxel_mm, margin_mm)
+
+    @classmethod
+    def spanning(
+        cls,
+        spans: Sequence[tuple[int, int]],
+        full_shape: Sequence[int],
+        voxel_mm: tuple[float, ...],
+        margin_mm: float,
+    ) -> "Box":
+        """As `within`, from a mask's `extents` and shape."""
+        start, shape = [], []
+        for (low, high), size, mm in zip(spans, full_shape, voxel_mm, strict=True):
+            start.append(_anchored(max(low - round(margin_mm / mm), 0)))
+            shape.append(min(high + round(margin_mm / mm), size) - start[-1])
+        return cls(tuple(start), tuple(shape), tuple(full_shape))
 
     @property
     def window(self) -> tuple[slice, ...]:

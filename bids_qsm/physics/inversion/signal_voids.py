@@ -110,9 +110,11 @@ def fit_void(echoes: Echoes, mask: Tensor, void: Tensor) -> VoidSource | None:
     around, first = dilate(void, voxel_mm, FIT_RADIUS_MM) & mask & ~void, echoes.magnitude[0]
     darkness = (1 - first / masked_median(first, around)).nan_to_num_().clamp_(0, 1)
     prior_ppm = (VOID_PRIOR_SD_PPM * darkness**2).clamp_(min=TISSUE_PRIOR_SD_PPM) * void
-    fitted_ppm = torch.zeros_like(prior_ppm)
-    for _ in range(ROUNDS):
-        rest = fit_step_field(echoes.less_field(apply_kernel(fitted_ppm, kernel)), mask)
+    fitted_ppm, rest = torch.zeros_like(prior_ppm), fit_step_field(echoes, mask)
+    for round_ in range(ROUNDS):
+        if round_:
+            without = echoes.less_field(apply_kernel(fitted_ppm, kernel))
+            rest = fit_step_field(without, mask, rest.offset_steps_rad)
         fitted_ppm = _refit(rest, rest.weight**TRUST_POWER * around, fitted_ppm, prior_ppm, kernel)
     # Each voxel's moment is shared among those around it by their darkness, which keeps the sum.
     shares = fitted_ppm / smooth(prior_ppm, voxel_mm, NET_SIGMA_MM).clamp_(min=TINY)

@@ -161,6 +161,12 @@ class StrongSources:
         magnitude = echoes.magnitude * ~self.spoilt
         return replace(echoes.less_field(self.field_ppm), magnitude=magnitude)
 
+    def boxes(self, voxel_mm: tuple[float, ...]) -> list[Box]:
+        """One around each source, beyond which its field is gentle."""
+        parts = ndimage.label(self.spoilt.cpu().numpy(), np.ones((3, 3, 3)))[0]
+        spans = ([(side.start, side.stop) for side in part] for part in ndimage.find_objects(parts))
+        return [Box.spanning(own, parts.shape, voxel_mm, VOID_BOX_MM) for own in spans]
+
     def negated(self) -> "StrongSources":
         """The same sources, had the phase been stored with the other sign."""
         return StrongSources(-self.chi_ppm, -self.field_ppm, self.spoilt)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
+from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.grids.integration import (
     add_divergence,
     block_sums,
@@ -193,14 +194,8 @@ def _weight_and_residual(
     return weight, masked_median(misfit / power, mask).sqrt()
 
 
-def _fit_all_steps(
-    echoes: Echoes, insides: list[Tensor], floor: Tensor, reliable: Tensor
-) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
-    """The field's steps, the offset's, where each axis had signal, and each voxel's mean misfit."""
-    steps_ppm = torch.zeros(3, *reliable.shape, device=reliable.device)
-    offsets_rad = torch.zeros_like(steps_ppm, dtype=torch.half)
-    misfit, count = torch.zeros_like(steps_ppm[0]), torch.zeros_like(reliable, dtype=torch.uint8)
-    has_signal = list(map(torch.empty_like, insides))
+def _all_offset_steps_rad(echoes: Echoes, insides: list[Tensor], reliable: Tensor) -> Tensor:
+    offsets_rad = torch.zeros(3, *reliable.shape, dtype=torch.half, device=reliable.device)
     # One echo cannot tell the offset from the field.
     if len(echoes) > 1:
         level = masked_median(echoes.magnitude[1], reliable)
@@ -208,7 +203,17 @@ def _fit_all_steps(
         for axis, inside in enumerate(insides):
             offset_rad = _offset_steps_rad(echoes, inside, axis, level, precision)
             _along(offsets_rad, axis).copy_(offset_rad)
-        del precision, offset_rad
+    return offsets_rad
+
+
+def _fit_all_steps(
+    echoes: Echoes, offsets_rad: Tensor, insides: list[Tensor], floor: Tensor
+) -> tuple[Tensor, list[Tensor], Tensor]:
+    """The field's steps, where each axis had signal, and each voxel's mean misfit."""
+    steps_ppm = torch.zeros_like(offsets_rad, dtype=torch.float32)
+    misfit = torch.zeros_like(steps_ppm[0])
+    count = torch.zeros_like(misfit, dtype=torch.uint8)
+    has_signal = list(map(torch.empty_like, insides))
 
     def fit(axis: int, some: Echoes, planes: slice) -> Tensor:
         offset_rad = _along(offsets_rad, axis)[planes].float()
@@ -221,10 +226,12 @@ def _fit_all_steps(
         for total, part in ((misfit, own), (count, inside)):
             for side in ends(total, axis):
                 side.add_(part)
-    return steps_ppm, offsets_rad, has_signal, misfit.div_(count.clamp_(min=1))
+    return steps_ppm, has_signal, misfit.div_(count.clamp_(min=1))
 
 
-def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
+def fit_step_field(
+    echoes: Echoes, reliable: Tensor, offset_steps_rad: Tensor | None = None
+) -> StepField:
     """Fit the field's gradient to wrapped phase differences, by weighted least squares over echoes.
 
     As in the LoT layer (Gao et al. 2022), nothing is unwrapped in space. The coil's offset is taken
@@ -233,6 +240,7 @@ def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     Args:
         echoes: Of a unipolar readout. All of the work stays on their device.
         reliable: (x, y, z), the mask of reliable phase.
+        offset_steps_rad: Those of an earlier fit. Taking a field out of the echoes keeps them.
 
     Returns:
         The field's steps in ppm, with each voxel's data weight.
@@ -241,7 +249,9 @@ def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     snr, noise = level / noise, noise.maximum(level / HIGHEST_SNR)
     floor = torch.minimum(NOISE_FLOOR_SDS * noise, LARGEST_FLOOR_SHARE * level)
     insides = [torch.logical_and(*ends(reliable, axis)) for axis in range(3)]
-    steps_ppm, offsets_rad, has_signal, misfit = _fit_all_steps(echoes, insides, floor, reliable)
+    if offset_steps_rad is None:
+        offset_steps_rad = _all_offset_steps_rad(echoes, insides, reliable)
+    steps_ppm, has_signal, misfit = _fit_all_steps(echoes, offset_steps_rad, insides, floor)
     weight, residual_rad = _weight_and_residual(echoes, misfit, noise, reliable)
     trust = weight**TRUST_POWER
     trusts = [
@@ -253,4 +263,31 @@ def fit_step_field(echoes: Echoes, reliable: Tensor) -> StepField:
     del misfit, trust, has_signal, insides
     _inpaint_steps([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
     del trusts
-    return StepField(echoes.halved(), reliable, weight, snr, residual_rad, steps_ppm, offsets_rad)
+    halved = echoes.halved()
+    return StepField(halved, reliable, weight, snr, residual_rad, steps_ppm, offset_steps_rad)
+
+
+def refit_within(
+    total: StepField, echoes: Echoes, removed_ppm: Tensor, boxes: Sequence[Box]
+) -> StepField:
+    """The fit after a field has been taken out of the echoes, for much less than a new one.
+
+    Where that field is gentle it changes no wrap, and its steps are simply subtracted.
+
+    Args:
+        total: The fit before.
+        echoes: Without the field.
+        removed_ppm: (x, y, z), the field.
+        boxes: Where it is steep, and the steps are fitted anew. They lie within the volume.
+    """
+    steps_ppm, weight = total.steps_ppm.clone(), total.weight.clone()
+    for axis in range(3):
+        _along(steps_ppm, axis).sub_(removed_ppm.diff(dim=axis))
+    for box in boxes:
+        near = fit_step_field(
+            echoes.cropped(box), *map(box.crop, (total.mask, total.offset_steps_rad))
+        )
+        weight[box.window] = near.weight
+        for axis in range(3):
+            _along(steps_ppm[:, *box.window], axis).copy_(near.steps_along(axis))
+    return replace(total, echoes=echoes.halved(), weight=weight, steps_ppm=steps_ppm)
