@@ -8,19 +8,16 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import torch
-from harness import (
-    TRUE_LABELS,
-    Bench,
-    StoredEchoes,
-    anat,
-    print_table,
-    run_sections,
-    truth,
-    voxels,
-)
 from matplotlib.figure import Figure
 
 import bids_qsm
+from benchmarks.files import anat, load, save, truth, truth_path, voxels
+from benchmarks.harness import Bench, StoredEchoes, formatted, print_table, run_sections
+from benchmarks.phantom.head import NUCLEI, PALLIDUM, VEIN, WHITE
+from benchmarks.phantom.patients import DISEASES, score_patient
+from benchmarks.phantom.protocols import PROTOCOLS
+from benchmarks.phantom.scores import score_map, scoring_region
+from benchmarks.real import challenge
 from bids_qsm.cli import tools
 from bids_qsm.dataset.text.tables import parse_number, read_table
 from bids_qsm.method_table import METHODS
@@ -39,12 +36,12 @@ PEER = {
     "7t": ("76 / 0.44 / 27", "91 / 0.36 / 28"),
     "single": ("83 / 0.33 / 29", "98 / 0.34 / 24"),
     "slab": ("fails", "fails"),
+    "biobank": ("not run", "not run"),
     "small": ("90 / 0.37 / 27", "118 / 0.27 / 28"),
 }
 BASAL_GANGLIA = ("pallidum", "putamen", "caudate")
 SCALES = (0.3, 1.0, 2.0, 3.0)
 SLABS_MM = (32, 40, 48, 64, 96)
-WHITE_MATTER, VEIN = 8, 11
 PLAIN_FILTER = (0.02, 0.3)
 IN_VIVO_SCORES = {
     "nrmse": ".1f",
@@ -55,16 +52,14 @@ IN_VIVO_SCORES = {
 }
 
 
-def _scores(bench: Bench, case: str, method: str, background: str | None = None) -> dict:
-    """Through the participant level, which skips a map that is up to date."""
-    phantom = bench.phantom(case)
-    output = bench.work / "accuracy" / phantom.name / (background or "default")
-    summary = bids_qsm.run_participant(
-        phantom, output, method=method, background=background, atlas="none"
-    )
-    for error in summary.failed.values():
-        raise error
-    return bench.score(phantom, voxels(anat(output, f"desc-{method}_Chimap.nii.gz")))
+def _map_ppm(bench: Bench, dataset: Path, method: str, **options: object) -> np.ndarray:
+    output = bench.run(dataset, method=method, **options)
+    return voxels(anat(output, f"desc-{method}_Chimap.nii.gz"))
+
+
+def _scores(bench: Bench, protocol: str, method: str, background: str | None = None) -> dict:
+    phantom = bench.phantom(protocol)
+    return score_map(phantom, _map_ppm(bench, phantom, method, background=background, atlas="none"))
 
 
 def _cell(scores: dict) -> str:
@@ -78,34 +73,25 @@ def _invert(field: Path, mask: Path, output: Path, method: str, *options: str) -
     return voxels(output)
 
 
-def _plain_filter(field: Path) -> np.ndarray:
+def _plain_filter(brain: challenge.Challenge) -> np.ndarray:
     """D / (D² + a + b·k²), the one-line inversion that a network has to beat."""
-    field_ppm = torch.from_numpy(voxels(field))
-    grid = Grid.from_affine(nib.Nifti1Image.from_filename(field).affine)
+    field_ppm, grid = torch.from_numpy(brain.field_ppm), Grid.from_affine(challenge.AFFINE)
     kernel = dipole_kernel(field_ppm.shape, grid)
     kx, ky, kz = frequencies_per_mm(field_ppm.shape, grid.voxel_mm)
     damping = PLAIN_FILTER[0] + PLAIN_FILTER[1] * (kx**2 + ky**2 + kz**2)
-    return apply_kernel(field_ppm, kernel / (kernel**2 + damping)).numpy()
+    return apply_kernel(field_ppm, kernel / (kernel**2 + damping)).numpy() * brain.mask
 
 
 def in_vivo(bench: Bench) -> None:
     """The 2016 challenge against COSMOS: its local field inverted, and as echoes from the start."""
-    scorer, folder = bench.script("in-vivo/in_vivo.py"), bench.work / "in-vivo"
-    field, mask, magnitude = (
-        Path(scorer.challenge(name).get_filename()) for name in ("localfield", "mask", "magnitude")
-    )
-    scans = {"Echoes": folder / "echoes", "Last echo": folder / "last-echo"}
-    for scan in scans.values():
-        scorer.write_scan(scan, voxels(field), voxels(magnitude), scorer.challenge("mask").affine)
-    for path in list(scans["Last echo"].glob("sub-01/anat/*echo-[12]_*")):
-        path.unlink()
-
-    def from_echoes(scan: Path, method: str) -> np.ndarray:
-        output = scan.with_name(f"{scan.name}-out")
-        options = {"method": method, "masks": scan / "derivatives" / "masks", "atlas": "none"}
-        for error in bids_qsm.run_participant(scan, output, **options).failed.values():
-            raise error
-        return voxels(anat(output, f"desc-{method}_Chimap.nii.gz"))
+    brain, folder = challenge.Challenge.read(bench.download("challenge")), bench.work / "challenge"
+    save(field := folder / "field.nii.gz", brain.field_ppm, challenge.AFFINE)
+    save(mask := folder / "mask.nii.gz", brain.mask.astype(np.uint8), challenge.AFFINE)
+    last = len(challenge.ECHO_TIMES_S)
+    scans = {
+        "Echoes": bench.made("challenge", brain.write_echoes),
+        "Last echo": bench.made("challenge-last", lambda path: brain.write_echoes(path, last)),
+    }
 
     def maps() -> Iterator[tuple[str, str, np.ndarray]]:
         for method in bench.arguments.methods:
@@ -114,12 +100,12 @@ def in_vivo(bench: Bench) -> None:
                 yield f"`{method}`", "Local field", _invert(field, mask, output, method)
             if method in ("iqsm", "xqsm"):
                 for start, scan in scans.items():
-                    yield f"`{method}`", start, from_echoes(scan, method)
-        yield "Plain filter", "Local field", _plain_filter(field) * voxels(mask)
+                    options = {"masks": scan / challenge.MASKS, "atlas": "none"}
+                    yield f"`{method}`", start, _map_ppm(bench, scan, method, **options)
+        yield "Plain filter", "Local field", _plain_filter(brain)
 
     def row(name: str, start: str, chi_ppm: np.ndarray) -> list[str]:
-        scores = scorer.score_challenge(chi_ppm)
-        return [name, start, *[f"{scores[key]:{form}}" for key, form in IN_VIVO_SCORES.items()]]
+        return [name, start, *formatted(brain.score(chi_ppm), IN_VIVO_SCORES)]
 
     header = ["Method", "From", "NRMSE %", "XSIM", "Detail", "Bright", "NRMSE %, whole mask"]
     print_table(header, itertools.starmap(row, maps()))
@@ -127,10 +113,10 @@ def in_vivo(bench: Bench) -> None:
 
 def phantoms(bench: Bench) -> None:
     """Every method on every case."""
-    methods, with_peer = bench.arguments.methods, bench.arguments.seed == 1
+    methods, with_peer = bench.arguments.methods, bench.seed == 1
 
     def rows() -> Iterator[list[str]]:
-        for case in bench.arguments.cases:
+        for case in bench.arguments.protocols:
             scores = [_scores(bench, case, method) for method in methods]
             coverage = min(one["coverage"] for one in scores)
             yield [f"`{case}`", *map(_cell, scores), *PEER[case] * with_peer, f"{coverage:.3f}"]
@@ -144,9 +130,8 @@ def phantoms(bench: Bench) -> None:
     print_table(["Case", *[f"`{method}`" for method in methods], *peers, "Coverage"], rows())
 
 
-def _nuclei_ppb(data: Path, output: Path, method: str) -> dict[tuple[str, str], float]:
-    for error in bids_qsm.run_participant(data, output, method=method).failed.values():
-        raise error
+def _nuclei_ppb(bench: Bench, dataset: Path, method: str) -> dict[tuple[str, str], float]:
+    output = bench.run(dataset, method=method)
     rows = read_table(anat(output, f"atlas-DGM_desc-{method}_stats.tsv"), ("region",))
     means = {(row["region"], row["hemisphere"]): parse_number(row["mean_ppm"]) for row in rows}
     return {name: 1000 * ppm for name, ppm in means.items() if ppm is not None}
@@ -154,24 +139,18 @@ def _nuclei_ppb(data: Path, output: Path, method: str) -> dict[tuple[str, str], 
 
 def patients(bench: Bench) -> None:
     """Each disease, and how far it moves the table from that of the same person in health."""
-    scorer, folder = bench.script("phantom/patients.py"), bench.work / "patients"
 
     def row(case: str, method: str) -> list[str]:
-        ill, well = (
-            _nuclei_ppb(data, folder / data.name, method)
-            for data in (bench.patient(case), bench.phantom("3t", t1w=True))
-        )
-        chi_ppm = voxels(anat(folder / bench.patient(case).name, f"desc-{method}_Chimap.nii.gz"))
-        scores = scorer.score(bench.patient(case), chi_ppm)
+        patient, healthy = bench.phantom(case=case), bench.phantom(case="healthy_t1w")
+        ill, well = (_nuclei_ppb(bench, dataset, method) for dataset in (patient, healthy))
+        scores = score_patient(patient, _map_ppm(bench, patient, method))
         errors = [f"{name} {value:.1f}" for name, value in scores.items() if "_error_" in name]
         moved_ppb = max(abs(ill[name] - well[name]) for name in ill.keys() & well.keys())
         figures = (f"{value:.1f}" for value in (scores["far_nrmse"], scores["halo_ppb"], moved_ppb))
         return [f"`{case}`", f"`{method}`", *figures, ", ".join(errors)]
 
     header = ["Case", "Method", "Far NRMSE %", "Halo, ppb", "Nuclei moved, ppb", "Lesions' error"]
-    print_table(
-        header, itertools.starmap(row, itertools.product(scorer.DISEASES, ("iqsm", "xqsm")))
-    )
+    print_table(header, itertools.starmap(row, itertools.product(DISEASES, ("iqsm", "xqsm"))))
 
 
 def backgrounds(bench: Bench) -> None:
@@ -200,7 +179,7 @@ def _reconstruct(echoes: StoredEchoes, signals: list[np.ndarray], method: str) -
 
 
 def _means_ppm(chi_ppm: np.ndarray, labels: np.ndarray, region: np.ndarray) -> np.ndarray:
-    means = [chi_ppm[region & (labels == TRUE_LABELS[name])].mean() for name in BASAL_GANGLIA]
+    means = [chi_ppm[region & (labels == NUCLEI[name])].mean() for name in BASAL_GANGLIA]
     return np.array(means) - chi_ppm[region].mean()
 
 
@@ -208,7 +187,7 @@ def linearity(bench: Bench) -> None:
     """The tissue's field in `3t` is scaled, while the background and the noise stay."""
     phantom = bench.phantom("3t")
     echoes, labels = StoredEchoes(phantom), truth(phantom, "dseg")
-    region = bench.script("phantom/score.py").scoring_region(phantom)
+    region = scoring_region(phantom)
     true_ppm = _means_ppm(truth(phantom, "Chimap"), labels, region)[0] * np.array(SCALES)
     rad_per_s = 2 * np.pi * echoes.frequency_mhz * truth(phantom, "localfield")
 
@@ -247,8 +226,8 @@ def slabs(bench: Bench) -> None:
         truth(phantom, "dseg"),
         truth(phantom, "Chimap"),
     )
-    region = bench.script("phantom/score.py").scoring_region(phantom)
-    centre = round(np.nonzero(labels == TRUE_LABELS["pallidum"])[2].mean())
+    region = scoring_region(phantom)
+    centre = round(np.nonzero(labels == PALLIDUM)[2].mean())
     windows = [np.s_[..., centre - mm // 2 : centre + mm // 2] for mm in SLABS_MM]
     windows.append(np.s_[..., :])
 
@@ -274,17 +253,17 @@ def inversion(bench: Bench) -> None:
     """`invert` on the true local field of `3t`, and with the shifts that no dipole explains."""
     phantom, folder = bench.phantom("3t"), bench.work / "inversion"
     folder.mkdir(exist_ok=True)
-    mask, labels = anat(phantom / "derivatives" / "truth", "mask.nii.gz"), truth(phantom, "dseg")
-    tissues = (truth(phantom, "Chimap"), labels == WHITE_MATTER, labels == VEIN)
+    mask, labels = truth_path(phantom, "mask"), truth(phantom, "dseg")
+    tissues = (truth(phantom, "Chimap"), labels == WHITE, labels == VEIN)
     chi_ppm, white, veins = (torch.from_numpy(volume).float() for volume in tissues)
     shifts = unmodelled_field_ppm(np.random.default_rng(0), chi_ppm, white, veins, Grid()).numpy()
     fields = [folder / "exact.nii", folder / "shifted.nii"]
     for level, path in enumerate(fields):
         field_ppm = truth(phantom, "localfield") + level * shifts
-        nib.save(nib.Nifti1Image(field_ppm, nib.Nifti1Image.from_filename(mask).affine), path)
+        nib.save(nib.Nifti1Image(field_ppm, load(mask).affine), path)
 
     def cell(field: Path, method: str) -> str:
-        return _cell(bench.score(phantom, _invert(field, mask, folder / f"{method}.nii", method)))
+        return _cell(score_map(phantom, _invert(field, mask, folder / f"{method}.nii", method)))
 
     methods = [method for method in bench.arguments.methods if method != "iqsm"]
     rows = [[f"`{method}`", *[cell(field, method) for field in fields]] for method in methods]
@@ -294,6 +273,6 @@ def inversion(bench: Bench) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--cases", nargs="+", choices=list(PEER), default=list(PEER))
+    parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=list(PROTOCOLS))
     sections = (in_vivo, phantoms, patients, backgrounds, linearity, slabs, inversion)
-    run_sections(parser, {section.__name__: section for section in sections})
+    run_sections(parser, sections)

@@ -8,9 +8,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from commands import run_app, run_participant
-from harness import Bench, print_table, run_sections
 
+from benchmarks.commands import run_app, run_participant
+from benchmarks.harness import Bench, print_table, run_sections
 from bids_qsm.anatomy.template import SPACE
 
 SCANS_IN_A_ROW, MODELLED_PEOPLE, LARGE_COHORT = 10, 100, 2000
@@ -41,7 +41,7 @@ def growth(bench: Bench) -> None:
     }
     peaks = [f"{run_participant(bench, datasets[n]).peak_gb:.2f}" for n in (1, 2, 6)]
     derived = _copy_subject(bench.work / "speed", bench.work / "cohort-derived", LARGE_COHORT)
-    _vary_people(derived, np.random.default_rng(bench.arguments.seed))
+    _vary_people(derived, np.random.default_rng(bench.seed))
     for person in list(derived.glob("sub-*")):
         person.with_suffix(".html").touch()
     group = run_app(datasets[LARGE_COHORT], derived, "group")
@@ -99,7 +99,7 @@ def _vary_people(derived: Path, rng: np.random.Generator) -> None:
 
 def model(bench: Bench) -> None:
     """`group + age + sex` for 100 people: in the regions alone, and voxel by voxel too."""
-    small, rng = bench.phantom("small"), np.random.default_rng(bench.arguments.seed)
+    small, rng = bench.phantom("small"), np.random.default_rng(bench.seed)
     scan = run_participant(bench, small, "--output-spaces", SPACE)
     bids = _copy_subject(small, bench.work / "model", MODELLED_PEOPLE)
     derived = _copy_subject(bench.work / "speed", bench.work / "model-derived", MODELLED_PEOPLE)
@@ -124,5 +124,4 @@ def model(bench: Bench) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
-    sections = (in_a_row, growth, model)
-    run_sections(parser, {section.__name__.replace("_", "-"): section for section in sections})
+    run_sections(parser, (in_a_row, growth, model))

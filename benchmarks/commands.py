@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import ROOT, Bench
+from benchmarks.harness import ROOT, Bench
 
 # Peak memory is inherited through fork, so a small process starts the app and reports on it.
 _MEASURE = """import resource, subprocess, sys

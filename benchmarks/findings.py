@@ -1,61 +1,65 @@
 """Paramagnetic rims, lesions over time, and microbleeds."""
 
 import argparse
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from harness import Bench, anat, print_table, run_sections
+from benchmarks.files import anat
+from benchmarks.harness import Bench, formatted, print_table, run_sections
+from benchmarks.phantom.foci import plant_foci, score_foci
+from benchmarks.phantom.protocols import PROTOCOLS
+from benchmarks.phantom.rims import MASKS, make_rims, score_rims
+from benchmarks.real import challenge
 
-from bids_qsm import run_participant
-
-RIM_SCORES = ("rims_found", "others_cleared", "offset_mm", "identities_kept", "new_found")
-FOCUS_SCORES = ("microbleeds_found", "calcifications_found", "false_rows")
-
-
-def _run(bench: Bench, phantom: Path, **options: Any) -> Path:
-    output = bench.work / "findings" / phantom.name
-    for error in run_participant(phantom, output, **options).failed.values():
-        raise error
-    return output
+RIM_SCORES = dict.fromkeys(
+    ("rims_found", "others_cleared", "offset_mm", "identities_kept", "new_found"), ".2f"
+) | {"wrongly_new": "d"}
+FOCUS_SCORES = {"microbleeds_found": ".2f", "calcifications_found": ".2f", "false_rows": "d"}
 
 
 def rims(bench: Bench) -> None:
     """Two visits with rough masks: as they are, in more noise and in thicker slices."""
-    scorer, seed = bench.script("phantom/rims.py"), bench.arguments.seed
-    protocols = {name: scorer.CASES[name] for name in ("3t", "oblique", "biobank")}
+    protocols = {name: PROTOCOLS[name] for name in ("3t", "oblique", "biobank")}
     plain = protocols["3t"]
     protocols |= {f"3t-noise{n}": replace(plain, snr=plain.snr / n) for n in (2, 4)}
 
-    def rows() -> Iterator[list[object]]:
-        for name, protocol in protocols.items():
-            phantom = bench.work / "phantoms" / f"rims-{name}-seed{seed}"
-            if not (phantom / "derivatives/lesions/sub-01/ses-2").is_dir():
-                scorer.make_rims(phantom, protocol, seed)
-            output = _run(bench, phantom, lesions=phantom / "derivatives/lesions")
-            scores = scorer.score(phantom, output)
-            yield [name, *(scores[key] for key in RIM_SCORES), scores["wrongly_new"]]
+    def row(name: str) -> list[str]:
+        person = bench.made(f"rims-{name}", lambda to: make_rims(to, protocols[name], bench.seed))
+        scores = score_rims(person, bench.run(person, lesions=person / MASKS))
+        return [name, *formatted(scores, RIM_SCORES)]
 
-    print_table(["Scan", *RIM_SCORES, "wrongly_new"], rows())
+    print_table(["Scan", *RIM_SCORES], map(row, protocols))
+
+
+def _foci_cells(bench: Bench, dataset: Path, **options: Any) -> list[str]:
+    table = anat(bench.run(dataset, microbleeds=True, **options), "desc-iqsm_foci.tsv")
+    return formatted(score_foci(dataset, table), FOCUS_SCORES)
 
 
 def foci(bench: Bench) -> None:
-    """Twenty microbleeds and four calcifications, in the phantom and in a real brain's field."""
-    scorer, seed = bench.script("phantom/ageing.py"), bench.arguments.seed
+    """Twenty microbleeds and four calcifications in the phantom."""
+    rows = (
+        [f"`{name}`", *_foci_cells(bench, bench.phantom(name, "small_vessels"))]
+        for name in ("3t", "biobank")
+    )
+    print_table(["Planted in", *FOCUS_SCORES], rows)
 
-    def row(case: str, protocol: str) -> list[object]:
-        phantom = bench.work / "phantoms" / f"{case}-{protocol}-seed{seed}"
-        if not scorer.patients.lesion_table(phantom).is_file():
-            scorer.make(phantom, case, scorer.CASES[protocol], seed)
-        masks = phantom / "derivatives/masks"
-        output = _run(bench, phantom, microbleeds=True, masks=masks if masks.is_dir() else None)
-        scores = scorer.score_foci(phantom, anat(output, "desc-iqsm_foci.tsv"))
-        return [case, protocol, *(scores[key] for key in FOCUS_SCORES)]
 
-    cases = (("small_vessels", "3t"), ("small_vessels", "biobank"), ("real_vessels", "3t"))
-    print_table(["Case", "Protocol", *FOCUS_SCORES], (row(*case) for case in cases))
+def foci_in_vivo(bench: Bench) -> None:
+    """The same in a real brain's field, whose own veins must not be listed."""
+    brain = challenge.Challenge.read(bench.download("challenge"))
+
+    def plant(path: Path) -> None:
+        field_ppm, magnitude = plant_foci(
+            path, brain.field_ppm, brain.magnitude, challenge.AFFINE, bench.seed
+        )
+        replace(brain, field_ppm=field_ppm, magnitude=magnitude).write_echoes(path)
+
+    dataset = bench.made("challenge-foci", plant)
+    cells = _foci_cells(bench, dataset, masks=dataset / challenge.MASKS)
+    print_table(["Planted in", *FOCUS_SCORES], [["The 2016 challenge", *cells]])
 
 
 if __name__ == "__main__":
-    run_sections(argparse.ArgumentParser(description=__doc__), {"rims": rims, "foci": foci})
+    run_sections(argparse.ArgumentParser(description=__doc__), (rims, foci, foci_in_vivo))

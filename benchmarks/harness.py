@@ -1,90 +1,108 @@
-"""What the benchmarks share: their options, the phantoms with their truth, and tables."""
+"""What the benchmarks share: their options, the data that they make once, and tables."""
 
 import argparse
-import importlib.util
 import json
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
+import bids_qsm
+from benchmarks.files import load, voxels
+from benchmarks.phantom.cases import CASES
+from benchmarks.phantom.protocols import PROTOCOLS
+from benchmarks.real import challenge, outlines
+
 ROOT = Path(__file__).parents[1]
-# The phantom's own label values.
-TRUE_LABELS = {"caudate": 1, "pallidum": 2, "putamen": 3, "red_nucleus": 4, "substantia_nigra": 6}
+# By the option that says where each is.
+DOWNLOADS = {
+    "challenge": f"the archive {challenge.URL}",
+    "outlines": f"a clone of {outlines.URL}",
+    "anatomy": "the folder data/training_label_maps of https://github.com/BBillot/SynthSeg",
+}
+
+
+class MissingDownloadError(Exception):
+    """A section needs public data that it was not given."""
 
 
 class Bench:
-    """The evaluation folder's scripts, and a work folder that keeps what they made."""
+    """The command's options, and a work folder that keeps what has been made."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
         self.work: Path = arguments.work.absolute()
+        self.seed: int = arguments.seed
 
-    def script(self, relative: str) -> ModuleType:
-        """One of the evaluation folder's scripts, as a module."""
-        path = self.arguments.shared / relative
-        spec = importlib.util.spec_from_file_location(path.stem, path)
-        if not path.is_file() or spec is None or spec.loader is None:
-            sys.exit(f"{path}: no such file. Give the evaluation folder with --shared.")
-        # The scripts import their neighbours.
-        sys.path.append(str(path.parent))
-        module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        return module
+    def download(self, name: str) -> Path:
+        """Where one of `DOWNLOADS` is."""
+        if (path := getattr(self.arguments, name)) is None:
+            raise MissingDownloadError(f"This needs --{name}, with {DOWNLOADS[name]}.")
+        if not path.exists():
+            sys.exit(f"{path}: no such file or folder. --{name} takes {DOWNLOADS[name]}.")
+        return path
 
-    def phantom(self, case: str, *, t1w: bool = False) -> Path:
-        """A BIDS dataset with its truth, made on first use."""
-        folder = self.work / "phantoms" / f"{case}-seed{self.arguments.seed}{'-t1w' * t1w}"
-        if not (folder / "dataset_description.json").is_file():
-            maker = self.script("phantom/make_phantom.py")
-            maker.make_phantom(folder, maker.CASES[case], self.arguments.seed, with_t1w=t1w)
-        return folder
+    def label_maps(self) -> list[Path]:
+        """Those of real heads."""
+        if not (paths := sorted(self.download("anatomy").glob("*.nii.gz"))):
+            sys.exit(f"--anatomy has no label maps. It takes {DOWNLOADS['anatomy']}.")
+        return paths
 
-    def patient(self, case: str) -> Path:
-        """The same for the phantom with a disease."""
-        folder = self.work / "phantoms" / f"{case}-seed{self.arguments.seed}"
-        maker = self.script("phantom/patients.py")
-        if not maker.lesion_table(folder).is_file():
-            maker.make_patient(folder, case, seed=self.arguments.seed)
-        return folder
+    def made(self, name: str, make: Callable[[Path], object]) -> Path:
+        """A dataset, made on first use. One that was cut short is made anew."""
+        dataset = self.work / "data" / f"{name}-seed{self.seed}"
+        if not dataset.is_dir():
+            unfinished = dataset.with_name(f"{dataset.name}-unfinished")
+            shutil.rmtree(unfinished, ignore_errors=True)
+            make(unfinished)
+            unfinished.rename(dataset)
+        return dataset
 
-    def score(self, phantom: Path, chi_ppm: np.ndarray) -> dict[str, float]:
-        """QSM-CI's metrics, and each nucleus's error in percent."""
-        return self.script("phantom/score.py").score(phantom, chi_ppm)
+    def phantom(self, protocol: str = "3t", case: str = "healthy") -> Path:
+        """The phantom as a BIDS dataset, with its truth."""
+        return self.made(
+            f"{case}-{protocol}", lambda path: CASES[case](path, PROTOCOLS[protocol], self.seed)
+        )
+
+    def without(self, dataset: Path, suffix: str) -> Path:
+        """A copy of a dataset that lacks the files with this suffix."""
+        name = f"{dataset.name.removesuffix(f'-seed{self.seed}')}-no{suffix}"
+        ignored = shutil.ignore_patterns(f"*_{suffix}.*")
+        return self.made(name, lambda path: shutil.copytree(dataset, path, ignore=ignored))
+
+    def run(self, dataset: Path, **options: Any) -> Path:
+        """The participant level's output folder. Results that are up to date are not made again."""
+        output = self.work / "results" / dataset.name
+        for error in bids_qsm.run_participant(dataset, output, **options).failed.values():
+            raise error
+        return output
 
 
 def run_sections(
-    parser: argparse.ArgumentParser, sections: Mapping[str, Callable[[Bench], None]]
+    parser: argparse.ArgumentParser, sections: Sequence[Callable[[Bench], None]]
 ) -> None:
     """Add the common options, and run the chosen sections."""
+    by_name: Mapping[str, Callable[[Bench], None]] = {
+        section.__name__.replace("_", "-"): section for section in sections
+    }
     add = parser.add_argument
-    add("--shared", type=Path, default=ROOT.parent / "shared", help="the evaluation folder")
+    add("--only", nargs="+", choices=list(by_name), help="the sections to run; by default all")
     add("--work", type=Path, default=ROOT / "build" / "benchmarks", help="for data and results")
     add("--seed", type=int, default=1, help="which simulated person")
-    add("--only", nargs="+", choices=list(sections), default=list(sections))
+    for name, what in DOWNLOADS.items():
+        add(f"--{name}", type=Path, help=what)
     bench = Bench(parser.parse_args())
-    for name in bench.arguments.only:
+    for name in bench.arguments.only or by_name:
         print(f"\n## {name}\n", flush=True)
-        sections[name](bench)
-
-
-def anat(folder: Path, ending: str) -> Path:
-    """A file of sub-01."""
-    return folder / "sub-01" / "anat" / f"sub-01_{ending}"
-
-
-def voxels(path: Path) -> np.ndarray:
-    """An image's values."""
-    return nib.Nifti1Image.from_filename(path).get_fdata(dtype=np.float32)
-
-
-def truth(phantom: Path, suffix: str) -> np.ndarray:
-    """One of a phantom's true volumes."""
-    return voxels(anat(phantom / "derivatives" / "truth", f"{suffix}.nii.gz"))
+        try:
+            by_name[name](bench)
+        except MissingDownloadError as error:
+            if bench.arguments.only:
+                sys.exit(str(error))
+            print(f"Skipped. {error}")
 
 
 class StoredEchoes:
@@ -95,7 +113,7 @@ class StoredEchoes:
         self.sidecars = [
             json.loads(p.with_suffix("").with_suffix(".json").read_text()) for p in paths
         ]
-        self.affine = nib.Nifti1Image.from_filename(paths[0]).affine
+        self.affine = load(paths[0]).affine
         self.times_s = [sidecar["EchoTime"] for sidecar in self.sidecars]
         self.frequency_mhz = self.sidecars[0]["ImagingFrequency"]
         self.signals = [
@@ -111,3 +129,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()
+
+
+def formatted(scores: Mapping[str, float], formats: Mapping[str, str]) -> list[str]:
+    """Some of the scores as a table's cells."""
+    return [f"{scores[name]:{form}}" for name, form in formats.items()]

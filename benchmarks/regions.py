@@ -1,16 +1,17 @@
 """The brain mask and the labels against the truth: the tables of docs/benchmarks.md."""
 
 import argparse
-import csv
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from harness import TRUE_LABELS, Bench, anat, print_table, run_sections, truth, voxels
 
-import bids_qsm
+from benchmarks.files import anat, rows_of, save, truth, voxels
+from benchmarks.harness import Bench, print_table, run_sections
+from benchmarks.phantom.head import NUCLEI
+from benchmarks.phantom.scores import dice
+from benchmarks.real import outlines
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import default_atlas
 from bids_qsm.cli import tools
@@ -18,12 +19,13 @@ from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.workflows.tools.demo import write_simulated_scan
 
-LABELS = TRUE_LABELS | {"dentate": 5}
-HEADER = ["Scan", "Brain mask", *[name.replace("_", " ").capitalize() for name in LABELS]]
+HEADER = ["Scan", "Brain mask", *[name.replace("_", " ").capitalize() for name in NUCLEI]]
 
 
-def _dice(first: np.ndarray, second: np.ndarray) -> float:
-    return 2 * (first & second).sum() / (first.sum() + second.sum())
+def _is_region(labels: np.ndarray, name: str) -> np.ndarray:
+    region = default_atlas().find(name)
+    assert region is not None
+    return np.isin(labels, region.indices)
 
 
 def _error_ppb(chi_ppm: np.ndarray, found: np.ndarray, true: np.ndarray) -> float:
@@ -32,38 +34,37 @@ def _error_ppb(chi_ppm: np.ndarray, found: np.ndarray, true: np.ndarray) -> floa
 
 def _print_scores(names: Sequence[str], scores: np.ndarray) -> None:
     """`scores` is (person, region, Dice or error in ppb); a withheld region has a Dice of 0."""
-    rows = (
-        [
+
+    def row(name: str, overlaps: np.ndarray, errors_ppb: np.ndarray) -> list[str]:
+        found = overlaps > 0
+        return [
             name.replace("_", " ").capitalize(),
-            *[f"{value:.2f}" for value in (dice[dice > 0].mean(), dice[dice > 0].min())],
-            f"{np.abs(error[dice > 0]).mean():.1f}",
-            f"{error[dice > 0].mean():+.1f}",
-            f"{np.sum(dice == 0)} of {len(dice)}",
+            *[f"{value:.2f}" for value in (overlaps[found].mean(), overlaps[found].min())],
+            f"{np.abs(errors_ppb[found]).mean():.1f}",
+            f"{errors_ppb[found].mean():+.1f}",
+            f"{np.sum(~found)} of {len(found)}",
         ]
-        for name, (dice, error) in zip(names, scores.transpose(1, 2, 0), strict=True)
-    )
-    print_table(["Region", "Mean Dice", "Worst", "Error, ppb", "Bias, ppb", "Withheld"], rows)
+
+    header = ["Region", "Mean Dice", "Worst", "Error, ppb", "Bias, ppb", "Withheld"]
+    print_table(header, map(row, names, *scores.T))
 
 
-def _cells(bids: Path, output: Path, brain: np.ndarray, true: dict[str, np.ndarray]) -> list[str]:
+def _cells(output: Path, brain: np.ndarray, true: dict[str, np.ndarray]) -> list[str]:
     """Dice, and the table's mean less the same map's mean over the true label, in ppb."""
-    for error in bids_qsm.run_participant(bids, output, overwrite=True).failed.values():
-        raise error
-    chi, labels, mask = (
+    chi_ppm, labels, mask = (
         voxels(anat(output, f"{name}.nii.gz"))
         for name in ("desc-iqsm_Chimap", "atlas-DGM_desc-iqsm_dseg", "desc-brain_mask")
     )
-    with anat(output, "atlas-DGM_desc-iqsm_stats.tsv").open() as file:
-        rows = csv.DictReader(file, delimiter="\t")
-        means = {row["region"]: row["mean_ppm"] for row in rows if row["hemisphere"] == "both"}
-    cells = [f"{_dice(mask > 0, brain):.3f}"]
-    for name, inside in true.items():
-        region, inside = default_atlas().find(name), inside & (chi != 0)
-        if region is None or means[name] == "n/a" or not inside.any():
+    rows = rows_of(anat(output, "atlas-DGM_desc-iqsm_stats.tsv"))
+    means = {row["region"]: row["mean_ppm"] for row in rows if row["hemisphere"] == "both"}
+    cells = [f"{dice(mask > 0, brain):.3f}"]
+    for name, whole in true.items():
+        inside = whole & (chi_ppm != 0)
+        if means[name] == "n/a" or not inside.any():
             cells.append("n/a")
             continue
-        error_ppb = 1000 * (float(means[name]) - chi[inside].mean())
-        cells.append(f"{_dice(np.isin(labels, region.indices), inside):.2f} ({error_ppb:+.0f})")
+        error_ppb = 1000 * (float(means[name]) - chi_ppm[inside].mean())
+        cells.append(f"{dice(_is_region(labels, name), inside):.2f} ({error_ppb:+.0f})")
     return cells
 
 
@@ -71,66 +72,71 @@ def phantoms(bench: Bench) -> None:
     """The phantom's nuclei have the atlas's own size."""
 
     def rows() -> Iterator[list[str]]:
-        for case, t1w in (("3t", False), ("3t", True), ("oblique", False), ("slab", False)):
-            phantom = bench.phantom(case, t1w=t1w)
-            labels = truth(phantom, "dseg")
-            true = {name: labels == value for name, value in LABELS.items()}
-            output, brain = bench.work / "regions" / phantom.name, truth(phantom, "mask") > 0
-            yield [f"`{case}`{' with a T1w' * t1w}", *_cells(phantom, output, brain, true)]
+        for name, t1w in (("3t", False), ("3t", True), ("oblique", False), ("slab", False)):
+            phantom = bench.phantom(name, "healthy_t1w" if t1w else "healthy")
+            labels, brain = truth(phantom, "dseg"), truth(phantom, "mask") > 0
+            true = {region: labels == label for region, label in NUCLEI.items()}
+            yield [f"`{name}`{' with a T1w' * t1w}", *_cells(bench.run(phantom), brain, true)]
 
     print_table(HEADER, rows())
-
-
-def _simulated_cells(bench: Bench, name: str, number: int, person: Person) -> list[str]:
-    rng = np.random.default_rng([7, bench.arguments.seed, number])
-    scan = scan_head(rng, make_head(rng, person), Protocol())
-    folder = bench.work / "regions" / f"{name}-{number}"
-    write_simulated_scan(folder / "bids", "01", scan)
-    regions = filter(None, map(default_atlas().find, LABELS))
-    true = {region.name: np.isin(scan.labels, region.indices) for region in regions}
-    return _cells(folder / "bids", folder / "out", scan.brain.numpy(), true)
 
 
 def shrunken(bench: Bench) -> None:
     """Simulated heads whose nuclei are a third smaller than the atlas's, and off their place."""
 
     def row(number: int, shift_mm: float) -> list[str]:
+        rng = np.random.default_rng([7, bench.seed, number])
         person = Person(nuclei_volume_ratio=2 / 3, nuclei_shift_mm=shift_mm)
-        cells = _simulated_cells(bench, "shrunken", number, person)
+        scan = scan_head(rng, make_head(rng, person), Protocol())
+        dataset = bench.made(f"shrunken{number}", lambda to: write_simulated_scan(to, "01", scan))
+        true = {name: _is_region(scan.labels.numpy(), name) for name in NUCLEI}
+        cells = _cells(bench.run(dataset), scan.brain.numpy(), true)
         return [f"A third smaller, {shift_mm:g} mm off", *cells]
 
     print_table(HEADER, itertools.starmap(row, enumerate((1.0, 1.5, 2.0))))
 
 
+def _labels_of_bare_map(bench: Bench, chi_ppm: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    folder = bench.work / "bare-map"
+    save(folder / "map.nii.gz", chi_ppm, affine)
+    if tools.main(["regions", str(folder / "map.nii.gz"), str(folder), "--overwrite"]):
+        raise SystemExit(1)
+    return voxels(next(folder.glob("*_dseg.nii.gz")))
+
+
 def anatomy(bench: Bench) -> None:
     """The true χ of heads with real people's folds, ventricles and large nuclei, as a bare map."""
-    names = ("caudate", "putamen", "pallidum", "thalamus")
-    regions = list(filter(None, map(default_atlas().find, names)))
-    folder, scores = bench.work / "regions" / "anatomy", []
-    folder.mkdir(parents=True, exist_ok=True)
-    for number, path in enumerate(sorted(bench.arguments.shared.glob("anatomy/*.nii.gz"))):
-        rng = np.random.default_rng([8, bench.arguments.seed, number])
-        head = make_head(rng, Person(label_map=path))
+    names, scores = ("caudate", "putamen", "pallidum", "thalamus"), []
+    for number, path in enumerate(bench.label_maps()):
+        head = make_head(np.random.default_rng([8, bench.seed, number]), Person(label_map=path))
         chi_ppm = (head.tissue_ppm * head.brain).numpy()
-        nib.save(nib.Nifti1Image(chi_ppm, template.AFFINE), folder / "map.nii")
-        if tools.main(["regions", str(folder / "map.nii"), str(folder), "--overwrite"]):
-            raise SystemExit(1)
-        labels = voxels(next(folder.glob("*_dseg.nii.gz")))
-        pairs = [[np.isin(v, region.indices) for v in (labels, head.labels)] for region in regions]
-        scores.append([(_dice(*pair), _error_ppb(chi_ppm, *pair)) for pair in pairs])
+        labels = _labels_of_bare_map(bench, chi_ppm, template.AFFINE)
+        pairs = [
+            (_is_region(labels, name), _is_region(head.labels.numpy(), name)) for name in names
+        ]
+        scores.append([(dice(*pair), _error_ppb(chi_ppm, *pair)) for pair in pairs])
     _print_scores(names, np.array(scores))
 
 
+def _outline_scores(bench: Bench, person: outlines.Outlined) -> Iterator[tuple[float, float]]:
+    labels = _labels_of_bare_map(bench, person.chi_ppm, outlines.AFFINE)
+    for number, name in enumerate(outlines.NUCLEI, 1):
+        outline = person.outlines == number
+        # The outlines leave out each nucleus's ends, so only their slices count.
+        found = _is_region(labels, name) & outline.any(axis=(0, 1))
+        yield dice(found, outline), _error_ppb(person.chi_ppm, found, outline)
+
+
 def in_vivo(bench: Bench) -> None:
-    """Seven real people's maps, against their outlines."""
-    scorer, folder = bench.script("in-vivo/in_vivo.py"), bench.arguments.shared / "in-vivo"
-    files = (sorted(folder.glob(f"labelled/*_{kind}.nii.gz")) for kind in ("Chimap", "dseg"))
-    _print_scores(scorer.NUCLEI, np.array(list(map(scorer.score_labelled_map, *files))))
+    """Real people's maps, against their outlines."""
+    people = outlines.read_people(bench.download("outlines"))
+    for guided, title in ((True, "who guided the settings"), (False, "who did not guide them")):
+        if some := [person for person in people if person.guided_settings == guided]:
+            scores = np.array([list(_outline_scores(bench, person)) for person in some])
+            print(f"The {len(some)} people {title}:\n")
+            _print_scores(outlines.NUCLEI, scores)
 
 
 if __name__ == "__main__":
     sections = (in_vivo, anatomy, phantoms, shrunken)
-    run_sections(
-        argparse.ArgumentParser(description=__doc__),
-        {section.__name__: section for section in sections},
-    )
+    run_sections(argparse.ArgumentParser(description=__doc__), sections)

@@ -1,18 +1,18 @@
 """--separate-sources: on the phantom, and on qsm-forward's cylinders. Cells are para / dia."""
 
 import argparse
-import shutil
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import qsm_forward
 import torch
-from harness import Bench, anat, print_table, run_sections, voxels
 from qsm_ci.qsm_eval import nrmse_challenge
 from scipy import ndimage
 
-from bids_qsm import run_participant
+from benchmarks.files import anat, save, voxels
+from benchmarks.harness import Bench, print_table, run_sections
+from benchmarks.phantom.sources import score_source
+from bids_qsm.physics.constants import GAMMA_MHZ_PER_T
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import dipole_field
 from bids_qsm.physics.phase.echoes import Echoes
@@ -21,19 +21,15 @@ from bids_qsm.workflows.tools.demo import write_simulated_scan
 
 ROUTES = ("Dimov's formula", "Gradient echo alone", "With the R2 map")
 DIMOV_PER_S_PPM = 274.0
+# Only the cylinders have more of a source than this.
+CYLINDER_PPM = 0.015
 CYLINDERS_R2_PER_S, TIMES_S, SNR = 10.0, (0.004, 0.01, 0.016, 0.022, 0.028), 50
 
 
-def _sources(bids: Path, route: str, output: Path, **options: Path) -> list[np.ndarray]:
+def _sources(bench: Bench, dataset: Path, route: str) -> list[np.ndarray]:
     if route != ROUTES[2]:
-        ignored = shutil.ignore_patterns("*R2map*")
-        bids = shutil.copytree(
-            bids, output.with_suffix(".alone"), ignore=ignored, dirs_exist_ok=True
-        )
-    for error in run_participant(
-        bids, output, atlas="none", separate_sources=True, **options
-    ).failed.values():
-        raise error
+        dataset = bench.without(dataset, "R2map")
+    output = bench.run(dataset, atlas="none", separate_sources=True)
     para, dia = (voxels(anat(output, f"desc-iqsm{kind}_Chimap.nii.gz")) for kind in ("Para", "Dia"))
     if route != ROUTES[0]:
         return [para, dia]
@@ -46,70 +42,57 @@ def _sources(bids: Path, route: str, output: Path, **options: Path) -> list[np.n
 
 def phantom(bench: Bench) -> None:
     """A head with lesions of both kinds."""
-    maker, seed = bench.script("phantom/sources.py"), bench.arguments.seed
-    if not anat(bids := bench.work / "phantoms" / f"sources-seed{seed}", "R2map.nii.gz").is_file():
-        maker.make_sources(bids, seed=seed)
-    pairs = {
-        "NRMSE %": ("para_nrmse", "dia_nrmse", ".1f"),
-        "XSIM": ("para_xsim", "dia_xsim", ".2f"),
-        "Tissues' error, ppb": ("para_tissue_error_ppb", "dia_tissue_error_ppb", ".1f"),
-        "Shows its own kind of lesion": ("para_shows_iron", "dia_shows_myelin", ".2f"),
-        "Shows the other kind": ("para_shows_myelin", "dia_shows_iron", ".2f"),
+    dataset = bench.phantom(case="sources")
+    columns = {
+        "NRMSE %": ("nrmse", ".1f"),
+        "XSIM": ("xsim", ".2f"),
+        "Tissues' error, ppb": ("tissue_error_ppb", ".1f"),
+        "Shows its own kind of lesion": ("shows_own_kind", ".2f"),
+        "Shows the other kind": ("shows_other_kind", ".2f"),
     }
 
     def row(route: str) -> list[str]:
-        scores = maker.score(bids, *_sources(bids, route, bench.work / "sources" / bids.name))
+        maps = zip(("para", "dia"), _sources(bench, dataset, route), strict=True)
+        para, dia = (score_source(dataset, name, source_ppm) for name, source_ppm in maps)
         return [
             route,
-            *(f"{scores[a]:{form}} / {scores[b]:{form}}" for a, b, form in pairs.values()),
+            *(f"{para[key]:{form}} / {dia[key]:{form}}" for key, form in columns.values()),
         ]
 
-    print_table(["Route", *pairs], map(row, ROUTES))
+    print_table(["Route", *columns], map(row, ROUTES))
+
+
+def _scan_cylinders(dataset: Path, sources: tuple[np.ndarray, ...], seed: int) -> None:
+    para, negative, mask = sources
+    rates_per_s = CYLINDERS_R2_PER_S + qsm_forward.generate_r2prime(para, negative)
+    chi, inside = torch.tensor(para + negative).float(), mask > 0
+    field_hz = 3 * GAMMA_MHZ_PER_T * dipole_field(chi, Grid()).numpy()
+    clean = np.array([inside * np.exp(t * (2j * np.pi * field_hz - rates_per_s)) for t in TIMES_S])
+    noise = np.random.default_rng(seed).normal(0, 1 / SNR, (*clean.shape, 2)) @ [1, 1j]
+    signal = torch.tensor(clean + noise)
+    echoes = Echoes(signal.abs(), signal.angle(), TIMES_S, 3.0, Grid())
+    scan = SimulatedScan(echoes, np.eye(4), chi, chi, *[torch.tensor(inside)] * 4)
+    write_simulated_scan(dataset, "01", scan)
+    save(anat(dataset, "R2map.nii.gz"), (CYLINDERS_R2_PER_S * inside).astype(np.float32), np.eye(4))
 
 
 def cylinders(bench: Bench) -> None:
     """qsm-forward's sources and R2′, with one R2 throughout, in a scan of ours."""
-    para, negative, mask = qsm_forward.generate_chisep_phantom([96, 96, 96])
-    rates = CYLINDERS_R2_PER_S + qsm_forward.generate_r2prime(para, negative)
-    chi, inside = torch.tensor(para + negative).float(), torch.tensor(mask > 0)
-    field_hz, rng = (
-        127.73 * dipole_field(chi, Grid()).numpy(),
-        np.random.default_rng(bench.arguments.seed),
-    )
-    clean = np.array([(mask > 0) * np.exp(t * (2j * np.pi * field_hz - rates)) for t in TIMES_S])
-    signal = torch.tensor(clean + rng.normal(0, 1 / SNR, (*clean.shape, 2)) @ [1, 1j])
-    echoes, bids = (
-        Echoes(signal.abs(), signal.angle(), TIMES_S, 3.0, Grid()),
-        bench.work / "phantoms" / "cylinders",
-    )
-    write_simulated_scan(bids, "01", SimulatedScan(echoes, np.eye(4), chi, chi, *[inside] * 4))
-    nib.save(
-        nib.Nifti1Image(np.float32(CYLINDERS_R2_PER_S * (mask > 0)), np.eye(4)),
-        anat(bids, "R2map.nii.gz"),
-    )
+    para, negative, mask = sources = qsm_forward.generate_chisep_phantom([96, 96, 96])
+    dataset = bench.made("cylinders", lambda path: _scan_cylinders(path, sources, bench.seed))
     region = ndimage.binary_erosion(mask > 0, iterations=3)
 
     def row(route: str) -> list[str]:
-        pairs = list(
-            zip(
-                _sources(bids, route, bench.work / "sources" / "cylinders"),
-                (para, -negative),
-                strict=True,
-            )
-        )
-        errors = (f"{nrmse_challenge(ours, true, region)[0]:.0f}" for ours, true in pairs)
-        shares = (
-            f"{ours[region & (t > 0.015)].mean() / t[region & (t > 0.015)].mean():.2f}"
-            for ours, t in pairs
-        )
+        errors, shares = [], []
+        for ours, true in zip(_sources(bench, dataset, route), (para, -negative), strict=True):
+            inside = region & (true > CYLINDER_PPM)
+            errors.append(f"{nrmse_challenge(ours, true, region)[0]:.0f}")
+            shares.append(f"{ours[inside].mean() / true[inside].mean():.2f}")
         return [route, " / ".join(errors), " / ".join(shares)]
 
-    print_table(
-        ["Route", "NRMSE %", "Mean in the cylinders, as a share of the truth"], map(row, ROUTES)
-    )
+    header = ["Route", "NRMSE %", "Mean in the cylinders, as a share of the truth"]
+    print_table(header, map(row, ROUTES))
 
 
 if __name__ == "__main__":
-    run_sections(
-        argparse.ArgumentParser(description=__doc__), {s.__name__: s for s in (phantom, cylinders)}
-    )
+    run_sections(argparse.ArgumentParser(description=__doc__), (phantom, cylinders))

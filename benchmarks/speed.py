@@ -10,12 +10,17 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 import scipy.fft
-from commands import Cost, run_app, run_participant, typical
-from harness import ROOT, TRUE_LABELS, Bench, StoredEchoes, anat, print_table, run_sections, voxels
+
+from benchmarks.commands import Cost, run_app, run_participant, typical
+from benchmarks.files import anat, describe, save, voxels
+from benchmarks.harness import ROOT, Bench, StoredEchoes, print_table, run_sections
+from benchmarks.phantom.head import NUCLEI
+from benchmarks.phantom.protocols import PROTOCOLS
+from benchmarks.phantom.scores import score_map
+from benchmarks.yardstick import published_seconds
 
 # From echoes in memory to the map, as in the yardstick; the method's own stage is added.
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
@@ -64,7 +69,7 @@ def release(bench: Bench) -> None:
 def yardstick(bench: Bench) -> None:
     """The app on `3t` against the published iQSM and iQFM, run plainly."""
     phantom = bench.phantom("3t")
-    plain_s = bench.script("published-networks/time_plain.py").seconds()
+    plain_s = published_seconds(PROTOCOLS["3t"].shape, len(PROTOCOLS["3t"].echo_times_ms))
     ratios, stages = [], {}
     for method in bench.arguments.methods:
         for precision, flag in (("default", "0"), ("float32", "1")):
@@ -72,7 +77,7 @@ def yardstick(bench: Bench) -> None:
             record = anat(bench.work / "speed", f"desc-{method}_Chimap.json")
             seconds = json.loads(record.read_text())["SecondsPerStage"]
             own_s = sum(seconds[stage] for stage in (*RECONSTRUCTION_STAGES, method))
-            scores = bench.score(phantom, voxels(record.with_suffix(".nii.gz")))
+            scores = score_map(phantom, voxels(record.with_suffix(".nii.gz")))
             name = f"`{method}`, {precision}"
             stages[name] = {"method" if k == method else k: v for k, v in seconds.items()}
             stages[name]["start-up and report"] = cost.seconds - sum(seconds.values())
@@ -115,16 +120,12 @@ def side_by_side(bench: Bench) -> None:
     print_table(["One run", "Two at once"], [[f"{alone_s:.0f} s", ratio]])
 
 
-def _interpolated(bench: Bench, *, noisy: bool) -> Path:
+def _interpolate(bench: Bench, dataset: Path, *, noisy: bool) -> None:
     """`3t` with its k-space zero-filled. If that is `noisy`, it passes for a scan acquired so."""
-    source, folder = bench.phantom("3t"), bench.work / "phantoms" / ("fine" if noisy else "filled")
-    if (folder / "dataset_description.json").is_file():
-        return folder
-    echoes = StoredEchoes(source)
+    echoes = StoredEchoes(bench.phantom("3t"))
     old = np.array(echoes.signals[0].shape)
     new = 16 * np.round(old * FINE_VOXEL_RATIO ** (1 / 3) / 16).astype(int)
     affine = echoes.affine @ np.diag([*(old / new), 1])
-    anat(folder, "any").parent.mkdir(parents=True, exist_ok=True)
     for echo, (signal, sidecar) in enumerate(zip(echoes.signals, echoes.sidecars, strict=True), 1):
         spectrum = np.zeros(new, np.complex64)
         kept = np.ix_(*[np.fft.fftfreq(n, 1 / n).round().astype(int) for n in old])
@@ -136,11 +137,9 @@ def _interpolated(bench: Bench, *, noisy: bool) -> Path:
             fine += sd * noise.view(np.complex64)[..., 0]
         parts = {"mag": np.abs(fine), "phase": np.angle(fine) * (4096 / np.pi)}
         for part, volume in parts.items():
-            stem = anat(folder, f"echo-{echo}_part-{part}_MEGRE")
-            nib.save(nib.Nifti1Image(volume.round().astype(np.int16), affine), f"{stem}.nii.gz")
-            stem.with_suffix(".json").write_text(json.dumps(sidecar))
-    shutil.copy(source / "dataset_description.json", folder)
-    return folder
+            path = anat(dataset, f"echo-{echo}_part-{part}_MEGRE.nii.gz")
+            save(path, volume.round().astype(np.int16), affine, sidecar)
+    describe(dataset, "Simulated head phantom")
 
 
 def voxel_growth(bench: Bench) -> None:
@@ -150,12 +149,16 @@ def voxel_growth(bench: Bench) -> None:
         cost = run_participant(bench, bids, "--mem-gb", 12)
         table = pd.read_csv(anat(bench.work / "speed", "atlas-DGM_desc-iqsm_stats.tsv"), sep="\t")
         means_ppm = table[table["hemisphere"] == "both"].set_index("region")["mean_ppm"]
-        return cost, means_ppm[list(TRUE_LABELS)]
+        return cost, means_ppm[list(NUCLEI)]
 
     usual, usual_ppm = run(bench.phantom("3t"))
 
     def row(name: str, *, noisy: bool) -> list[str]:
-        cost, means_ppm = run(_interpolated(bench, noisy=noisy))
+        cost, means_ppm = run(
+            bench.made(
+                "fine" if noisy else "filled", lambda path: _interpolate(bench, path, noisy=noisy)
+            )
+        )
         time = f"{cost.seconds:.0f} s, {cost.seconds / usual.seconds:.1f}×"
         return [
             name,
@@ -173,4 +176,4 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
     parser.add_argument("--methods", nargs="+", default=("iqsm", "xqsm"))
     sections = (release, yardstick, reruns, side_by_side, voxel_growth)
-    run_sections(parser, {section.__name__.replace("_", "-"): section for section in sections})
+    run_sections(parser, sections)
