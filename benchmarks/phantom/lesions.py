@@ -40,7 +40,7 @@ class Painter:
         lumpiness: float = 0.0,
     ) -> np.ndarray:
         """A volume that is 0 at an ellipsoid's centre, and 1 on its surface."""
-        sides = zip(self.numbers.shape, centre, np.full(3, radii_mm), strict=True)
+        sides = zip(self.numbers.shape, centre, np.ones(3) * radii_mm, strict=True)
         axes = np.ix_(*[(np.arange(n, dtype=np.float32) - at) / mm for n, at, mm in sides])
         return np.sqrt(sum(axis**2 for axis in axes)) * (1 + lumpiness * self._lumps)
 
