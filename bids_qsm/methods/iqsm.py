@@ -29,7 +29,9 @@ def reconstruct(
         inputs = Inputs.from_estimate(steps.first(own), steps.unit_ppm)
         del own
         inputs = inputs.with_echo(echoes.phase_rad[echo], echoes.rad_per_ppm[echo])
-        return predict(network, inputs, memory_bytes=memory_bytes)
+        maps = predict(network, inputs, memory_bytes=memory_bytes)
+        # A later pass starts from χ alone.
+        return maps[:1] if network.spec.passes > 1 else maps
 
     def first_pass() -> Tensor:
         maps = map(echo_map, range(skipped, len(echoes)))

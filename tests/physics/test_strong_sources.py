@@ -11,7 +11,7 @@ from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
 from bids_qsm.physics.inversion.strong_sources import find_strong_sources
-from bids_qsm.physics.phase.step_field import fit_step_field, refit_within
+from bids_qsm.physics.phase.step_field import fit_step_field
 from tests.support import ball, coordinates, echoes_of, sphere_field
 
 FINE_SHAPE, FINE_MM = (96, 96, 96), (0.5, 0.5, 0.5)
@@ -82,12 +82,12 @@ def test_refitting_around_a_source_equals_a_new_fit():
     echoes, mask = scan_of([(2.8, -3.0, (9, 8, 0.7))])
     total = fit_step_field(echoes, mask)
     sources = find_strong_sources(echoes, total)
-    rest, boxes = sources.removed_from(echoes), sources.boxes(echoes.grid.voxel_mm)
-    assert math.prod(boxes[0].shape) < mask.numel()
-    refitted, anew = refit_within(total, rest, sources.field_ppm, boxes), fit_step_field(rest, mask)
-    inner = ball(mask.shape, 20)
-    left, before = ((one.steps_ppm - anew.steps_ppm)[:, inner].norm() for one in (refitted, total))
-    assert left < 0.03 * before
+    anew, inner = fit_step_field(sources.removed_from(echoes), mask), ball(mask.shape, 20)
+    before = (total.steps_ppm - anew.steps_ppm)[:, inner].norm()
+    sources.take_out_of(total, echoes)
+    assert (total.steps_ppm - anew.steps_ppm)[:, inner].norm() < 0.03 * before
+    assert torch.equal(total.echoes.magnitude, anew.echoes.magnitude)
+    assert (total.echoes.phase_rad - anew.echoes.phase_rad).float().cos().min() > 0.999
 
 
 @pytest.mark.parametrize(("chi_ppm", "signal"), [(0.0, 0.03), (0.4, 0.03), (0.8, 0.7)])

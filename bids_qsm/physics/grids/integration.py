@@ -136,14 +136,14 @@ def integrate(
 
     Args:
         steps: For each axis, (x, y, z) with one entry fewer along it, in any unit.
-        weights: Of the same shapes, and not negative.
-        voxel_mm: The voxel's three sides.
+        weights: Of the same shapes, and not negative. For equal trust they fall as 1 / mm².
+        voxel_mm: The voxel's three sides, which guide the coarsening.
         iterations: Of conjugate gradients.
 
     Returns:
-        The volume u, up to a constant, with the least Σ weight · (step of u - step)² / mm².
+        The volume u, up to a constant, with the least Σ weight · (step of u - step)².
     """
-    finest = _Level([w / mm**2 for w, mm in zip(weights, voxel_mm, strict=True)], voxel_mm)
+    finest = _Level(weights, voxel_mm)
     source = torch.zeros_like(finest.jacobi)
     for axis, (step, weight) in enumerate(zip(steps, finest.weights, strict=True)):
         add_divergence(source, step * weight, axis)

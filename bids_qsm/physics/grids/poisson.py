@@ -41,7 +41,7 @@ def conjugate_gradients(
 
     Args:
         operator: A symmetric, definite linear map, which keeps its argument's shape.
-        target: The right-hand side, of any shape.
+        target: The right-hand side, of any shape. It is overwritten.
         iterations: The count is fixed, so that a GPU never waits for the host.
         preconditioner: An approximate inverse of `operator`. It must return a new tensor.
 
@@ -52,8 +52,8 @@ def conjugate_gradients(
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return torch.dot(a.flatten(), b.flatten())
 
-    solution, residual = torch.zeros_like(target), target.clone()
-    direction, previous = torch.zeros_like(target), torch.ones((), device=target.device)
+    solution, residual = torch.zeros_like(target), target
+    direction, previous = target.new_zeros(()), target.new_ones(())
     for _ in range(iterations):
         preconditioned = preconditioner(residual)
         current = dot(residual, preconditioned)
@@ -63,6 +63,7 @@ def conjugate_gradients(
         solution.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
         previous = current
+        del image
     return solution
 
 
@@ -152,5 +153,5 @@ class PoissonSolver:
         Returns:
             (x, y, z) in that unit, zero outside the mask.
         """
-        finest = self._finest
-        return conjugate_gradients(finest.apply, source * self.inside, iterations, finest.v_cycle)
+        finest, source = self._finest, source * self.inside
+        return conjugate_gradients(finest.apply, source, iterations, finest.v_cycle)

@@ -16,11 +16,11 @@ VSHARP_RADII_MM = (12.0, 9.0, 6.0, 4.0, 3.0, 2.0, 1.0)
 VSHARP_THRESHOLD = 0.05
 
 
-class BoundaryValueFilter:
+class BoundaryValueFilter(PoissonSolver):
     """Laplacian boundary value (LBV) background removal (Zhou et al. 2014).
 
     It keeps a field's Laplacian, and takes the local field as zero outside the mask. The field
-    must be known one voxel past the mask.
+    must be known one voxel past the mask. `solve` applies no high-pass filter.
 
     Args:
         mask: (x, y, z), where the local field is solved for.
@@ -34,12 +34,12 @@ class BoundaryValueFilter:
         voxel_mm: Sequence[float],
         high_pass: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self._solver = PoissonSolver(mask, voxel_mm)
-        self._voxel_mm, self._high_pass = voxel_mm, high_pass
+        super().__init__(mask, voxel_mm)
+        self._high_pass = high_pass
 
     def source(self, field_ppm: Tensor) -> Tensor:
         """The Laplacian of an (x, y, z) field in ppm per mm², after any high-pass filter."""
-        return self.kept(laplacian(field_ppm, self._voxel_mm))
+        return self.kept(laplacian(field_ppm, self.voxel_mm))
 
     def kept(self, source: Tensor) -> Tensor:
         """What any high-pass filter lets through of an (x, y, z) Laplacian, in ppm per mm²."""
@@ -56,18 +56,6 @@ class BoundaryValueFilter:
             The local field, (x, y, z) in ppm, zero outside the mask.
         """
         return self.solve(self.source(field_ppm), iterations=iterations)
-
-    def solve(self, source: Tensor, *, iterations: int = ITERATIONS) -> Tensor:
-        """Solve Poisson's equation with a zero boundary. No high-pass filter is applied here.
-
-        Args:
-            source: (x, y, z), a Laplacian in ppm per mm².
-            iterations: Of conjugate gradients.
-
-        Returns:
-            The field that has it in the mask, (x, y, z) in ppm, and zero outside.
-        """
-        return self._solver.solve(source, iterations=iterations)
 
 
 def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, count: Tensor, shape: torch.Size) -> Tensor:

@@ -28,11 +28,12 @@ from bids_qsm.physics.grids.filters import (
 )
 from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import Box, strides_for
+from bids_qsm.physics.grids.integration import ends
 from bids_qsm.physics.inversion.consistency import FieldModel
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
 from bids_qsm.physics.inversion.signal_voids import FIT_RADIUS_MM, fit_void
-from bids_qsm.physics.phase.echoes import Echoes
-from bids_qsm.physics.phase.step_field import fit_step_field
+from bids_qsm.physics.phase.echoes import Echoes, wrap
+from bids_qsm.physics.phase.step_field import StepField, fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
 
 # Blurred by this much, no nucleus, vein or microbleed reaches this level.
@@ -161,11 +162,32 @@ class StrongSources:
         magnitude = echoes.magnitude * ~self.spoilt
         return replace(echoes.less_field(self.field_ppm), magnitude=magnitude)
 
-    def boxes(self, voxel_mm: tuple[float, ...]) -> list[Box]:
-        """One around each source, beyond which its field is gentle."""
-        parts = ndimage.label(self.spoilt.cpu().numpy(), np.ones((3, 3, 3)))[0]
-        spans = ([(side.start, side.stop) for side in part] for part in ndimage.find_objects(parts))
-        return [Box.spanning(own, parts.shape, voxel_mm, VOID_BOX_MM) for own in spans]
+    def take_out_of(self, total: StepField, echoes: Echoes) -> None:
+        """Change a fit, in place, to that of the echoes `removed_from` gives, for much less work.
+
+        Where the sources' field is gentle it changes no wrap, and its steps are simply subtracted.
+        Only in a box around each source are they fitted anew.
+
+        Args:
+            total: The fit of the echoes with the sources.
+            echoes: Those echoes.
+        """
+        total.echoes.magnitude.masked_fill_(self.spoilt, 0)
+        phases = zip(total.echoes.phase_rad, echoes.phase_rad, echoes.rad_per_ppm, strict=True)
+        for kept_rad, phase_rad, gain in phases:
+            kept_rad.copy_(wrap(torch.sub(phase_rad, self.field_ppm, alpha=gain)))
+        for axis in range(3):
+            total.steps_along(axis).sub_(self.field_ppm.diff(dim=axis))
+        for part in ndimage.find_objects(_numbered(self.spoilt)):
+            spans = [(side.start, side.stop) for side in part]
+            box = Box.spanning(spans, self.spoilt.shape, echoes.grid.voxel_mm, VOID_BOX_MM)
+            rest = StrongSources(*map(box.crop, vars(self).values())).removed_from(
+                echoes.cropped(box)
+            )
+            near = fit_step_field(rest, box.crop(total.mask), box.crop(total.offset_steps_rad))
+            total.weight[box.window] = near.weight
+            for axis, steps_ppm in enumerate(total.steps_ppm):
+                ends(steps_ppm[box.window], axis)[0].copy_(near.steps_along(axis))
 
     def negated(self) -> "StrongSources":
         """The same sources, had the phase been stored with the other sign."""
@@ -178,6 +200,11 @@ class StrongSources:
     def __add__(self, other: "StrongSources") -> "StrongSources":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return StrongSources(*(own + theirs for own, theirs in pairs))
+
+
+def _numbered(mask: Tensor) -> np.ndarray:
+    """Each connected part's voxels get its number."""
+    return ndimage.label(mask.cpu().numpy(), np.ones((3, 3, 3)))[0]
 
 
 def _screen(data: _Data) -> tuple[Tensor, Tensor]:
@@ -201,7 +228,7 @@ def _voids(echoes: Echoes, total: TotalField, chi_ppm: Tensor, bodies: Tensor) -
     if not (cores := poor & silent & (chi_ppm.abs() > STRONG_PPM)).any():
         return []
     poor &= dilate(cores, voxel_mm, BLOOMING_MM)
-    parts = torch.from_numpy(ndimage.label(poor.cpu().numpy(), np.ones((3, 3, 3)))[0])
+    parts = torch.from_numpy(_numbered(poor))
     # A clot that has signal is measured by its own phase, however poor that is along its edge.
     clots = dilate(erode(bodies & ~silent, voxel_mm, CLOT_RADIUS_MM), voxel_mm, 2 * CLOT_RADIUS_MM)
     numbers = set(parts[cores.cpu()].tolist()) - set(parts[clots.cpu()].tolist())

@@ -1,7 +1,7 @@
 """A multi-echo gradient-echo acquisition."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,11 +49,10 @@ class Echoes:
             self, magnitude=magnitude, phase_rad=phase_rad, grid=self.grid.scaled(strides)
         )
 
-    def planes(self, planes: slice) -> "Echoes":
-        """A slab along the first axis, without a copy."""
-        return replace(
-            self, magnitude=self.magnitude[:, planes], phase_rad=self.phase_rad[:, planes]
-        )
+    def window(self, sides: Sequence[slice]) -> "Echoes":
+        """A part of each echo, without a copy. Axes past those of `sides` stay whole."""
+        index = (slice(None), *sides)
+        return replace(self, magnitude=self.magnitude[index], phase_rad=self.phase_rad[index])
 
     def less_phase(self, removed_rad: Iterable[Tensor]) -> "Echoes":
         """Subtract a phase from each echo, and wrap the result.
@@ -77,9 +76,10 @@ class Echoes:
         """The same echoes, had the phase been stored with the other sign."""
         return replace(self, phase_rad=-self.phase_rad)
 
-    def halved(self) -> "Echoes":
-        """The same echoes in half precision, which takes half the memory."""
-        return replace(self, magnitude=self.magnitude.half(), phase_rad=self.phase_rad.half())
+    def copied(self, dtype: torch.dtype) -> "Echoes":
+        """A copy in this precision. Half precision takes half the memory, and is only to store."""
+        magnitude, phase_rad = (x.to(dtype, copy=True) for x in (self.magnitude, self.phase_rad))
+        return replace(self, magnitude=magnitude, phase_rad=phase_rad)
 
     def without(self, echo: int) -> "Echoes":
         """All echoes but the one of this index."""

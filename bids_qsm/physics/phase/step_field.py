@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
-from bids_qsm.physics.grids.geometry import Box
 from bids_qsm.physics.grids.integration import (
     add_divergence,
     block_sums,
@@ -107,7 +106,7 @@ def _in_slabs(work: Callable[[Echoes, slice], Result], echoes: Echoes, axis: int
 
     def one(first: int) -> Result:
         last = min(first + count, length)
-        return work(echoes.planes(slice(first, last + (axis == 0))), slice(first, last))
+        return work(echoes.window([slice(first, last + (axis == 0))]), slice(first, last))
 
     return for_each(one, range(0, length, count), on=device)
 
@@ -175,10 +174,12 @@ def _inpaint_steps(
     """Replace poor steps by those of the field that best fits the good ones around them.
 
     A step that is wrong by a turn would otherwise act as a source, and reach for centimetres.
+    The trusts are used up.
     """
-    field_ppm = integrate(steps, trusts, voxel_mm, iterations=INPAINTING_ITERATIONS)
-    for axis, (step, trust) in enumerate(zip(steps, trusts, strict=True)):
-        step.lerp_(field_ppm.diff(dim=axis), 1 - trust)
+    weights = [trust.div_(mm**2) for trust, mm in zip(trusts, voxel_mm, strict=True)]
+    field_ppm = integrate(steps, weights, voxel_mm, iterations=INPAINTING_ITERATIONS)
+    for axis, (step, weight, mm) in enumerate(zip(steps, weights, voxel_mm, strict=True)):
+        step.lerp_(field_ppm.diff(dim=axis), weight.mul_(-(mm**2)).add_(1))
 
 
 def _weight_and_residual(
@@ -263,31 +264,5 @@ def fit_step_field(
     del misfit, trust, has_signal, insides
     _inpaint_steps([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
     del trusts
-    halved = echoes.halved()
+    halved = echoes.copied(torch.half)
     return StepField(halved, reliable, weight, snr, residual_rad, steps_ppm, offset_steps_rad)
-
-
-def refit_within(
-    total: StepField, echoes: Echoes, removed_ppm: Tensor, boxes: Sequence[Box]
-) -> StepField:
-    """The fit after a field has been taken out of the echoes, for much less than a new one.
-
-    Where that field is gentle it changes no wrap, and its steps are simply subtracted.
-
-    Args:
-        total: The fit before.
-        echoes: Without the field.
-        removed_ppm: (x, y, z), the field.
-        boxes: Where it is steep, and the steps are fitted anew. They lie within the volume.
-    """
-    steps_ppm, weight = total.steps_ppm.clone(), total.weight.clone()
-    for axis in range(3):
-        _along(steps_ppm, axis).sub_(removed_ppm.diff(dim=axis))
-    for box in boxes:
-        near = fit_step_field(
-            echoes.cropped(box), *map(box.crop, (total.mask, total.offset_steps_rad))
-        )
-        weight[box.window] = near.weight
-        for axis in range(3):
-            _along(steps_ppm[:, *box.window], axis).copy_(near.steps_along(axis))
-    return replace(total, echoes=echoes.halved(), weight=weight, steps_ppm=steps_ppm)

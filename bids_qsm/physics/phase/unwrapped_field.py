@@ -79,4 +79,4 @@ def fit_unwrapped_field(echoes: Echoes, reliable: Tensor) -> UnwrappedField:
     residual_rad = masked_median(fit.residual_rad, reliable)
     field_ppm, weight = fit.field_ppm, data_weight(fit.noise_ppm, reliable)
     del fit
-    return UnwrappedField(echoes.halved(), reliable, weight, snr, residual_rad, field_ppm)
+    return UnwrappedField(echoes.copied(torch.half), reliable, weight, snr, residual_rad, field_ppm)

@@ -19,7 +19,7 @@ from bids_qsm.physics.phase.bipolar import correct_bipolar
 from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.phase_corrections import correct_phase
 from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
-from bids_qsm.physics.phase.step_field import StepField, fit_step_field, refit_within
+from bids_qsm.physics.phase.step_field import StepField, fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
 from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from bids_qsm.physics.relaxation import fit_r2star
@@ -111,8 +111,7 @@ def _total_field(
     )
     sources = find_strong_sources(echoes, total) if options.isolates_sources else None
     if sources is not None and isinstance(total, StepField):
-        boxes = sources.boxes(grid.voxel_mm)
-        total = refit_within(total, sources.removed_from(echoes), sources.field_ppm, boxes)
+        sources.take_out_of(total, echoes)
     elif sources is not None:
         del total
         total = fit(sources.removed_from(echoes))

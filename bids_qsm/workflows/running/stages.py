@@ -5,6 +5,8 @@ import logging
 import time
 from collections.abc import Iterator
 
+from bids_qsm.limits import return_free_memory
+
 logger = logging.getLogger(__name__)
 
 
@@ -19,6 +21,8 @@ class Stages:
     def __call__(self, stage: str) -> Iterator[None]:
         """Time a block. A terminal shows the record's `progress` as its status line."""
         logger.info("%s: %s", self.name, stage, extra={"progress": True, "is_stage": True})
+        # What the last stage freed seldom fits this one's volumes.
+        return_free_memory()
         started = time.perf_counter()
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - started, 2)
