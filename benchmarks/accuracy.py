@@ -15,7 +15,6 @@ from benchmarks.files import anat, load, save, truth, truth_path, voxels
 from benchmarks.harness import Bench, StoredEchoes, formatted, print_table, run_sections
 from benchmarks.phantom.head import NUCLEI, PALLIDUM, VEIN, WHITE
 from benchmarks.phantom.patients import DISEASES, score_patient
-from benchmarks.phantom.protocols import PROTOCOLS
 from benchmarks.phantom.scores import score_map, scoring_region
 from benchmarks.real import challenge
 from bids_qsm.cli import tools
@@ -273,6 +272,6 @@ def inversion(bench: Bench) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=list(PROTOCOLS))
+    parser.add_argument("--protocols", nargs="+", choices=list(PEER), default=list(PEER))
     sections = (in_vivo, phantoms, patients, backgrounds, linearity, slabs, inversion)
     run_sections(parser, sections)

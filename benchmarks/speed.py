@@ -25,15 +25,14 @@ from benchmarks.yardstick import published_seconds
 # From echoes in memory to the map, as in the yardstick; the method's own stage is added.
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
 FINE_VOXEL_RATIO = 10
-LAST_RELEASE = "5e40781"
+LAST_RELEASE = "16f21ef"
 EVERYTHING = "--atlas DGM --atlas wholebrain --separate-sources"
-FINE_SNR = 30
 # The two take turns, because a machine's speed drifts.
 TURNS = 5
 
 
 def release(bench: Bench) -> None:
-    """The whole command on `3t`, against release 0.2.0's default. It needs the git history."""
+    """The whole command on `3t`, against release 0.3.0's default. It needs the git history."""
     phantom, old = bench.phantom("3t"), bench.work / LAST_RELEASE
     archive = old.with_suffix(".tar")
     subprocess.run(["git", "archive", "--output", archive, LAST_RELEASE], cwd=ROOT, check=True)
@@ -43,7 +42,7 @@ def release(bench: Bench) -> None:
         run_participant(bench, phantom, "--dry-run", source=source)
 
     runs = {
-        "Release 0.2.0": (old, ""),
+        "Release 0.3.0": (old, ""),
         "The default": (ROOT, ""),
         **{
             f"`{o}`": (ROOT, o)
@@ -120,8 +119,8 @@ def side_by_side(bench: Bench) -> None:
     print_table(["One run", "Two at once"], [[f"{alone_s:.0f} s", ratio]])
 
 
-def _interpolate(bench: Bench, dataset: Path, *, noisy: bool) -> None:
-    """`3t` with its k-space zero-filled. If that is `noisy`, it passes for a scan acquired so."""
+def _interpolate(bench: Bench, dataset: Path) -> None:
+    """`3t` with its k-space zero-filled."""
     echoes = StoredEchoes(bench.phantom("3t"))
     old = np.array(echoes.signals[0].shape)
     new = 16 * np.round(old * FINE_VOXEL_RATIO ** (1 / 3) / 16).astype(int)
@@ -131,10 +130,6 @@ def _interpolate(bench: Bench, dataset: Path, *, noisy: bool) -> None:
         kept = np.ix_(*[np.fft.fftfreq(n, 1 / n).round().astype(int) for n in old])
         spectrum[kept] = scipy.fft.fftn(signal, norm="forward", workers=-1)
         fine = scipy.fft.ifftn(spectrum, norm="forward", overwrite_x=True, workers=-1)
-        if noisy:
-            sd = np.percentile(np.abs(echoes.signals[0]), 90) / FINE_SNR
-            noise = np.random.default_rng(echo).standard_normal((*new, 2), np.float32)
-            fine += sd * noise.view(np.complex64)[..., 0]
         parts = {"mag": np.abs(fine), "phase": np.angle(fine) * (4096 / np.pi)}
         for part, volume in parts.items():
             path = anat(dataset, f"echo-{echo}_part-{part}_MEGRE.nii.gz")
@@ -143,31 +138,24 @@ def _interpolate(bench: Bench, dataset: Path, *, noisy: bool) -> None:
 
 
 def voxel_growth(bench: Bench) -> None:
-    """Ten times the voxels, under --mem-gb 12."""
+    """Ten times the voxels."""
 
     def run(bids: Path) -> tuple[Cost, pd.Series]:
-        cost = run_participant(bench, bids, "--mem-gb", 12)
+        cost = run_participant(bench, bids)
         table = pd.read_csv(anat(bench.work / "speed", "atlas-DGM_desc-iqsm_stats.tsv"), sep="\t")
         means_ppm = table[table["hemisphere"] == "both"].set_index("region")["mean_ppm"]
         return cost, means_ppm[list(NUCLEI)]
 
     usual, usual_ppm = run(bench.phantom("3t"))
 
-    def row(name: str, *, noisy: bool) -> list[str]:
-        cost, means_ppm = run(
-            bench.made(
-                "fine" if noisy else "filled", lambda path: _interpolate(bench, path, noisy=noisy)
-            )
-        )
+    def row(name: str, dataset: Path) -> list[str]:
+        cost, means_ppm = run(dataset)
         time = f"{cost.seconds:.0f} s, {cost.seconds / usual.seconds:.1f}×"
-        return [
-            name,
-            time,
-            f"{cost.peak_gb:.1f} GB",
-            f"{(means_ppm / usual_ppm - 1).abs().max():.1%}",
-        ]
+        change_ppb = 1000 * (means_ppm - usual_ppm).abs().max()
+        return [name, time, f"{cost.peak_gb:.1f} GB", f"{change_ppb:.1f} ppb"]
 
-    rows = row("Interpolated", noisy=False), row("As if acquired so", noisy=True)
+    filled = bench.made("filled", lambda path: _interpolate(bench, path))
+    rows = map(row, ("Interpolated", "Acquired so (`fine`)"), (filled, bench.phantom("fine")))
     print_table(["Scan", "Whole command", "Peak memory", "Largest change of a nucleus"], rows)
 
 

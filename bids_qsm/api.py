@@ -31,6 +31,7 @@ from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.participant import run_participant_level
 from bids_qsm.workflows.reconstruction.direction import StatedDirection
 from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
+from bids_qsm.workflows.reconstruction.fine_scans import set_detail_aside
 from bids_qsm.workflows.reconstruction.head import isolate_head
 from bids_qsm.workflows.reconstruction.inversion import reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
@@ -229,11 +230,15 @@ def reconstruct(
         echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape
     )
     stated = StatedDirection(from_voxel_axes(settings.b0_direction, grid))
+    fine, head, echoes = set_detail_aside(head, echoes)
     checked = check_echoes(head, echoes, options, chosen, stages)
     del echoes
     fitted = fit_head_field(checked, options, chosen, stages, stated)
     del checked
     maps = reconstruct_maps(head, fitted, options, chosen, stages, SignChoice(phase_sign))
+    del fitted
+    if fine:
+        maps, fine = fine.with_detail(maps, options, chosen, stages), None
     separated = separation.Separated(maps.images)
     if separate_sources:
         r2_files = R2Files((Path(r2_map),)) if r2_map else None

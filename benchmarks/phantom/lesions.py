@@ -40,9 +40,9 @@ class Painter:
         lumpiness: float = 0.0,
     ) -> np.ndarray:
         """A volume that is 0 at an ellipsoid's centre, and 1 on its surface."""
-        sides = zip(self.numbers.shape, centre, np.ones(3) * radii_mm, strict=True)
-        axes = np.ix_(*[(np.arange(n, dtype=np.float32) - at) / mm for n, at, mm in sides])
-        return np.sqrt(sum(axis**2 for axis in axes)) * (1 + lumpiness * self._lumps)
+        radii, places = np.full(3, radii_mm), np.indices(self.numbers.shape, sparse=True)
+        squares = (((places[axis] - centre[axis]) / radii[axis]) ** 2 for axis in range(3))
+        return np.sqrt(sum(squares)) * (1 + lumpiness * self._lumps)
 
     def fill(self, where: np.ndarray, tissue: Tissue) -> None:
         """Change the tissue, within the brain."""

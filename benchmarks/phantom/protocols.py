@@ -25,5 +25,6 @@ PROTOCOLS = {
     "single": Protocol(echo_times_ms=(20.0,)),
     "slab": Protocol(slab_mm=48.0),
     "biobank": Protocol((240, 280, 56), (0.8, 0.8, 3.0), (9.42, 19.7), snr=70.0),
+    "fine": Protocol((408, 476, 374), (0.47, 0.47, 0.47), snr=25.0),
     "small": Protocol((96, 112, 88), (2.0, 2.0, 2.0), (5.0, 12.0, 19.0), snr=100.0),
 }

@@ -18,6 +18,11 @@ _SENTENCES = {
         "The scanner had interpolated the images, so all was computed at the acquired {sides} mm,"
         " and the maps were interpolated again."
     ),
+    "fine-detail": (
+        "The whole head was reconstructed from the middle of k-space, at 1 mm. Detail finer than a"
+        " Gaussian of {sigma_mm:g} mm was added from the same steps on overlapping parts of the"
+        " head, at the acquired resolution."
+    ),
     "field-direction": "The main field lay {angle_deg:g}° from where the header has it.",
     "rims": (
         "A lesion had a paramagnetic rim if rays across its edge showed a ridge of susceptibility"

@@ -1,5 +1,6 @@
 """Finding the brain in a scan, by our mask or the user's, and cutting the scan down to it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import extract_brain
-from bids_qsm.anatomy.scan_images import VIEW_MARGIN_MM
+from bids_qsm.anatomy.scan_images import VIEW_MARGIN_MM, ScanImages
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
@@ -18,6 +19,10 @@ from bids_qsm.physics.phase.echoes import Echoes
 from bids_qsm.physics.phase.motion import ringing_percent
 from bids_qsm.physics.phase.sharpness import Sharpness, measure_sharpness
 from bids_qsm.workflows.running.fallback import compute_on
+from bids_qsm.workflows.running.resources import FINE_MM
+
+# A small crop of a brain has no long waves for fine voxels to lose.
+LEAST_FINE_BRAIN_MM3 = 200_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Head:
     sharpness: Sharpness
     # That of the scan's files, if the scanner interpolated them.
     stored_shape: tuple[int, ...] | None
+    # Whether it is reconstructed as `fine_scans` explains.
+    is_fine: bool
 
     @property
     def steps(self) -> list[Step]:
@@ -48,6 +55,21 @@ class Head:
         steps = [Step("acquired-grid", voxel_size_mm=voxel_mm)] if self.stored_shape else []
         rescaling = [Step("rescale", factor=self.scale)] if self.scale > 1 else []
         return [*steps, self.mask_step, *rescaling]
+
+    def images(self, valid: Tensor, chi_ppm: Tensor, r2star_per_s: Tensor | None) -> ScanImages:
+        """The head with these maps of it."""
+        return ScanImages(
+            self.affine,
+            self.brain,
+            valid,
+            chi_ppm,
+            self.first_magnitude,
+            r2star_per_s,
+            view=self.view,
+            echo_times_s=self.echo_times_s,
+            field_strength_t=self.field_strength_t,
+            stored_shape=self.stored_shape,
+        )
 
 
 def find_brain(magnitude: Volume, device: torch.device, name: str) -> tuple[Tensor, Step]:
@@ -91,6 +113,8 @@ def isolate_head(
     volumes = view.crop(magnitude.data), view.crop(brain)
     protocol = (echoes.times_s, echoes.field_strength_t)
     stored_shape = None if shape == stored_shape else stored_shape
+    voxel_mm = echoes.grid.voxel_mm
+    is_large = int(brain.count_nonzero()) * math.prod(voxel_mm) > LEAST_FINE_BRAIN_MM3
     head = Head(
         *volumes,
         placed,
@@ -102,5 +126,7 @@ def isolate_head(
         ringing_percent(echoes),
         measure_sharpness(echoes, brain),
         stored_shape,
+        crop and is_large and min(voxel_mm) < FINE_MM,
     )
-    return head, echoes.cropped(view)
+    # A fine scan is too large to be held twice.
+    return head, echoes.window(view.window) if head.is_fine else echoes.cropped(view)

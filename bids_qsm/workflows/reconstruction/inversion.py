@@ -10,6 +10,7 @@ from bids_qsm.checks.catalogue import MAP_CHECKS, Finding, run_checks
 from bids_qsm.checks.large_sources import describe_sources
 from bids_qsm.checks.measures import measure_map, unexplained_field
 from bids_qsm.dataset.derivatives.record import LargeSource, PhaseSign, Quality, Step
+from bids_qsm.dataset.scans.orientation import Direction
 from bids_qsm.errors import DataError
 from bids_qsm.methods import published
 from bids_qsm.methods.base import LocalField, Maps, MethodOptions, settled
@@ -39,6 +40,7 @@ class Reconstruction:
     unexplained_ppm: Tensor
     steps: list[Step]
     phase_sign: PhaseSign
+    b0_direction: Direction
     quality: Quality
     large_sources: tuple[LargeSource, ...]
     findings: list[Finding]
@@ -125,6 +127,7 @@ def reconstruct_maps(
             _require_finite(maps, head.source)
         with stages("checking the map"):
             unexplained_ppm, share = _unexplained(maps, lbv, box)
+            del lbv
             brain, chi, valid = head.brain.to(chosen), maps.chi_ppm, maps.mask
             result = measure_map(total, brain, head.mask_step, chi, valid, share, head.scale)
             if (strong := fitted.sources) is not None:
@@ -132,16 +135,7 @@ def reconstruct_maps(
                     maps, (strong.negated() if sign < 0 else strong).to(chosen), box
                 )
             chi_ppm = (maps.chi_ppm.cpu() / STEP_PPM).round_().mul_(STEP_PPM)
-            volumes = valid.cpu(), chi_ppm, head.first_magnitude, fitted.r2star_per_s
-            images = ScanImages(
-                head.affine,
-                head.brain,
-                *volumes,
-                view=head.view,
-                echo_times_s=head.echo_times_s,
-                field_strength_t=head.field_strength_t,
-                stored_shape=head.stored_shape,
-            )
+            images = head.images(valid.cpu(), chi_ppm, fitted.r2star_per_s)
             sources = describe_sources(images)
             result = replace(result, sources=sources, sources_isolated=strong is not None)
             findings = run_checks(MAP_CHECKS, result, fitted.findings + sign_findings)
@@ -151,6 +145,7 @@ def reconstruct_maps(
             unexplained_ppm,
             head.steps + settled(maps.steps),
             sign_record,
+            total.echoes.grid.b0_direction,
             replace(
                 result.quality,
                 motion_percent=head.motion_percent,

@@ -29,6 +29,7 @@ from bids_qsm.workflows.reconstruction.files import (
     local_field_path,
     read_acquired,
 )
+from bids_qsm.workflows.reconstruction.fine_scans import set_detail_aside
 from bids_qsm.workflows.reconstruction.head import head_view, isolate_head
 from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
@@ -155,6 +156,7 @@ class ReconstructionInput(MapSource):
                 crop=crop,
                 stored_shape=grid.shape,
             )
+            fine, head, echoes = set_detail_aside(head, echoes)
         checked = check_echoes(head, echoes, method, device, stages, self.scan.metadata)
         del echoes
         fitted = fit_head_field(checked, method, device, stages, self._direction(grid))
@@ -164,6 +166,8 @@ class ReconstructionInput(MapSource):
         sign = SignChoice(self.phase_sign, vendor_phase_sign(self.scan.metadata))
         maps = reconstruct_maps(head, fitted, method, device, stages, sign)
         del fitted
+        if fine:
+            maps, fine = fine.with_detail(maps, method, device, stages), None
         record = self._record(job, grid, maps, encoding, notes)
         files = ScanFiles(job.outputs, grid, maps.images, record.sources)
         with stages("figures"):

@@ -19,7 +19,10 @@ LARGEST_NETWORK_BYTES = 2.2 * GIB
 BASE_BYTES, IDLE_BYTES = 0.9 * GIB, 0.5 * GIB
 # Past the reading, only a box around the head is worked on. These are per voxel, as measured.
 HEAD_BOX_MM3 = 175 * 210 * 165
-READING_BYTES_PER_ECHO, WORKING_BYTES, WORKING_BYTES_PER_ECHO = 10, 115, 8
+READING_BYTES_PER_ECHO, WORKING_BYTES, WORKING_BYTES_PER_ECHO = 11, 115, 8
+# A scan whose voxels have a side below this is worked on in parts, and the rest is only stored.
+FINE_MM, PART_VOXELS = 0.65, 7_000_000
+STORED_BYTES, STORED_BYTES_PER_ECHO = 35, 3
 # At the group level: for each voxel, and for each scan. A test has 240,000 voxels of 2 mm.
 MEAN_MAP_BYTES, MAP_READING_BYTES = 16, 50
 TABLE_BYTES_PER_SCAN, TESTED_BYTES_PER_SCAN = 2e5, 14 * 240_000
@@ -45,8 +48,10 @@ def reading_bytes(shape: Sequence[int], echoes: int) -> float:
 def scan_bytes(shape: Sequence[int], voxel_mm: Sequence[float], echoes: int) -> float:
     """A process's peak for a whole scan. One that the scanner interpolated takes less."""
     voxels = min(math.prod(shape), HEAD_BOX_MM3 / math.prod(voxel_mm))
-    working = BASE_BYTES + voxels * (WORKING_BYTES + echoes * WORKING_BYTES_PER_ECHO)
-    return max(working, reading_bytes(shape, echoes))
+    at_once, stored = (min(voxels, PART_VOXELS), voxels) if min(voxel_mm) < FINE_MM else (voxels, 0)
+    working = at_once * (WORKING_BYTES + echoes * WORKING_BYTES_PER_ECHO)
+    working += stored * (STORED_BYTES + echoes * STORED_BYTES_PER_ECHO)
+    return max(BASE_BYTES + working, reading_bytes(shape, echoes))
 
 
 def group_bytes(scans: int, mean_voxels: Sequence[int], *, tests_voxels: bool) -> float:
