@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
-from bids_qsm.limits import return_free_memory
 from bids_qsm.networks.convolution import only_within
 from bids_qsm.networks.device import trunk_dtype
 from bids_qsm.networks.gpu import is_out_of_memory
@@ -23,8 +22,6 @@ from bids_qsm.physics.grids.geometry import SIZE_MULTIPLE
 logger = logging.getLogger(__name__)
 
 HALO = 32
-# From this size on, a pass sets the peak of a run's memory.
-LARGE_VOXELS = 2_000_000
 SMALLEST_TILE_VOXELS = (2 * HALO + 2 * SIZE_MULTIPLE) ** 3
 
 
@@ -119,8 +116,6 @@ def predict(network: Network, inputs: Inputs, *, memory_bytes: float = math.inf)
         inputs.weight.numel(), memory_bytes / bytes_per_voxel(network, inputs.weight.device)
     )
     network.to(inputs.weight.device)
-    if inputs.weight.is_cpu and inputs.weight.numel() > LARGE_VOXELS:
-        return_free_memory()
     while True:
         try:
             return _predict_tiles(network, inputs, voxels)

@@ -95,7 +95,7 @@ class _Level:
 
     def __init__(self, unknown: Tensor, voxel_mm: Sequence[float]) -> None:
         self.unknown, self.voxel_mm = unknown, voxel_mm
-        self.jacobi = unknown * (-JACOBI_DAMPING / (2 * sum(mm**-2 for mm in voxel_mm)))
+        self.jacobi = -JACOBI_DAMPING / (2 * sum(mm**-2 for mm in voxel_mm))
         self.coarser = None
         if max(unknown.shape) <= COARSEST_SIZE:
             return
@@ -113,9 +113,11 @@ class _Level:
         return laplacian(volume, self.voxel_mm).mul_(self.unknown)
 
     def _relax(self, solution: Tensor, source: Tensor) -> None:
-        solution.addcmul_(laplacian(solution, self.voxel_mm).sub_(source), self.jacobi, value=-1)
+        defect = laplacian(solution, self.voxel_mm).sub_(source)
+        solution.addcmul_(defect, self.unknown, value=-self.jacobi)
 
     def v_cycle(self, source: Tensor) -> Tensor:
+        """The source is zero where nothing is unknown."""
         solution = source * self.jacobi
         if self.coarser is None:
             for _ in range(COARSEST_SWEEPS):

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from bids_qsm.limits import return_free_memory
 from bids_qsm.physics.grids.filters import masked_median, smooth_weighted
 from bids_qsm.physics.grids.fourier import apply_kernel, to_image, to_kspace
 from bids_qsm.physics.grids.geometry import Grid
@@ -56,17 +57,19 @@ class Estimate:
             chi: (x, y, z) in ppm.
             modelled: Its field in ppm; None if `chi` is empty and `residual` masked already.
             residual: (x, y, z) in ppm.
-            weight: (x, y, z), from 0 to 1.
+            weight: (x, y, z), from 0 to 1, and zero outside the mask.
             mask: (x, y, z).
             inverses: A well-regularised inverse filter and a weakly regularised one, half spectra.
             conditions: Passed on as they are.
         """
+        # Spectra are a little larger than the volumes that the solver has just freed.
+        return_free_memory()
         spectrum, (damped, weak) = to_kspace(residual * weight), inverses
         update, near_cone = (
             to_image(spectrum * gain, chi.shape).mul_(mask) for gain in (damped, weak - damped)
         )
         field = residual if modelled is None else (modelled + residual).mul_(mask)
-        return cls(chi, update, near_cone, residual, field, weight * mask, conditions)
+        return cls(chi, update, near_cone, residual, field, weight, conditions)
 
 
 class Steps(Protocol):

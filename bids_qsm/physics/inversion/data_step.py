@@ -163,7 +163,7 @@ class DataStep:
         field, weight = self._measured, self._weight
         empty = field.new_zeros(()).expand(field.shape)
         if echo is not None:
-            field, weight = self._solve(echo[0], ECHO_ITERATIONS).add_(field), echo[1]
+            field, weight = self._solve(echo[0], ECHO_ITERATIONS).add_(field), echo[1] * self.mask
         inverses, conditions = (self._wiener, self._weak), self._conditions(first=True)
         return Estimate.of(empty, None, field, weight, self.mask, inverses, conditions)
 

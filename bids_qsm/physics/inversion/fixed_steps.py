@@ -26,7 +26,8 @@ class FixedSteps:
     """
 
     def __init__(self, model: FieldModel, local_ppm: Tensor, weight: Tensor) -> None:
-        self.mask, self._model, self._local, self._weight = model.mask, model, local_ppm, weight
+        self.mask, self._model, self._local = model.mask, model, local_ppm
+        self._weight = weight * model.mask
         kx, ky, kz = frequencies_per_mm(self.mask.shape, model.grid.voxel_mm, self.mask.device)
         weak = WEAK_REGULARISATION + WEAK_SMOOTHING_MM2 * (kx**2 + ky**2 + kz**2)
         self._inverses = model.quick_inverse(), model.quick_inverse(weak)
@@ -45,7 +46,7 @@ class FixedSteps:
         field, weight, empty = self._local, self._weight, torch.zeros_like(self._local)
         if echo is not None:
             field = field + self._model.remove_background.solve(echo[0], iterations=ECHO_ITERATIONS)
-            weight = echo[1]
+            weight = echo[1] * self.mask
         return Estimate.of(empty, empty, field * self.mask, weight, self.mask, self._inverses)
 
     def after(self, chi_ppm: Tensor) -> Estimate:

@@ -1,5 +1,6 @@
 """Fits over echoes: the total field with its noise, and echo-wise results combined."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -154,13 +155,12 @@ def combine_echo_maps(maps: Iterator[Tensor], echoes: Echoes) -> Tensor:
     Returns:
         (..., x, y, z), in the maps' unit.
     """
-    total, weights = None, torch.zeros_like(echoes.magnitude[0], dtype=torch.float32)
-    for magnitude, time_s in zip(echoes.magnitude, echoes.times_s, strict=True):
-        volume = next(maps)
-        weight = (magnitude.float() + TINY).mul_((time_s / echoes.times_s[-1]) ** 2)
-        total = weight * volume if total is None else total.addcmul_(weight, volume)
-        weights += weight
-        # The next map needs their room.
-        del volume, weight
-    assert total is not None
-    return total.div_(weights)
+
+    def weight(echo: int) -> Tensor:
+        relative_time = echoes.times_s[echo] / echoes.times_s[-1]
+        return (echoes.magnitude[echo].float() + TINY).mul_(relative_time**2)
+
+    total = next(maps) * weight(0)
+    for echo in range(1, len(echoes)):
+        total.addcmul_(next(maps), weight(echo))
+    return total.div_(functools.reduce(Tensor.add_, map(weight, range(len(echoes)))))

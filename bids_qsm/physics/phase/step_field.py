@@ -49,8 +49,8 @@ class StepField(TotalField):
     """The total field as its forward differences, each stored at the voxel that it leaves.
 
     Attributes:
-        steps_ppm: (axis, x, y, z), the field's steps.
-        offset_steps_rad: (axis, x, y, z), those of the coil's offset, in half precision.
+        steps_ppm: (axis, x, y, z), the field's steps, in half precision.
+        offset_steps_rad: The same for the coil's offset.
     """
 
     steps_ppm: Tensor
@@ -264,5 +264,5 @@ def fit_step_field(
     del misfit, trust, has_signal, insides
     _inpaint_steps([_along(steps_ppm, axis) for axis in range(3)], trusts, echoes.grid.voxel_mm)
     del trusts
-    halved = echoes.copied(torch.half)
+    halved, steps_ppm = echoes.copied(torch.half), steps_ppm.half()
     return StepField(halved, reliable, weight, snr, residual_rad, steps_ppm, offset_steps_rad)
