@@ -101,7 +101,7 @@ def add_b0_direction(options: argparse._ActionsContainer, default: str) -> None:
         type=float,
         nargs=3,
         metavar=("I", "J", "K"),
-        help=f"the main field's, along the image's own axes (default: from {default})",
+        help=f"the main field's direction, in the image's voxel axes (default: from {default})",
     )
 
 
@@ -112,8 +112,8 @@ def add_regularisation(parser: Any) -> None:
         type=float,
         default=1.0,
         metavar="FACTOR",
-        help="scales what the scan's noise calls for, in tv and the networks' data step; above 1"
-        " trusts the data less (default: 1)",
+        help="a factor for the regularisation of the dipole inversion, which is set from the scan's"
+        " noise; above 1 gives less noise and less detail (default: 1)",
     )
 
 
@@ -122,19 +122,20 @@ def add_region_options(parser: Any) -> None:
     parser.add_argument(
         "--atlas",
         action="append",
-        help="DGM (default), wholebrain, a TemplateFlow atlas as NAME or NAME:VARIANT,"
-        " a dseg file in MNI space, or none; give it again for each further one",
+        help="the regions of interest (ROIs): DGM, the deep grey matter (default); wholebrain; a"
+        " TemplateFlow atlas as NAME or NAME:VARIANT; a dseg file in MNI space; or none. Repeat the"
+        " option for several",
     )
     parser.add_argument(
         "--labels",
         type=Path,
         metavar="DIR",
-        help="each person's own labels, from fMRIPrep, FreeSurfer, SynthSeg or your edit of ours",
+        help="each person's own segmentation, from fMRIPrep, FreeSurfer, SynthSeg or edited by you",
     )
     parser.add_argument(
         "--reference",
         metavar="REGION",
-        help="what reads zero: brain (default), csf, none, or a region's name",
+        help="the reference region, which reads zero: brain (default), csf, none, or an ROI",
     )
 
 
@@ -144,7 +145,8 @@ def add_lesions(parser: Any) -> None:
         "--lesions",
         type=Path,
         metavar="DIR",
-        help="each person's mask of lesions, drawn on a FLAIR, T2w or T1w; each lesion is measured",
+        help="each person's lesion mask, drawn on a FLAIR, T2w or T1w; each lesion is measured, and"
+        " tested for a paramagnetic rim",
     )
     parser.add_argument(
         "--lesion-label",
@@ -187,8 +189,8 @@ def _add_group_options(parser: Any) -> None:
     parser.add_argument(
         "--model",
         metavar="FORMULA",
-        help='columns of participants.tsv to fit to every region, such as "group + age + sex";'
-        ' any column may stand before a ~, as in "MMSE ~ mean_ppm + age"',
+        help="the predictors and covariates of a linear model, from participants.tsv, such as"
+        ' "group + age + sex"; for another outcome, write "MMSE ~ mean_ppm + age"',
     )
     parser.add_argument(
         "--model-name",
@@ -200,22 +202,22 @@ def _add_group_options(parser: Any) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="test only these regions, by row and by voxel (default: all); add _L, _R or _both for"
-        " one row",
+        help="confine the tests, and their correction for multiple comparisons, to these ROIs"
+        " (default: all); add _L, _R or _both to choose the side",
     )
     parser.add_argument(
         "--rescans",
         nargs="+",
         action="extend",
         metavar="SESSION",
-        help="sessions between which nothing has changed, for the test-retest reliability"
+        help="sessions between which nothing has changed, for test-retest reliability (ICC)"
         " (default: a visit's runs)",
     )
     parser.add_argument(
         "--norms",
         metavar="CONTROLS|FILE",
-        help="at the group level, the controls to make norms from, such as group=control; at the"
-        " participant level, the file of norms to compare each scan with",
+        help="at the group level, the controls to fit a normative model to, such as group=control;"
+        " at the participant level, its file, which gives each scan z-scores",
     )
     parser.add_argument(
         "--reference-level",
@@ -234,7 +236,7 @@ def _add_group_options(parser: Any) -> None:
     parser.add_argument(
         "--include-doubtful",
         action="store_true",
-        help="also summarise and model the scans that are in serious doubt",
+        help="also use the scans that quality control has put in serious doubt",
     )
     parser.add_argument(
         "--exclude",
@@ -275,12 +277,12 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         help=f"{', '.join(METHODS)} (default: {DEFAULT_METHOD}). The group level takes all that it"
-        " finds, or the one that is named, which may be an import's",
+        " finds, or the one that is named, which may be an imported one",
     )
     add(
         "--background",
         choices=settings.BACKGROUNDS,
-        help="background removal for every method but iqsm (default: lbv)",
+        help="background field removal, for every method but iqsm (default: lbv)",
     )
     add_regularisation(reconstruction)
     add(
@@ -293,7 +295,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         "--masks",
         type=Path,
         metavar="DIR",
-        help="a derivatives folder with brain masks to use in place of ours",
+        help="a derivatives folder with brain masks, in place of the app's brain extraction",
     )
     add(
         "--phase-sign",
@@ -307,24 +309,25 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--swi",
         action="store_true",
-        help="also write a susceptibility-weighted image and its minIP",
+        help="also write a susceptibility-weighted image and its minimum intensity projection",
     )
     add(
         "--separate-sources",
         action="store_true",
-        help="also write the paramagnetic and the diamagnetic source, as of iron and of myelin",
+        help="source separation: also write a paramagnetic (iron) and a diamagnetic (myelin) map",
     )
     add(
         "--r2-maps",
         type=Path,
         metavar="DIR",
-        help="for those: a derivatives folder with each visit's R2map or T2map",
+        help="for --separate-sources: a derivatives folder with each visit's R2map or T2map",
     )
     add(
         "--relaxivity",
         type=float,
         metavar="RATE",
-        help="for those: R2' in 1/s for each ppm (default: 137 at 3 T, in step with the field)",
+        help="for --separate-sources: R2' in 1/s per ppm (default: 137 at 3 T, and proportional to"
+        " the field strength)",
     )
 
     regions = parser.add_argument_group("regions")
@@ -357,12 +360,12 @@ def build_parser() -> Parser:
         prog="bids-qsm",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description=(
-            "Susceptibility maps, deep grey matter tables and reports from gradient-echo phase and"
-            " magnitude."
+            "Quantitative susceptibility mapping (QSM): maps, tables of the deep grey matter and"
+            " quality control reports from gradient-echo phase and magnitude."
         ),
         epilog=(
             "bids-qsm-tools has the conversion from DICOM, the demo, a self-test, training, Slurm"
-            " jobs, the inversion of a single field and region tables for any map."
+            " jobs, dipole inversion of a single field, and ROI tables for any map."
         ),
     )
     add_folders(parser)

@@ -263,7 +263,7 @@ def build_parser() -> Parser:
     check = command("check", _check, "show what this installation has, and prove it on a test scan")
     add_machine_options(check)
 
-    invert = command("invert", _invert, "turn one local field into one susceptibility map")
+    invert = command("invert", _invert, "dipole inversion: from one local field to its map")
     invert.add_argument("field", type=Path, metavar="FIELD", help="local field in ppm")
     invert.add_argument("mask", type=Path, metavar="MASK", help="where the field is valid")
     invert.add_argument(
@@ -280,7 +280,7 @@ def build_parser() -> Parser:
     add_b0_direction(invert, "the header")
     add_machine_options(invert)
 
-    regions = command("regions", _regions, "label and measure the regions of a finished map")
+    regions = command("regions", _regions, "segment and measure the ROIs of a finished map")
     _add_regions_options(regions)
 
     importer = command("import", _import, "measure a cohort of another tool's maps")
