@@ -1,6 +1,7 @@
 """How time and memory grow with a cohort. Run it on a machine that is otherwise idle."""
 
 import argparse
+import math
 import shutil
 import statistics
 from pathlib import Path
@@ -9,11 +10,13 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from benchmarks.commands import run_app, run_participant
-from benchmarks.harness import Bench, print_table, run_sections
+from benchmarks.commands import LAST_VERSION, last_release, run_app, run_participant
+from benchmarks.harness import ROOT, Bench, print_table, run_sections
 from bids_qsm.anatomy.template import SPACE
 
-SCANS_IN_A_ROW, MODELLED_PEOPLE, LARGE_COHORT = 10, 100, 2000
+SCANS, ESTIMATED_SCANS, MODELLED_PEOPLE, LARGE_COHORT = 6, 256, 1000, 2000
+# Further people share these maps, which take longer to write than to test.
+DISTINCT_MAPS = 50
 BETWEEN_PEOPLE_PPM = 0.01
 
 
@@ -69,17 +72,35 @@ def growth(bench: Bench) -> None:
     print_table(["Measure", "Result"], rows)
 
 
-def in_a_row(bench: Bench) -> None:
-    """Ten scans of `3t` in one run, against one."""
-    phantom = bench.phantom("3t")
-    cohort = _copy_subject(phantom, bench.work / "cohort-3t", SCANS_IN_A_ROW)
-    one, many = (run_participant(bench, bids) for bids in (phantom, cohort))
-    each_s = many.seconds / SCANS_IN_A_ROW
+def side_by_side(bench: Bench) -> None:
+    """Six scans of `3t` against the last release, which took one at a time; and an estimate."""
+    phantom, old = bench.phantom("3t"), last_release(bench)
+    cohort = _copy_subject(phantom, bench.work / "cohort-3t", SCANS)
+    before, now = (run_participant(bench, cohort, "--nprocs", 2, source=s) for s in (old, ROOT))
     rows = [
-        [1, f"{one.seconds:.0f} s", f"{one.peak_gb:.2f} GB"],
-        [SCANS_IN_A_ROW, f"{each_s:.0f} s, {each_s / one.seconds:.2f}×", f"{many.peak_gb:.2f} GB"],
+        [f"Release {LAST_VERSION}", f"{before.seconds:.0f} s", f"{before.peak_gb:.2f} GB"],
+        [
+            "Now",
+            f"{now.seconds:.0f} s, {before.seconds / now.seconds:.2f} times as quick",
+            f"{now.peak_gb:.2f} GB",
+        ],
     ]
-    print_table(["Scans", "Time for each", "Peak memory"], rows)
+    print_table([f"{SCANS} scans on two cores", "Time", "Peak memory of a process"], rows)
+
+    # Amdahl's law for the threads of one scan, and for the workers of a run.
+    start_s = run_participant(bench, cohort, "--dry-run").seconds
+    one_thread_s = run_participant(bench, phantom, "--nprocs", 1, source=old).seconds - start_s
+    parallel_s = 2 * (one_thread_s - (before.seconds - start_s) / SCANS)
+    worker_s = (now.seconds - start_s) * 2 / SCANS
+
+    def estimate(cores: int) -> list[object]:
+        old_s = start_s + ESTIMATED_SCANS * (one_thread_s - parallel_s + parallel_s / cores)
+        new_s = start_s + math.ceil(ESTIMATED_SCANS / cores) * worker_s
+        return [cores, f"{new_s / 60:.1f} min", f"{old_s / new_s:.0f}"]
+
+    print(f"Threads shared {parallel_s / one_thread_s:.0%} of a scan's work in that release.\n")
+    header = [f"Estimated for {ESTIMATED_SCANS} scans: cores", "Time", "Times as quick"]
+    print_table(header, map(estimate, (16, 64)))
 
 
 def _vary_people(derived: Path, rng: np.random.Generator) -> None:
@@ -89,7 +110,11 @@ def _vary_people(derived: Path, rng: np.random.Generator) -> None:
         table["mean_ppm"] += rng.normal(0, BETWEEN_PEOPLE_PPM, len(table))
         path.unlink()
         table.to_csv(path, sep="\t", na_rep="n/a", index=False)
-    for path in sorted(derived.glob("sub-*/anat/*space-*_Chimap.nii.gz")):
+    maps = sorted(derived.glob("sub-*/anat/*space-*_Chimap.nii.gz"))
+    for index, path in enumerate(maps[DISTINCT_MAPS:]):
+        path.unlink()
+        path.symlink_to(maps[index % DISTINCT_MAPS])
+    for path in maps[:DISTINCT_MAPS]:
         image = nib.Nifti1Image.from_filename(path)
         chi_ppm = image.get_fdata(dtype=np.float32)
         chi_ppm[chi_ppm != 0] += rng.normal(0, BETWEEN_PEOPLE_PPM, np.count_nonzero(chi_ppm))
@@ -98,7 +123,7 @@ def _vary_people(derived: Path, rng: np.random.Generator) -> None:
 
 
 def model(bench: Bench) -> None:
-    """`group + age + sex` for 100 people: in the regions alone, and voxel by voxel too."""
+    """`group + age + sex` for 1,000 people: in the regions alone, and voxel by voxel too."""
     small, rng = bench.phantom("small"), np.random.default_rng(bench.seed)
     scan = run_participant(bench, small, "--output-spaces", SPACE)
     bids = _copy_subject(small, bench.work / "model", MODELLED_PEOPLE)
@@ -124,4 +149,4 @@ def model(bench: Bench) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
-    run_sections(parser, (in_a_row, growth, model))
+    run_sections(parser, (side_by_side, growth, model))

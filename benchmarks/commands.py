@@ -1,5 +1,6 @@
 """The time and the peak memory of whole commands."""
 
+import compileall
 import os
 import shutil
 import statistics
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from benchmarks.harness import ROOT, Bench
 
+LAST_RELEASE, LAST_VERSION = "16f21ef", "0.3.0"
 # Peak memory is inherited through fork, so a small process starts the app and reports on it.
 _MEASURE = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
@@ -20,7 +22,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one whole command."""
+    """Of one whole command. The peak is that of its largest process."""
 
     seconds: float
     peak_gb: float
@@ -29,6 +31,20 @@ class Cost:
 def typical(costs: Sequence[Cost]) -> Cost:
     """The median time, and the highest peak."""
     return Cost(statistics.median(c.seconds for c in costs), max(c.peak_gb for c in costs))
+
+
+def last_release(bench: Bench) -> Path:
+    """A checkout of it, from the git history."""
+    checkout = bench.work / LAST_RELEASE
+    if not checkout.is_dir():
+        bench.work.mkdir(parents=True, exist_ok=True)
+        archive = checkout.with_suffix(".tar")
+        subprocess.run(["git", "archive", "--output", archive, LAST_RELEASE], cwd=ROOT, check=True)
+        shutil.unpack_archive(archive, checkout)
+    # Python would otherwise compile each within its first timed run.
+    for source in (checkout, ROOT):
+        compileall.compile_dir(source / "bids_qsm", quiet=1)
+    return checkout
 
 
 def run_app(*arguments: object, source: Path = ROOT, **environment: str) -> Cost:

@@ -6,15 +6,13 @@ With --device cuda the app runs on the GPU; the yardstick always runs on the CPU
 import argparse
 import json
 import shutil
-import subprocess
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.fft
 
-from benchmarks.commands import Cost, run_app, run_participant, typical
+from benchmarks.commands import LAST_VERSION, Cost, last_release, run_app, run_participant, typical
 from benchmarks.files import anat, describe, save, voxels
 from benchmarks.harness import ROOT, Bench, StoredEchoes, print_table, run_sections
 from benchmarks.phantom.head import NUCLEI
@@ -25,24 +23,16 @@ from benchmarks.yardstick import published_seconds
 # From echoes in memory to the map, as in the yardstick; the method's own stage is added.
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
 FINE_VOXEL_RATIO = 10
-LAST_RELEASE = "16f21ef"
 EVERYTHING = "--atlas DGM --atlas wholebrain --separate-sources"
 # The two take turns, because a machine's speed drifts.
 TURNS = 5
 
 
 def release(bench: Bench) -> None:
-    """The whole command on `3t`, against release 0.3.0's default. It needs the git history."""
-    phantom, old = bench.phantom("3t"), bench.work / LAST_RELEASE
-    archive = old.with_suffix(".tar")
-    subprocess.run(["git", "archive", "--output", archive, LAST_RELEASE], cwd=ROOT, check=True)
-    shutil.unpack_archive(archive, old)
-    # Python compiles each checkout on its first run.
-    for source in (old, ROOT):
-        run_participant(bench, phantom, "--dry-run", source=source)
-
+    """The whole command on `3t`, against the last release's default."""
+    phantom, old = bench.phantom("3t"), last_release(bench)
     runs = {
-        "Release 0.3.0": (old, ""),
+        f"Release {LAST_VERSION}": (old, ""),
         "The default": (ROOT, ""),
         **{
             f"`{o}`": (ROOT, o)
@@ -104,19 +94,22 @@ def reruns(bench: Bench) -> None:
     print_table(["Option", f"Time, and against the first run's {first_s:.0f} s"], map(row, options))
 
 
-def side_by_side(bench: Bench) -> None:
-    """Two runs that share the same cores, against one that has them to itself."""
-    phantom, device = bench.phantom("3t"), ("--device", bench.arguments.device)
-
-    def seconds(name: str) -> float:
-        output = bench.work / "side-by-side" / name
-        return run_app(phantom, output, "participant", "--overwrite", *device).seconds
-
-    alone_s = seconds("alone")
-    with ThreadPoolExecutor(2) as pool:
-        together_s = max(pool.map(seconds, ("first", "second")))
-    ratio = f"{together_s:.0f} s, {together_s / alone_s:.2f}×"
-    print_table(["One run", "Two at once"], [[f"{alone_s:.0f} s", ratio]])
+def winograd(bench: Bench) -> None:
+    """The whole command in float32, with that shortcut in the convolutions and without it."""
+    phantom, without = bench.phantom("3t"), bench.work / "without-winograd"
+    for name in ("bids_qsm", "models"):
+        shutil.copytree(ROOT / name, without / name, dirs_exist_ok=True)
+    shutil.copy(ROOT / "version", without)
+    with (without / "bids_qsm" / "networks" / "convolution.py").open("a") as module:
+        module.write("_winograd = _direct\n")
+    turns = [
+        [run_participant(bench, phantom, source=s, BIDS_QSM_FLOAT32="1") for s in (ROOT, without)]
+        for _ in range(TURNS)
+    ]
+    ours_s, plain_s = (typical(costs).seconds for costs in zip(*turns, strict=True))
+    print_table(
+        ["With", "Without"], [[f"{ours_s:.1f} s", f"{plain_s:.1f} s, {plain_s / ours_s:.2f}×"]]
+    )
 
 
 def _interpolate(bench: Bench, dataset: Path) -> None:
@@ -163,5 +156,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for the app: cpu (default) or cuda")
     parser.add_argument("--methods", nargs="+", default=("iqsm", "xqsm"))
-    sections = (release, yardstick, reruns, side_by_side, voxel_growth)
+    sections = (release, yardstick, reruns, winograd, voxel_growth)
     run_sections(parser, sections)
