@@ -93,6 +93,8 @@ mkdir -p "$work/debian/wheels" && touch "$work/debian/etc/pip.conf"
 as_user 1800 apptainer --quiet build --build-arg BASE_IMAGE="$work/debian" --build-arg TORCH=cpu \
     --build-arg TEMPLATEFLOW_ATLASES=none \
     --bind "$work/wheels:/wheels,$work/pip.conf:/etc/pip.conf" "$image" "$work/apptainer/local.def"
+# The user may not be able to enter the clone.
+cd "$work/apptainer"
 unpack=()
 if ! as_user 60 apptainer --quiet exec "$image" bids-qsm-tools check --help >/dev/null; then
     echo "The image could not be mounted here within a minute, so it is unpacked for each run."
