@@ -1,6 +1,7 @@
 """A cohort's maps in template space, and their means."""
 
 import collections
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,12 @@ from bids_qsm.errors import DataError
 from bids_qsm.notices import Notice
 from bids_qsm.physics.workers import for_each
 from bids_qsm.quantities import QUANTITIES, Quantity
+from bids_qsm.regression.voxels import PASSING
 from bids_qsm.spaces import MNI, Space
 from bids_qsm.workflows.group.cohort import Cohort, Result
 from bids_qsm.workflows.scan.resampling import template_grid
+
+logger = logging.getLogger(__name__)
 
 MAPS_AT_ONCE = 4
 _SPACES = (Space(MNI), Space(MNI, is_coarse=True))
@@ -56,6 +60,7 @@ def _mean_and_sd(
     """Welford's method, a few maps at a time. A voxel counts only the maps that are valid there."""
     count, mean, squares = np.zeros((3, *template_grid(space)[0]), np.float32)
     for first in range(0, len(results), MAPS_AT_ONCE):
+        logger.info("Averaging maps: %d of %d", first + 1, len(results), extra=PASSING)
         some = results[first : first + MAPS_AT_ONCE]
         for values, valid in for_each(lambda result: read_map(result, quantity, space), some):
             count += valid
