@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import ctypes
 import gc
 import os
 import tempfile
@@ -9,6 +10,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 SHARED_MEMORY = "/dev/shm"
+M_ARENA_MAX = -8
+
+
+def _share_one_heap() -> None:
+    """With a heap for each thread, as glibc has it, none can reuse what another has freed."""
+    if "MALLOC_ARENA_MAX" not in os.environ:
+        # Only worker processes will still read the variable.
+        os.environ["MALLOC_ARENA_MAX"] = "1"
+        with contextlib.suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def _usual_temporary_folder() -> str | None:
@@ -31,6 +42,7 @@ def tune_process(output_dir: Path | None = None) -> Iterator[None]:
     """Threads and memory pages, and a scratch folder where HOME or /tmp cannot be written to."""
     # Volumes come and go all the time, and faulting in small pages costs more than the sums.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    _share_one_heap()
     # NumPy's and SciPy's matrices here are tiny; their threads would only spin against PyTorch's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Idle threads that spin take the cores from any other job, which then waits for its own.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bids_qsm.anatomy import template
 from bids_qsm.anatomy.volume import Volume
+from bids_qsm.physics.workers import for_each
 
 WORKING_MM = 2.0
 # Structures that share a level of iron, and so a channel.
@@ -31,7 +32,7 @@ def signed_distance_mm(mask: np.ndarray, voxel_mm: float) -> Tensor:
     Returns:
         (x, y, z), the distance to the mask's surface in mm, negative inside.
     """
-    outside, inside = (ndimage.distance_transform_edt(m) for m in (~mask, mask))
+    outside, inside = for_each(ndimage.distance_transform_edt, (~mask, mask))
     return torch.from_numpy(np.where(mask, 0.5 - inside, outside - 0.5) * voxel_mm).float()
 
 

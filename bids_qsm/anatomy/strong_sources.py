@@ -12,7 +12,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import dilate, interior, smooth
+from bids_qsm.physics.grids.filters import dilate, interior, masked_median, smooth
+from bids_qsm.physics.grids.geometry import decimate
 from bids_qsm.physics.inversion.strong_sources import (
     BODY_SIGMA_MM,
     EDGE_PPM,
@@ -133,11 +134,11 @@ class _Classifier:
     ) -> None:
         self._chi_ppm, self._voxel_mm, self._inner = chi_ppm, voxel_mm, interior(valid)
         self._slow_ppm = smooth(chi_ppm, voxel_mm, BODY_SIGMA_MM)
-        self._centre = torch.tensor(ndimage.center_of_mass(valid.numpy()))
+        self._centre = 2 * decimate(valid, (2, 2, 2)).nonzero().double().mean(0)
         # Another tool's map may come without a magnitude.
         self._silent = valid
         if magnitude is not None:
-            self._silent = magnitude < SILENT_SHARE * magnitude[valid].median()
+            self._silent = magnitude < SILENT_SHARE * masked_median(magnitude, valid)
 
     def kind(self, voxels: Tensor) -> str:
         index = tuple(voxels.T)

@@ -12,6 +12,7 @@ from bids_qsm.physics.workers import for_each
 # Stored values that span one turn: radians, milliradians, degrees, and n-bit integers.
 KNOWN_TURNS = (2 * math.pi, 2000 * math.pi, 360.0, *(float(2**bits) for bits in range(17)))
 MIN_WRAPS = 12
+SAMPLE_STRIDE = 97
 _REMEDY = (
     "Check that it is the scanner's phase image; if it is in radians, set Units to rad in its"
     " sidecar."
@@ -21,9 +22,13 @@ _REMEDY = (
 def _value_range(values: np.ndarray) -> tuple[float, float]:
     """Least and greatest value, less a blanking value that lies far outside the rest."""
     low, high = float(values.min()), float(values.max())
-    inner_low = float(values.min(where=values > low, initial=high))
-    inner_high = float(values.max(where=values < high, initial=low))
     gap = 0.05 * (high - low)
+    # As a rule a sample shows that there is no gap.
+    for some in (values[::SAMPLE_STRIDE], values):
+        inner_low = float(some.min(where=some > low, initial=high))
+        inner_high = float(some.max(where=some < high, initial=low))
+        if max(inner_low - low, high - inner_high) <= gap:
+            break
     if inner_low >= inner_high:
         return low, high
     return (inner_low if inner_low - low > gap else low), (

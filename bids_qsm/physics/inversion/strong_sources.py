@@ -18,6 +18,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from bids_qsm.limits import return_free_memory
 from bids_qsm.physics.grids.filters import (
     dilate,
     erode,
@@ -31,10 +32,11 @@ from bids_qsm.physics.grids.geometry import Box, strides_for
 from bids_qsm.physics.grids.integration import ends
 from bids_qsm.physics.inversion.consistency import FieldModel
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
-from bids_qsm.physics.inversion.signal_voids import FIT_RADIUS_MM, fit_void
+from bids_qsm.physics.inversion.signal_voids import FIT_RADIUS_MM, VoidSource, fit_void
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 from bids_qsm.physics.phase.step_field import StepField, fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
+from bids_qsm.physics.workers import for_each
 
 # Blurred by this much, no nucleus, vein or microbleed reaches this level.
 BODY_SIGMA_MM, STRONG_PPM = 3.0, 0.3
@@ -178,13 +180,17 @@ class StrongSources:
             kept_rad.copy_(wrap(torch.sub(phase_rad, self.field_ppm, alpha=gain)))
         for axis in range(3):
             total.steps_along(axis).sub_(self.field_ppm.diff(dim=axis))
-        for part in ndimage.find_objects(_numbered(self.spoilt)):
+
+        def refit(part: tuple[slice, ...]) -> tuple[Box, StepField]:
             spans = [(side.start, side.stop) for side in part]
             box = Box.spanning(spans, self.spoilt.shape, echoes.grid.voxel_mm, VOID_BOX_MM)
             rest = StrongSources(*map(box.crop, vars(self).values())).removed_from(
                 echoes.cropped(box)
             )
-            near = fit_step_field(rest, box.crop(total.mask), box.crop(total.offset_steps_rad))
+            return box, fit_step_field(rest, box.crop(total.mask), box.crop(total.offset_steps_rad))
+
+        parts = ndimage.find_objects(_numbered(self.spoilt))
+        for box, near in for_each(refit, parts, on=self.spoilt.device):
             total.weight[box.window] = near.weight
             for axis, steps_ppm in enumerate(total.steps_ppm):
                 ends(steps_ppm[box.window], axis)[0].copy_(near.steps_along(axis))
@@ -192,6 +198,10 @@ class StrongSources:
     def negated(self) -> "StrongSources":
         """The same sources, had the phase been stored with the other sign."""
         return StrongSources(-self.chi_ppm, -self.field_ppm, self.spoilt)
+
+    def halved(self) -> "StrongSources":
+        """The same in half precision, which is enough to put them back into a map."""
+        return StrongSources(self.chi_ppm.half(), self.field_ppm.half(), self.spoilt)
 
     def to(self, device: torch.device) -> "StrongSources":
         """The same on a device."""
@@ -239,17 +249,24 @@ def _voids(echoes: Echoes, total: TotalField, chi_ppm: Tensor, bodies: Tensor) -
 
 def _in_voids(echoes: Echoes, mask: Tensor, voids: list[Tensor]) -> StrongSources | None:
     """Each is fitted in a box of its own."""
+
+    def fit(places: Tensor) -> tuple[Box, VoidSource | None]:
+        spans = list(zip(places.amin(0).tolist(), (places.amax(0) + 1).tolist(), strict=True))
+        box = Box.spanning(spans, mask.shape, echoes.grid.voxel_mm, VOID_BOX_MM)
+        void = mask.new_zeros(box.shape)
+        void[tuple((places - places.new_tensor(box.start)).T)] = True
+        return box, fit_void(echoes.cropped(box), box.crop(mask), void)
+
     fitted_ppm, chi_ppm = (torch.zeros_like(mask, dtype=torch.float32) for _ in range(2))
     spoilt = torch.zeros_like(mask)
-    for places in voids:
-        void = torch.zeros_like(mask).index_put_(tuple(places.T), mask.new_ones(()))
-        box = Box.within(void, echoes.grid.voxel_mm, VOID_BOX_MM)
-        if source := fit_void(echoes.cropped(box), box.crop(mask), box.crop(void)):
+    for places, (box, source) in zip(voids, for_each(fit, voids, on=mask.device), strict=True):
+        if source:
             fitted_ppm[box.window] += source.fitted_ppm
             chi_ppm[box.window] += source.chi_ppm
-            spoilt |= void
+            spoilt[tuple(places.T)] = True
     if not spoilt.any():
         return None
+    return_free_memory()
     kernel = point_dipole_kernel(mask.shape, echoes.grid, mask.device)
     return StrongSources(chi_ppm, apply_kernel(fitted_ppm, kernel), spoilt)
 

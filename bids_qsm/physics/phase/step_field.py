@@ -9,6 +9,7 @@ where dₑ is echo e's step in phase, o the step of the coil's offset and s that
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
@@ -40,7 +41,7 @@ HIGHEST_SNR = 500.0
 OFFSET_FULL_SHARE = 0.5
 # A poor step may be wrong by a turn, so it is trusted far less than its noise alone would say.
 TRUST_POWER, NO_SIGNAL_TRUST, INPAINTING_ITERATIONS = 4, 1e-3, 5
-SLAB_PLANES = 4
+SLAB_VOXELS = 120_000
 Result = TypeVar("Result")
 
 
@@ -102,7 +103,8 @@ def _step_precision(magnitude: Tensor, axis: int, floor: Tensor) -> Tensor:
 def _in_slabs(work: Callable[[Echoes, slice], Result], echoes: Echoes, axis: int) -> list[Result]:
     """`work` on the echoes behind a few planes of steps at a time, which stay in a CPU's cache."""
     device, length = echoes.magnitude.device, echoes.magnitude.shape[1] - (axis == 0)
-    count = SLAB_PLANES if device.type == "cpu" else length
+    plane_voxels = echoes.magnitude[0, 0].numel()
+    count = math.ceil(SLAB_VOXELS / plane_voxels) if device.type == "cpu" else length
 
     def one(first: int) -> Result:
         last = min(first + count, length)

@@ -10,6 +10,7 @@ from bids_qsm.checks.catalogue import SCALED_ECHOES, SCAN_CHECKS, Finding, run_c
 from bids_qsm.checks.evidence import ScanEvidence
 from bids_qsm.dataset.derivatives.record import Step
 from bids_qsm.errors import DataError
+from bids_qsm.limits import return_free_memory
 from bids_qsm.methods.base import MethodOptions
 from bids_qsm.physics.cone import directional_spectrum
 from bids_qsm.physics.grids.filters import interior, largest_component
@@ -109,6 +110,7 @@ def _total_field(
         replace(echoes, grid=grid),
         replace(total, echoes=replace(total.echoes, grid=grid)),
     )
+    return_free_memory()
     sources = find_strong_sources(echoes, total) if options.isolates_sources else None
     if sources is not None and isinstance(total, StepField):
         sources.take_out_of(total, echoes)
@@ -122,7 +124,12 @@ def _total_field(
         "best-path" if options.unwraps else "wrapped-steps": True,
         "echo-fit": several,
     }
-    return total, sources, [Step(name) for name, did in ran.items() if did], settled
+    return (
+        total,
+        sources and sources.halved(),
+        [Step(name) for name, did in ran.items() if did],
+        settled,
+    )
 
 
 def _correction_steps(scan: ScanEvidence) -> list[Step]:
