@@ -8,6 +8,7 @@ from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.inversion.background import BoundaryValueFilter
+from bids_qsm.physics.phase import step_field
 from bids_qsm.physics.phase.bipolar import correct_bipolar
 from bids_qsm.physics.phase.echo_fit import (
     combine_echo_maps,
@@ -65,6 +66,15 @@ def test_wrapped_steps_give_the_local_field_without_unwrapping(times_s, offset_r
     total = fit_step_field(echoes_of(FIELD + TISSUE, times_s, offset_rad), MASK)
     assert local_error_percent(total) < 3
     assert torch.equal(total.negated().laplacian(), -total.laplacian())
+
+
+@pytest.mark.parametrize("planes", [1, 3, 4])
+def test_the_steps_do_not_depend_on_how_many_planes_are_fitted_at_a_time(planes, monkeypatch):
+    echoes = echoes_of(FIELD + TISSUE, (0.004, 0.009), OFFSET)
+    monkeypatch.setattr(step_field, "SLAB_VOXELS", MASK.numel())
+    whole = fit_step_field(echoes, MASK)
+    monkeypatch.setattr(step_field, "SLAB_VOXELS", planes * MASK[0].numel())
+    torch.testing.assert_close(fit_step_field(echoes, MASK).steps_ppm, whole.steps_ppm)
 
 
 def noisy(echoes):

@@ -53,7 +53,7 @@ def _gaussian_matrix(size: int, sigma_voxels: float, device: torch.device) -> Te
 def _map_last_axis(volume: Tensor, matrix: Tensor, stride: float, radius: int) -> Tensor:
     """The result has that axis first. Only the matrix's band is multiplied, a block at a time."""
     count, size = matrix.shape
-    lines = volume.reshape(-1, size).T
+    lines = volume.reshape(math.prod(volume.shape[:-1]), size).T
     result = volume.new_empty(count, lines.shape[1])
     rows = BAND_ROWS if volume.device.type == "cpu" and 4 * radius < size else count
     for first in range(0, count, rows):

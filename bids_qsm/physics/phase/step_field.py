@@ -104,7 +104,8 @@ def _in_slabs(work: Callable[[Echoes, slice], Result], echoes: Echoes, axis: int
     """`work` on the echoes behind a few planes of steps at a time, which stay in a CPU's cache."""
     device, length = echoes.magnitude.device, echoes.magnitude.shape[1] - (axis == 0)
     plane_voxels = echoes.magnitude[0, 0].numel()
-    count = math.ceil(SLAB_VOXELS / plane_voxels) if device.type == "cpu" else length
+    # An even count, so that no block of two planes is split between slabs.
+    count = 2 * math.ceil(SLAB_VOXELS / 2 / plane_voxels) if device.type == "cpu" else length
 
     def one(first: int) -> Result:
         last = min(first + count, length)
