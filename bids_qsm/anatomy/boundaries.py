@@ -44,6 +44,12 @@ def _at(rows: Tensor, places: Tensor) -> Tensor:
     return torch.stack([row.index_select(0, places) for row in rows])
 
 
+def _add_at(rows: Tensor, places: Tensor, values: Tensor) -> None:
+    """rows[:, places] += values, likewise."""
+    for row, own in zip(rows, values, strict=True):
+        row.index_add_(0, places, own)
+
+
 class LevelSetModel:
     """Region-based level-set segmentation (Chan and Vese 2001), with soft edges and a shape prior.
 
@@ -103,7 +109,7 @@ class LevelSetModel:
         """The least-squares change of the slowly varying level."""
         weight = share * self.seen
         sums = torch.zeros(len(residual) + 1, int(np.prod(self._cell_shape)))
-        sums.index_add_(1, self._cells, torch.cat([share[None], residual]) * weight)
+        _add_at(sums, self._cells, torch.cat([share[None], residual]) * weight)
         total, *moments = (
             smooth(row.view(self._cell_shape), (OUTSIDE_CELL_MM,) * 3, OUTSIDE_SIGMA_MM).flatten()
             for row in sums
@@ -139,7 +145,7 @@ class LevelSetModel:
             parts = list(zip(self.members, levels, shares, strict=True))
             residual = images - outside * rest
             for members, level, share in parts:
-                residual.index_add_(1, members, level * share, alpha=-1)
+                _add_at(residual, members, -level * share)
             for _ in range(1 if sweep else 3):
                 change = self._smooth_level(residual, rest)
                 outside += change

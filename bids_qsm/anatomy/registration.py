@@ -22,6 +22,7 @@ from bids_qsm.anatomy.surfaces import FittedStructure, atlas_shapes, label_point
 from bids_qsm.anatomy.t1w import bias_corrected, coregister, refine_coregistration
 from bids_qsm.anatomy.volume import Volume
 from bids_qsm.anatomy.warp import Warp
+from bids_qsm.physics.grids.filters import masked_median
 from bids_qsm.physics.grids.zero_filling import nearest
 from bids_qsm.physics.workers import for_each
 
@@ -100,7 +101,7 @@ def _fit_structures(
     # Finer voxels than the fit's 1 mm are averaged, not skipped.
     iron = [scan.contrast_ppm().coarse(1.0)]
     if scan.r2star_per_s is not None:
-        usual = scan.r2star_per_s[scan.valid].median().clamp(min=1e-3)
+        usual = masked_median(scan.r2star_per_s, scan.valid).clamp(min=1e-3)
         iron.append(scan.placed(scan.r2star_per_s / usual).coarse(1.0))
     kinds = ["chi", "r2star"][: len(iron)] + ["structural"] * len(structural)
     valid, shapes = scan.placed(scan.valid.float()), atlas_shapes()
@@ -113,7 +114,7 @@ def _fit_structures(
     structures = [fitted.get(s.indices) or FittedStructure.unfitted(s) for s in shapes]
     iron[1:] = [r2star.blurred(R2STAR_SIGMA_MM) for r2star in iron[1:]]
     masks = scan.strong_sources.beyond_tissue, scan.strong_sources.near_implants(scan.voxel_mm)
-    lesions, implants = map(scan.placed, masks)
+    lesions, implants = (scan.placed(mask.float()) for mask in masks)
     samples = for_each(
         lambda one: _samples(one, structures, iron, valid, lesions, implants, to_head), structures
     )

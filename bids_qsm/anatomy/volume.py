@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.physics.grids.filters import apply_along_axes, smooth_weighted
-from bids_qsm.physics.grids.geometry import along_axis, strides_for
+from bids_qsm.physics.grids.geometry import along_axis, block_means, strides_for
 
 # A product with rows of three is slow, so this many points share a row.
 POINTS_PER_ROW, LEAST_POINTS_FOR_ROWS = 8, 8000
@@ -189,7 +189,7 @@ class Volume:
         ]
         if max(strides) == 1:
             return self.with_data(self.data.float())
-        pooled = functional.avg_pool3d(self.data.float()[None], strides, ceil_mode=True)[0]
+        pooled = block_means(self.data, strides)
         return Volume(
             pooled,
             self.affine @ nib.affines.from_matvec(np.diag(strides), (np.array(strides) - 1) / 2),

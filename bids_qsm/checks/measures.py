@@ -10,7 +10,7 @@ from bids_qsm.checks.evidence import COARSE_MM, MapEvidence
 from bids_qsm.dataset.derivatives.record import Quality, Step
 from bids_qsm.physics.grids.filters import TINY, erode, masked_mean, masked_median, smooth_weighted
 from bids_qsm.physics.grids.fourier import apply_kernel
-from bids_qsm.physics.grids.geometry import decimate, slab_thickness_mm, strides_for
+from bids_qsm.physics.grids.geometry import block_means, decimate, slab_thickness_mm, strides_for
 from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM
 from bids_qsm.physics.phase.total_field import TotalField
@@ -49,11 +49,10 @@ def typical_contrasts_ppm(
     """The robust spread of the map when blurred a little, and over centimetres."""
     strides = strides_for(fine_mm, COARSE_MM)
     voxel_mm = [n * mm for n, mm in zip(strides, fine_mm, strict=True)]
-    blocks = functional.avg_pool3d(torch.stack([chi_ppm, valid]), strides, ceil_mode=True)
-    inside = blocks[1] > 0.99
+    coarse_ppm, inside = block_means(chi_ppm, strides), block_means(valid, strides) > 0.99
     chosen = inside & erode(decimate(brain, strides), voxel_mm, CORE_DEPTH_MM)
     blurred = (
-        smooth_weighted(blocks[0], inside, voxel_mm, mm)
+        smooth_weighted(coarse_ppm, inside, voxel_mm, mm)
         for mm in (CONTRAST_SIGMA_MM, SLOW_SIGMA_MM)
     )
     spreads = (masked_median((v - masked_median(v, chosen)).abs(), chosen) for v in blurred)

@@ -48,7 +48,7 @@ def filtered(scan: ScanEvidence) -> Fault | None:
 
 def smeared_share(phase_rad: Tensor, brain: Tensor, axis: int) -> float:
     """Of the wraps along an axis, the share that pass through values in between."""
-    lines, inside = (v.movedim(axis, 0)[:, ::3, ::3] for v in (phase_rad, brain))
+    lines, inside = (v.movedim(axis, 0)[:, ::3, ::3].contiguous() for v in (phase_rad, brain))
     side = lines.sign() * (lines.abs() > torch.pi - NEAR_WRAP_RAD) * inside
     steps = wrap(lines.diff(dim=0))
     sharp, smeared = int((side[1:] * side[:-1] < 0).sum()), 0
@@ -56,8 +56,9 @@ def smeared_share(phase_rad: Tensor, brain: Tensor, axis: int) -> float:
         # Windows of a jump and one voxel either side, where the phase runs the other way or rests.
         sides, slopes = side.unfold(0, width + 3, 1), steps.unfold(0, width + 2, 1)
         jump = (sides[..., 1] * sides[..., -2] < 0) & ~sides[..., 2:-2].any(-1)
-        resting = slopes[..., [0, -1]] * sides[..., -2, None] < 0.15
-        smeared += int((jump & resting.all(-1)).sum())
+        for end in (0, -1):
+            jump &= slopes[..., end] * sides[..., -2] < 0.15
+        smeared += int(jump.sum())
     return smeared / (smeared + sharp) if smeared > LEAST_SMEARED else 0.0
 
 

@@ -131,7 +131,8 @@ def smooth_weighted(
     Returns:
         (x, y, z) in the volume's unit, and zero where no weight is within the kernel's radius.
     """
-    total = smooth(weight.float(), voxel_mm, sigma_mm)
+    weight = weight.float()
+    total = smooth(weight, voxel_mm, sigma_mm)
     return smooth(volume * weight, voxel_mm, sigma_mm).div_(total.clamp_(min=TINY))
 
 

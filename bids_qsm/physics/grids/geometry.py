@@ -69,6 +69,35 @@ def decimate(volume: Tensor, strides: tuple[int, ...]) -> Tensor:
     return volume[..., :: strides[0], :: strides[1], :: strides[2]]
 
 
+def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
+    """Sum pooling.
+
+    Args:
+        volume: (x, y, z), of floating point.
+        factors: A block's voxels along each axis.
+
+    Returns:
+        A volume of each size over its factor, rounded up: the last block may be smaller.
+    """
+    for axis, factor in enumerate(factors):
+        if factor > 1:
+            before = (slice(None),) * axis
+            first, *others = (volume[*before, start::factor] for start in range(factor))
+            volume = first.clone()
+            for other in others:
+                volume.narrow(axis, 0, other.shape[axis]).add_(other)
+    return volume
+
+
+def block_means(volume: Tensor, factors: Sequence[int]) -> Tensor:
+    """Mean pooling over the blocks of `block_sums`, in float32. PyTorch's own uses one core."""
+    means = block_sums(volume.float(), factors)
+    for axis, (size, factor) in enumerate(zip(volume.shape, factors, strict=True)):
+        counts = (size - torch.arange(0, size, factor, device=volume.device)).clamp(max=factor)
+        means = means / along_axis(counts, axis)
+    return means
+
+
 def interpolate_decimated(coarse: Tensor, strides: tuple[int, ...], shape: torch.Size) -> Tensor:
     """Undo `decimate` for a smooth volume, by trilinear interpolation.
 
@@ -80,7 +109,9 @@ def interpolate_decimated(coarse: Tensor, strides: tuple[int, ...], shape: torch
     Returns:
         A volume of `shape`. Past the last coarse voxel, that voxel's value is held.
     """
-    for axis, (stride, size) in enumerate(zip(strides, shape, strict=True)):
+    # Picking along the last axis is the slowest, so that is done while the volume is small.
+    for axis in (2, 1, 0):
+        stride, size = strides[axis], shape[axis]
         if stride > 1:
             index = torch.arange(size, device=coarse.device)
             below = index // stride

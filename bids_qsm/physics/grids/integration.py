@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, masked_mean, resample
+from bids_qsm.physics.grids.geometry import block_sums
 from bids_qsm.physics.grids.poisson import (
     COARSEST_SIZE,
     COARSEST_SWEEPS,
@@ -44,24 +45,6 @@ def add_divergence(total: Tensor, steps: Tensor, axis: int, scale: float = 1.0) 
     start.add_(steps, alpha=scale)
     end.sub_(steps, alpha=scale)
     return total
-
-
-def block_sums(volume: Tensor, factors: Sequence[int]) -> Tensor:
-    """Sum pooling, over blocks of one or two voxels along each axis.
-
-    Args:
-        volume: (x, y, z).
-        factors: 1 or 2 for each axis.
-
-    Returns:
-        A volume of each size over its factor, rounded up: an odd last voxel is its own block.
-    """
-    for axis, factor in enumerate(factors):
-        if factor > 1:
-            even, odd = (volume[(slice(None),) * axis + (slice(n, None, 2),)] for n in (0, 1))
-            volume = even.clone()
-            volume.narrow(axis, 0, odd.shape[axis]).add_(odd)
-    return volume
 
 
 def from_blocks(blocks: Tensor, factors: Sequence[int], shape: Sequence[int]) -> Tensor:

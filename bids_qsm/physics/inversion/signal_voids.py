@@ -31,6 +31,7 @@ VOID_PRIOR_SD_PPM, TISSUE_PRIOR_SD_PPM = 2.0, 0.02
 NET_SIGMA_MM = 2.0
 # Blurred by this much, venous blood stays within this range. Its own phase then measures it better.
 DENSE_SIGMA_MM, VENOUS_PPM = 1.0, (-0.3, 0.6)
+HOPELESS_DENSITY = 0.5
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,12 @@ def fit_void(echoes: Echoes, mask: Tensor, void: Tensor) -> VoidSource | None:
             without = echoes.less_field(apply_kernel(fitted_ppm, kernel))
             rest = fit_step_field(without, mask, rest.offset_steps_rad)
         fitted_ppm = _refit(rest, rest.weight**TRUST_POWER * around, fitted_ppm, prior_ppm, kernel)
-    # Each voxel's moment is shared among those around it by their darkness, which keeps the sum.
-    shares = fitted_ppm / smooth(prior_ppm, voxel_mm, NET_SIGMA_MM).clamp_(min=TINY)
-    chi_ppm = smooth(shares, voxel_mm, NET_SIGMA_MM) * prior_ppm
-    low, high = smooth(chi_ppm, voxel_mm, DENSE_SIGMA_MM).aminmax()
-    is_dense = low < VENOUS_PPM[0] or high > VENOUS_PPM[1]
-    return VoidSource(fitted_ppm, chi_ppm) if is_dense else None
+        # Each voxel's moment is shared among those around it by their darkness, keeping the sum.
+        shares = fitted_ppm / smooth(prior_ppm, voxel_mm, NET_SIGMA_MM).clamp_(min=TINY)
+        chi_ppm = smooth(shares, voxel_mm, NET_SIGMA_MM) * prior_ppm
+        low, high = smooth(chi_ppm, voxel_mm, DENSE_SIGMA_MM).aminmax()
+        density = max(low / VENOUS_PPM[0], high / VENOUS_PPM[1])
+        # A source so weak makes no wraps, so further rounds would find the same.
+        if density < HOPELESS_DENSITY:
+            break
+    return VoidSource(fitted_ppm, chi_ppm) if density > 1 else None

@@ -16,7 +16,6 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
-from torch.nn import functional
 
 from bids_qsm.limits import return_free_memory
 from bids_qsm.physics.grids.filters import (
@@ -28,7 +27,7 @@ from bids_qsm.physics.grids.filters import (
     smooth,
 )
 from bids_qsm.physics.grids.fourier import apply_kernel
-from bids_qsm.physics.grids.geometry import Box, strides_for
+from bids_qsm.physics.grids.geometry import Box, block_means, strides_for
 from bids_qsm.physics.grids.integration import ends
 from bids_qsm.physics.inversion.consistency import FieldModel
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
@@ -95,8 +94,8 @@ class _Data:
     def coarse(self) -> "_Data":
         strides = strides_for(self.model.grid.voxel_mm, SCREENING_MM)
         mask, laplacian, weight = (
-            functional.avg_pool3d(volume[None], strides, ceil_mode=True)[0]
-            for volume in (self.model.mask.float(), self.laplacian, self.weight)
+            block_means(volume, strides)
+            for volume in (self.model.mask, self.laplacian, self.weight)
         )
         return _Data(FieldModel(mask > 0.99, self.model.grid.scaled(strides)), laplacian, weight)
 

@@ -121,7 +121,10 @@ def without_phase(echoes: Echoes, brain: Tensor) -> Tensor:
     Returns:
         (x, y, z) mask, without scattered zeros. Empty if it would cover half of the brain or more.
     """
-    blank = (echoes.phase_rad == 0).all(0)
+    blank = echoes.phase_rad[0] == 0
+    if not interior(blank).any():
+        return torch.zeros_like(blank)
+    blank &= (echoes.phase_rad[1:] == 0).all(0)
     blank &= dilate(interior(blank), (1, 1, 1), 2.0)
     return blank if blank[brain].float().mean() < LARGEST_BLANK_SHARE else torch.zeros_like(blank)
 

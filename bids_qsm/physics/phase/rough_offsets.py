@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, erode, interior, masked_median, smooth
-from bids_qsm.physics.grids.integration import add_divergence, block_sums, ends, from_blocks
+from bids_qsm.physics.grids.geometry import block_sums
+from bids_qsm.physics.grids.integration import add_divergence, ends, from_blocks
 from bids_qsm.physics.phase.echoes import Echoes, wrap
 
 BLOCK_MM = 2.0
@@ -34,8 +35,8 @@ class _LocalMeans:
     """Means around each voxel of a mask, which are computed on blocks of about `BLOCK_MM`."""
 
     def __init__(self, mask: Tensor, voxel_mm: Sequence[float]) -> None:
-        self._mask, self._factors = mask, [1 + (1.5 * mm < BLOCK_MM) for mm in voxel_mm]
-        self._count = self._sums(mask.float()).clamp_(min=TINY)
+        self._mask, self._factors = mask.float(), [1 + (1.5 * mm < BLOCK_MM) for mm in voxel_mm]
+        self._count = self._sums(self._mask).clamp_(min=TINY)
         self.is_filled = self._count > self._count.max() / 2
 
     def _sums(self, volume: Tensor) -> Tensor:

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from bids_qsm.physics.grids.filters import TINY, masked_median, smooth
+from bids_qsm.physics.grids.geometry import block_sums
 from bids_qsm.physics.grids.integration import (
     add_divergence,
-    block_sums,
     ends,
     from_blocks,
     integrate,
