@@ -25,7 +25,7 @@ PLANES = 4
 REACH = 2
 # A layer with fewer cells times pairs of channels is not worth the many calls.
 LEAST_WORK = 2e7
-# Features of more cells are too large for the room that deeper levels have freed.
+# Joined features of more cells are too large for the room that deeper levels have freed.
 LARGE_CELLS = 250_000
 # The first corner shows each feature's outside value, if the mask keeps this far from it.
 CORNER_VOXELS = 16
@@ -154,7 +154,7 @@ class Convolution(nn.Conv3d):
         convolve = kind(self.weight.to(dtype), self.bias.to(dtype))
         corner = torch.cat([cells[0, 0, 0] for cells in parts]).float()
         outside = (self.bias + (self.weight.sum((2, 3, 4)) * corner).sum(1)).to(dtype)
-        if parts[0][..., 0].numel() > LARGE_CELLS:
+        if parts[1:] and parts[0][..., 0].numel() > LARGE_CELLS:
             return_free_memory()
         # Whole rows are copied much faster than single cells.
         result = outside.repeat(parts[0].shape[2], 1).expand(*parts[0].shape[:3], -1).contiguous()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
+from bids_qsm.limits import return_free_memory
 from bids_qsm.networks.convolution import only_within
 from bids_qsm.networks.device import trunk_dtype
 from bids_qsm.networks.gpu import is_out_of_memory
@@ -116,6 +117,8 @@ def predict(network: Network, inputs: Inputs, *, memory_bytes: float = math.inf)
         inputs.weight.numel(), memory_bytes / bytes_per_voxel(network, inputs.weight.device)
     )
     network.to(inputs.weight.device)
+    # Features are larger than the volumes that the physics has just freed.
+    return_free_memory()
     while True:
         try:
             return _predict_tiles(network, inputs, voxels)

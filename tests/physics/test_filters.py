@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 from bids_qsm.physics.grids.filters import apply_along_axes, dilate, erode, resample, smooth
+from bids_qsm.physics.grids.geometry import block_means
 
 SHAPE = (41, 60, 33)
 VOXELS_MM = [(1, 1, 1), (0.7, 0.9, 2.5)]
@@ -38,3 +39,10 @@ def test_resampling_by_blocks_misses_no_entry_of_the_band(stride):
         matrices.append((max(stride, 1) - (centres - torch.arange(size)).abs()).clamp(min=0))
     expected = apply_along_axes(volume, [matrix.T for matrix in matrices])
     torch.testing.assert_close(resample(volume, matrices, [stride] * 3), expected)
+
+
+@pytest.mark.parametrize("factors", [(1, 1, 1), (2, 3, 1), (4, 4, 7)])
+def test_a_last_block_that_is_cut_short_has_the_mean_of_its_own_voxels(factors):
+    volume = torch.rand(9, 12, 7)
+    pooled = torch.nn.functional.avg_pool3d(volume[None], factors, ceil_mode=True)[0]
+    torch.testing.assert_close(block_means(volume, factors), pooled)

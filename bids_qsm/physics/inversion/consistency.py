@@ -6,7 +6,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from bids_qsm.limits import return_free_memory
 from bids_qsm.physics.grids.filters import masked_median, smooth_weighted
 from bids_qsm.physics.grids.fourier import apply_kernel, to_image, to_kspace
 from bids_qsm.physics.grids.geometry import Grid
@@ -62,8 +61,6 @@ class Estimate:
             inverses: A well-regularised inverse filter and a weakly regularised one, half spectra.
             conditions: Passed on as they are.
         """
-        # Spectra are a little larger than the volumes that the solver has just freed.
-        return_free_memory()
         spectrum, (damped, weak) = to_kspace(residual * weight), inverses
         update, near_cone = (
             to_image(spectrum * gain, chi.shape).mul_(mask) for gain in (damped, weak - damped)
