@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -14,13 +14,14 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.lesions import Lesions
 from bids_qsm.anatomy.registration import Registration
 from bids_qsm.anatomy.scan_images import ScanImages
-from bids_qsm.anatomy.volume import grid_points, sample_together
+from bids_qsm.anatomy.volume import Volume, grid_points, sample_together
 from bids_qsm.dataset import fsl_space
 from bids_qsm.dataset.images import new_image, open_image
 from bids_qsm.quantities import Quantity
 from bids_qsm.spaces import COARSE_MM, FSL_MNI, MNI, T1W, Space
 
 SLAB_PLANES = 32
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -56,21 +57,39 @@ def image_in(space: Space, affine: np.ndarray, volume: np.ndarray) -> nib.Nifti1
 def _resampled(
     images: ScanImages,
     lesions: Lesions | None,
-    points: Tensor,
+    shape: tuple[int, ...],
+    points_of: Callable[[slice], Tensor],
     as_image: Callable[[np.ndarray], nib.Nifti1Image],
 ) -> Resampled:
+    """A slab at a time, since a T1w's grid may be very large."""
     volumes = [images.valid.float(), *(v * images.valid for v in images.quantities.values())]
+    volumes += [(lesions.numbers > 0).float()] if lesions else []
     placed = list(map(images.placed, volumes))
-    slabs = [sample_together(placed, slab, outside="zeros") for slab in points.split(SLAB_PLANES)]
-    share, *sums = torch.cat(slabs, 1)
-    # Dividing by the share keeps the mask's edge from darkening the values beside it.
-    scale = (valid := share > 0.5) / share.clamp(min=0.5)
-    maps = (as_image(volume.mul_(scale).numpy()) for volume in sums)
-    whole = Resampled(dict(zip(images.quantities, maps, strict=True)), as_image(valid.numpy()))
-    if lesions is None:
-        return whole
-    marked = images.placed(lesions.numbers > 0).sample(points, outside="zeros") > 0
-    return replace(whole, lesions=as_image(marked.numpy()))
+    maps = torch.empty(len(images.quantities), *shape)
+    valid, marked = torch.empty(2, *shape, dtype=torch.bool)
+    for first in range(0, shape[0], SLAB_PLANES):
+        planes = slice(first, first + SLAB_PLANES)
+        sums = sample_together(placed, points_of(planes), outside="zeros")
+        valid[planes], marked[planes] = sums[0] > 0.5, sums[-1] > 0
+        # Dividing by the share keeps the mask's edge from darkening the values beside it.
+        maps[:, planes] = sums[1 : 1 + len(maps)] * (valid[planes] / sums[0].clamp(min=0.5))
+    return Resampled(
+        dict(zip(images.quantities, map(as_image, maps.numpy()), strict=True)),
+        as_image(valid.numpy()),
+        as_image(marked.numpy()) if lesions else None,
+    )
+
+
+def grid_of(space: Space, t1w: Path | None) -> tuple[tuple[int, ...], np.ndarray] | None:
+    """A space's shape and affine. None if that is the T1w's, and there is none."""
+    if space.name == MNI:
+        return template_grid(space)
+    if space.name == FSL_MNI:
+        return fsl_space.COARSE_GRID if space.is_coarse else fsl_space.GRID
+    if t1w is None:
+        return None
+    own = open_image(t1w)
+    return _coarse_grid(own.shape, own.affine) if space.is_coarse else (own.shape, own.affine)
 
 
 def resample(
@@ -81,20 +100,21 @@ def resample(
     lesions: Lesions | None = None,
 ) -> Resampled | None:
     """Take a scan's maps to another space. None if that is the T1w's, and none was aligned."""
-    if space.name == MNI:
-        shape, affine = template_grid(space)
-        points = registration.to_head.of_grid(shape, affine)
-        return _resampled(images, lesions, points, functools.partial(image_in, space, affine))
-    if space.name == FSL_MNI:
-        shape, affine = fsl_space.COARSE_GRID if space.is_coarse else fsl_space.GRID
-        points = registration.to_head(fsl_space.fsl_to_template().of_grid(shape, affine))
-        return _resampled(images, lesions, points, functools.partial(image_in, space, affine))
-    if t1w is None or registration.t1w_motion is None:
+    motion = registration.t1w_motion
+    if (space.name == T1W and motion is None) or (grid := grid_of(space, t1w)) is None:
         return None
-    own = open_image(t1w)
-    grid = own.shape, own.affine
-    shape, affine = _coarse_grid(*grid) if space.is_coarse else grid
-    as_image = functools.partial(image_in, space, affine) if space.is_coarse else own.like
-    return _resampled(
-        images, lesions, grid_points(shape, registration.t1w_motion @ affine), as_image
-    )
+    shape, affine = grid
+    as_image = functools.partial(image_in, space, affine)
+
+    def points_of(planes: slice) -> Tensor:
+        slab = Volume(torch.empty(shape, device="meta"), affine).window((planes, _ALL, _ALL))
+        sides = tuple(slab.data.shape)
+        if space.name == MNI:
+            return registration.to_head.of_grid(sides, slab.affine)
+        if space.name == FSL_MNI:
+            return registration.to_head(fsl_space.fsl_to_template().of_grid(sides, slab.affine))
+        return grid_points(sides, motion @ slab.affine)
+
+    if t1w and space.name == T1W and not space.is_coarse:
+        return _resampled(images, lesions, shape, points_of, open_image(t1w).like)
+    return _resampled(images, lesions, shape, points_of, as_image)
