@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TextIO
 
 from bids_qsm.errors import BidsQsmError, DataError
 from bids_qsm.process import tune_process
@@ -23,6 +25,16 @@ class _Lines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
         return prefix + super().format(record)
+
+
+class _Stream(logging.StreamHandler[TextIO]):
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
+        """A reader that has gone, as `head` does, must not disturb the run."""
+        if not isinstance(sys.exception(), BrokenPipeError):
+            super().handleError(record)
+            return
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), self.stream.fileno())
 
 
 class _Terminal(logging.Handler):
@@ -53,7 +65,7 @@ def _showing_log(verbose: int) -> Iterator[None]:
             stack.enter_context(terminal.status)
             handlers = [terminal]
         else:
-            handlers = [logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)]
+            handlers = [_Stream(sys.stdout), _Stream(sys.stderr)]
             handlers[0].addFilter(lambda record: record.levelno < logging.WARNING)
             if not verbose:
                 handlers[0].addFilter(SparseProgress())

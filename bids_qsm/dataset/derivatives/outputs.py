@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import hashlib
 import json
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,6 +32,8 @@ from bids_qsm.notices import Notice
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES, R2STAR, Quantity
 from bids_qsm.release import __version__
 from bids_qsm.spaces import Space
+
+logger = logging.getLogger(__name__)
 
 BIDS_VERSION = "1.11.0"
 # What BIDS has no name for yet.
@@ -112,7 +115,12 @@ def locked(output_dir: Path, name: str) -> Iterator[None]:
         # Some cluster file systems have no locks; writes are atomic without them.
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+            file = stack.enter_context(path.open("a"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                logger.info("Waiting for another process, which works on %s.", name)
+                fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
 

@@ -65,7 +65,10 @@ def compute_on(
     """Networks try smaller tiles first; this is for when even those do not fit."""
     try:
         with _turn_on(device), true_float32(), recording_passes() as passes:
-            return work(device), Computation(device, passes)
+            result = work(device)
+        if (tiles := max((one.tiles for one in passes), default=1)) > 1:
+            logger.info("%s: to fit the memory, the network ran in %d tiles.", name, tiles)
+        return result, Computation(device, passes)
     except RuntimeError as error:
         if not is_out_of_memory(error):
             raise

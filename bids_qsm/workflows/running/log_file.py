@@ -40,6 +40,9 @@ def logging_to(output_dir: Path, level: str) -> Iterator[None]:
     logger.addHandler(handler)
     try:
         yield
+    except KeyboardInterrupt:
+        handler.handle(logging.makeLogRecord({"levelname": "ERROR", "msg": "Interrupted."}))
+        raise
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level_before)
