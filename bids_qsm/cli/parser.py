@@ -69,6 +69,25 @@ def megabytes(text: str) -> float:
     return float(text) / 1000
 
 
+def add_memory(parser: Any) -> None:
+    """Add the cap on the memory, in either unit."""
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--mem-gb",
+        type=float,
+        metavar="GB",
+        help="a cap on the memory; work that cannot keep within it is refused",
+    )
+    either.add_argument(
+        "--mem-mb",
+        dest="mem_gb",
+        type=megabytes,
+        default=argparse.SUPPRESS,
+        metavar="MB",
+        help="the same, in megabytes",
+    )
+
+
 def add_machine_options(parser: Any, *, memory: bool = True) -> None:
     """Where and with how much a command runs."""
     parser.add_argument(
@@ -78,20 +97,7 @@ def add_machine_options(parser: Any, *, memory: bool = True) -> None:
     )
     add_threads(parser)
     if memory:
-        parser.add_argument(
-            "--mem-gb",
-            type=float,
-            metavar="GB",
-            help="a cap on the memory; work that cannot keep within it is refused",
-        )
-        parser.add_argument(
-            "--mem-mb",
-            dest="mem_gb",
-            type=megabytes,
-            default=argparse.SUPPRESS,
-            metavar="MB",
-            help="the same, in megabytes",
-        )
+        add_memory(parser)
 
 
 def add_b0_direction(options: argparse._ActionsContainer, default: str) -> None:

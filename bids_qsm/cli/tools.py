@@ -18,6 +18,7 @@ from bids_qsm.cli.parser import (
     add_inputs,
     add_lesions,
     add_machine_options,
+    add_memory,
     add_output_spaces,
     add_region_options,
     add_regularisation,
@@ -69,8 +70,13 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _invert(arguments: argparse.Namespace) -> None:
+    from bids_qsm.dataset.images import open_image
     from bids_qsm.methods.catalogue import prepare_method
-    from bids_qsm.workflows.running.resources import network_memory_bytes
+    from bids_qsm.workflows.running.resources import (
+        inversion_bytes,
+        network_memory_bytes,
+        require_memory,
+    )
     from bids_qsm.workflows.tools.invert import invert_file
 
     check_regularisation(arguments.regularisation)
@@ -83,6 +89,10 @@ def _invert(arguments: argparse.Namespace) -> None:
         arguments.regularisation,
     )
     check_direction(direction := tuple(arguments.b0_direction or ()))
+    if arguments.mem_gb:
+        require_memory(
+            arguments.field, inversion_bytes(open_image(arguments.field)), arguments.mem_gb
+        )
     invert_file(arguments.field, arguments.mask, arguments.output, options, device, direction)
 
 
@@ -106,7 +116,7 @@ def _import(arguments: argparse.Namespace) -> int:
     from bids_qsm.workflows.scan.planning import RegionOptions
     from bids_qsm.workflows.tools.import_maps import import_maps
 
-    check_machine("cpu", arguments.nprocs, None, arguments.omp_nthreads)
+    check_machine("cpu", arguments.nprocs, arguments.mem_gb, arguments.omp_nthreads)
     use_threads(arguments.nprocs)
     atlases, spaces = as_tuple(arguments.atlas), as_tuple(arguments.output_spaces)
     folders = {LABELS: arguments.labels, LESIONS: arguments.lesions}
@@ -125,7 +135,7 @@ def _import(arguments: argparse.Namespace) -> int:
         arguments.inputs and arguments.inputs.absolute(),
         overwrite=arguments.overwrite,
         dry=arguments.dry_run,
-        machine=Machine(arguments.nprocs, arguments.omp_nthreads),
+        machine=Machine(arguments.nprocs, arguments.omp_nthreads, arguments.mem_gb),
     )
     return DataError.exit_code if summary.failed else 0
 
@@ -202,6 +212,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="redo maps that are up to date")
     add_threads(parser)
     add_worker_threads(parser)
+    add_memory(parser)
 
 
 def _add_slurm_options(parser: argparse.ArgumentParser) -> None:

@@ -20,9 +20,14 @@ from bids_qsm.networks.device import choose_device, use_threads
 from bids_qsm.settings import DEFAULT_REFERENCE, GROUP_OPTIONS, Settings, require_choice
 from bids_qsm.workflows.reconstruction.job import ReconstructionInput
 from bids_qsm.workflows.running.log_file import logging_to
-from bids_qsm.workflows.running.resources import Machine, network_memory_bytes
-from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all, sharing_of
+from bids_qsm.workflows.running.resources import (
+    LARGEST_NETWORK_BYTES,
+    Machine,
+    network_memory_bytes,
+)
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
 from bids_qsm.workflows.scan.job import Job, SeparationInput, SwiInput
+from bids_qsm.workflows.scan.memory import share_machine
 from bids_qsm.workflows.scan.normative import NormsInput, require_comparable
 from bids_qsm.workflows.scan.planning import Planner, RegionOptions
 
@@ -78,7 +83,8 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
         settings.method or DEFAULT_METHOD,
         settings.background,
         settings.weights,
-        network_memory_bytes(settings.mem_gb),
+        # The estimate of a scan's memory counts a pass of the shipped networks.
+        network_memory_bytes(settings.mem_gb) if settings.weights else LARGEST_NETWORK_BYTES,
         settings.regularisation,
     )
     found = [one.entities for group in (findings.scans, findings.refusals) for one in group]
@@ -115,7 +121,7 @@ def plan_run(settings: Settings) -> tuple[list[Job], list[Refused], list[str]]:
 
     def job(scan: Scan, inputs: ScanInputs, chosen: Cells) -> Job:
         source = ReconstructionInput(
-            scan, inputs.mask, method, settings.phase_sign, settings.b0_direction, settings.mem_gb
+            scan, inputs.mask, method, settings.phase_sign, settings.b0_direction
         )
         separation = SeparationInput(inputs.r2, settings.relaxivity)
         return Job(
@@ -142,13 +148,14 @@ def run_participant_level(settings: Settings) -> RunSummary:
     """Process every selected scan that is not done yet."""
     use_threads(settings.nprocs)
     jobs, refused, notes = plan_run(settings)
+    sharing = share_machine(jobs, Machine(settings.nprocs, settings.omp_nthreads, settings.mem_gb))
     if settings.dry_run:
+        logger.info("Would run with %s.", sharing)
         for note in notes:
             logger.warning("%s", note)
         return dry_run([*jobs, *refused], settings.inputs)
     prepare_output(settings.output_dir, settings.bids_dir)
     with logging_to(settings.output_dir, "participant"):
-        sharing = sharing_of(jobs, Machine(settings.nprocs, settings.omp_nthreads, settings.mem_gb))
         if jobs:
             facts = jobs[0].outputs.method, jobs[0].device, str(sharing), len(jobs)
             logger.info("Running %s on %s with %s; scans found: %d.", *facts)

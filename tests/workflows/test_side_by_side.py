@@ -2,13 +2,17 @@
 
 import functools
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 
+import nibabel as nib
+import numpy as np
 import pytest
 
+from bids_qsm.workflows.running import resources
 from bids_qsm.workflows.running.processes import Pool, WorkerDiedError, taking_turns
 from bids_qsm.workflows.running.resources import GIB, Machine, Sharing, share_out
 from tests.support import Stored, run_app
@@ -25,10 +29,14 @@ QUICK = ("--method", "tkd", "--atlas", "none")
         (Machine(16, None, 9), [7, 1, 1, 1], False, (2, 8)),
         (Machine(16, None, 64), [2], False, (1, 16)),
         (Machine(16, None, 64), [2] * 100, True, (4, 4)),
+        (Machine(256, None, 500), [2] * 100, False, (63, 4)),
         (Machine(2, 8, 1), [2] * 100, False, (1, 2)),
     ],
 )
-def test_the_cores_and_the_memory_decide_the_workers(machine, peaks_gb, has_gpu, expected):
+def test_the_cores_and_the_memory_decide_the_workers(
+    machine, peaks_gb, has_gpu, expected, monkeypatch
+):
+    monkeypatch.setattr(resources, "available_memory_bytes", lambda: 128 * GIB)
     assert share_out(machine, [GIB * gb for gb in peaks_gb], has_gpu=has_gpu) == Sharing(*expected)
 
 
@@ -91,5 +99,45 @@ def test_a_cap_that_cannot_be_kept_is_refused_with_the_need(bids, derivatives, t
     assert run_app(bids, tmp_path / "out", *QUICK, "--mem-gb", 0.4) == 65
     assert run_app(bids, derivatives, "--mem-gb", 0.8, "--dry-run", level="group") == 65
     said = capsys.readouterr().err
-    assert "MEGRE.nii.gz: it needs about" in said
+    assert said.count("The largest scan, sub-01: it needs about") == 1
+    assert not (tmp_path / "out").exists()
     assert "The group level: it needs about" in said
+
+
+def test_a_refusal_for_memory_leaves_finished_results_as_they_are(bids, tmp_path):
+    options, out = (*QUICK, "--participant-label", "01"), tmp_path / "out"
+    assert run_app(bids, out, *options) == 0
+    before = sorted(out.rglob("*"))
+    assert run_app(bids, out, *options, "--reference", "none", "--mem-gb", 0.4) == 65
+    assert sorted(out.rglob("*")) == before
+    assert run_app(bids, out, *options, "--mem-gb", 0.4) == 0
+
+
+def test_the_need_counts_a_large_t1w_and_the_maps_in_its_space(bids, tmp_path, capsys):
+    header = nib.Nifti1Image(np.zeros((1, 1, 1), np.uint8), np.diag([0.4, 0.4, 0.4, 1])).header
+    header.set_data_shape((500, 500, 400))
+    header["vox_offset"] = 352
+    with (bids / "sub-02" / "anat" / "sub-02_T1w.nii").open("wb") as file:
+        file.write(header.binaryblock)
+        file.truncate(352 + 500 * 500 * 400)
+
+    def need_gb(*options):
+        assert run_app(bids, tmp_path / "out", "--dry-run", "--mem-gb", 2, *options) == 65
+        return float(re.search(r"sub-02: it needs about (\S+) GB", capsys.readouterr().err)[1])
+
+    assert 2.5 < need_gb() < need_gb("--output-spaces", "T1w", "--separate-sources")
+
+
+def test_options_that_ask_for_more_than_there_is_are_pointed_out():
+    notes = Machine(5000, 6000, 1e5).notes
+    assert [note.split()[0] for note in notes] == ["--nprocs", "--omp-nthreads", "--mem-gb"]
+    assert not Machine(1, 1, 0.1).notes
+
+
+def test_a_reader_that_leaves_does_not_disturb_the_run(bids, tmp_path):
+    words = [sys.executable, "-m", "bids_qsm", bids, tmp_path / "out", "participant", *QUICK]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*words, "--dry-run"], text=True, **pipes) as app:
+        app.stdout.close()
+        assert "BrokenPipe" not in app.stderr.read()
+    assert app.returncode == 0

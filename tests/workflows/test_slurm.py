@@ -98,3 +98,13 @@ def test_jobs_in_an_image_read_the_atlas_that_was_checked(folders, calls, tmp_pa
     run_task(only(folders[1], "participant.sh"), "0")
     assert f'type=bind,"source={home}","destination=/opt/bids-qsm/templateflow",ro' in calls()[0]
     assert "--atlas=Mine:a" in calls()[0]
+
+
+def test_requests_that_cannot_work_are_told_before_the_queue(folders, calls, capsys):
+    assert slurm(*folders, "--memory", "lots") == slurm(*folders, "--mem-gb", 0.5) == 64
+    assert slurm(*folders, "--memory", 8, "--nprocs", 16) == 0
+    said = capsys.readouterr().err
+    assert "--memory is 8, and the largest scan needs" in said
+    assert "--nprocs is 16, and each job asks for --cpus 4" in said
+    assert slurm(*folders, "--mem-gb", 10, "--submit") == 0
+    assert "--mem=13G" in calls()[0]

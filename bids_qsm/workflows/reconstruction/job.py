@@ -1,6 +1,6 @@
 """The first stage for a raw scan: its reconstruction, or the files that an earlier one left."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -34,11 +34,8 @@ from bids_qsm.workflows.reconstruction.head import head_view, isolate_head
 from bids_qsm.workflows.reconstruction.inversion import Reconstruction, reconstruct_maps
 from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
 from bids_qsm.workflows.running.resources import (
-    memory_budget_bytes,
-    peak_bytes_of,
     reading_bytes,
     require_memory,
-    scan_bytes,
 )
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan.alignment import bring_mask
@@ -60,7 +57,6 @@ class ReconstructionInput(MapSource):
     method: MethodOptions
     phase_sign: str
     b0_direction: tuple[float, ...]
-    mem_gb: float | None = field(compare=False)
 
     def describe(self) -> str:
         """The scan's name and its protocol, for the log."""
@@ -85,13 +81,12 @@ class ReconstructionInput(MapSource):
     def open_grid(self) -> Image:
         """Open the first echo's phase, whose grid the outputs take."""
         grid = next(iter(open_scan(self.scan)[0][0].values()))
-        if reading_bytes(grid.shape, len(self.scan.echoes)) > memory_budget_bytes(self.mem_gb):
-            require_memory(grid.source, self.peak_bytes(), self.mem_gb)
+        require_memory(grid.source, reading_bytes(grid.shape, len(self.scan.echoes)), None)
         return grid
 
-    def peak_bytes(self) -> float:
-        """A bound on its process's memory, from a header. Zero if that cannot be read."""
-        return peak_bytes_of(self.scan.paths[0], len(self.scan.echoes))
+    def size_facts(self) -> tuple[Path, int]:
+        """The first echo's file, and the number of echoes."""
+        return self.scan.paths[0], len(self.scan.echoes)
 
     def read_echoes(self) -> tuple[Echoes, Encoding]:
         """The scan's echoes, and how they were stored."""
@@ -139,10 +134,6 @@ class ReconstructionInput(MapSource):
         method, device, brain, notes = self.method, job.device, None, list[Notice]()
         with stages("reading"):
             echoes, encoding = self.read_echoes()
-        if self.mem_gb:
-            # Only now is it known whether the scanner interpolated it.
-            needed = scan_bytes(echoes.magnitude.shape[1:], echoes.grid.voxel_mm, len(echoes))
-            require_memory(grid.source, needed, self.mem_gb)
         with stages("brain mask"):
             if self.mask:
                 brain, notes = bring_mask(self.mask, Volume(echoes.magnitude[0], encoding.affine))

@@ -15,7 +15,7 @@ from bids_qsm.networks.device import use_threads
 from bids_qsm.reports.participant import write_participant_report
 from bids_qsm.workflows.running.processes import Pool, WorkerDiedError
 from bids_qsm.workflows.running.progress import CohortProgress
-from bids_qsm.workflows.running.resources import Machine, Sharing, share_out
+from bids_qsm.workflows.running.resources import Sharing
 from bids_qsm.workflows.scan.following import follow_findings, visit_order
 from bids_qsm.workflows.scan.job import Job
 from bids_qsm.workflows.scan.pipeline import process_scan
@@ -143,13 +143,6 @@ def _finish(
         logger.error("%s", outcome)
     elif outcome and isinstance(item, Job):
         logger.info("Done %s. %s.", item.source.describe(), str(progress))
-
-
-def sharing_of(items: Sequence[Job | Refused], machine: Machine) -> Sharing:
-    """How these scans share the machine."""
-    jobs = [item for item in items if isinstance(item, Job)]
-    has_gpu = any(job.device.type != "cpu" for job in jobs)
-    return share_out(machine, [job.source.peak_bytes() for job in jobs], has_gpu=has_gpu)
 
 
 def process_all(

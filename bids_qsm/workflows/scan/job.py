@@ -65,8 +65,8 @@ class MapSource(abc.ABC):
         """Run the first stage, which gives the maps on the scan's grid, and its files."""
 
     @abc.abstractmethod
-    def peak_bytes(self) -> float:
-        """A bound on its process's memory, from a header. Zero if that cannot be read."""
+    def size_facts(self) -> tuple[Path, int]:
+        """An image on its grid, and its number of echoes, which together tell its memory."""
 
     def read_maps(self, job: "Job", grid: Image, stages: Stages) -> FinishedMaps:
         """The same maps from the files of the job's earlier run, where that is quicker."""

@@ -48,11 +48,12 @@ from bids_qsm.physics.grids.geometry import Grid, slab_thickness_mm
 from bids_qsm.quantities import QUALIFIERS, QUANTITIES
 from bids_qsm.spaces import FSL_MNI, MNI, T1W
 from bids_qsm.workflows.running.log_file import logging_to
-from bids_qsm.workflows.running.resources import Machine, peak_bytes_of
+from bids_qsm.workflows.running.resources import Machine
 from bids_qsm.workflows.running.stages import Stages
-from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all, sharing_of
+from bids_qsm.workflows.scan.cohort import Refused, RunSummary, dry_run, process_all
 from bids_qsm.workflows.scan.files import ScanFiles
 from bids_qsm.workflows.scan.job import FinishedMaps, Job, MapSource
+from bids_qsm.workflows.scan.memory import share_machine
 from bids_qsm.workflows.scan.other_map import read_other_map
 from bids_qsm.workflows.scan.plan import NO_REFERENCE
 from bids_qsm.workflows.scan.planning import Planner, RegionOptions
@@ -88,9 +89,9 @@ class ImportInput(MapSource):
         """Open the map, whose grid the outputs take."""
         return open_image(self.files.map)
 
-    def peak_bytes(self) -> float:
-        """A bound on its process's memory, from a header. Zero if that cannot be read."""
-        return peak_bytes_of(self.files.map, echoes=0)
+    def size_facts(self) -> tuple[Path, int]:
+        """The map's file, and no echoes."""
+        return self.files.map, 0
 
     def make_maps(self, job: Job, grid: Image, stages: Stages) -> tuple[FinishedMaps, ScanFiles]:
         """Read the map, in ppm and with the usual sign."""
@@ -212,13 +213,13 @@ def import_maps(
         except BidsQsmError as error:
             items.append(Refused(outputs, error, resolver.chosen))
     plan = planner.plan(own for _, _, own, _ in resolved)
-    items[:0] = (Job(*one, plan, CPU, overwrite) for one in resolved)
+    items[:0] = jobs = [Job(*one, plan, CPU, overwrite) for one in resolved]
+    sharing = share_machine(jobs, machine)
     for note in notes + planner.notes:
         logger.warning("%s", note)
     if dry:
         return dry_run(items, inputs)
     prepare_output(output, None)
     with logging_to(output, "import"):
-        return process_all(
-            items, sharing_of(items, machine), source if source.is_dir() else source.parent
-        )
+        logger.info("Running with %s; maps found: %d.", str(sharing), len(jobs))
+        return process_all(items, sharing, source if source.is_dir() else source.parent)

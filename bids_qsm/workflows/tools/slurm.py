@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import shlex
 import shutil
 import subprocess
@@ -22,6 +23,7 @@ from bids_qsm.quantities import QUANTITIES
 from bids_qsm.settings import GROUP_OPTIONS, INPUT_PATHS, Settings, flag
 from bids_qsm.workflows.participant import plan_run
 from bids_qsm.workflows.running.resources import BASE_BYTES, GIB, group_bytes
+from bids_qsm.workflows.scan.memory import peak_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +71,7 @@ def find_workload(settings: Settings) -> Workload:
             redo = True
         if redo or not (settings.output_dir / f"sub-{subject}.html").exists():
             unfinished.add(subject)
-    peaks = (job.source.peak_bytes() for job in jobs if job.outputs.entities["sub"] in unfinished)
+    peaks = (peak_bytes(job) for job in jobs if job.outputs.entities["sub"] in unfinished)
     return Workload(sorted(unfinished), max(peaks, default=0), len(jobs))
 
 
@@ -151,7 +153,7 @@ def _scripts(settings: Settings, cluster: Cluster, workload: Workload) -> dict[s
             ' SLURM_ARRAY_TASK_ID]}"\n'
         ),
         "group.sh": f"{header}exec {shlex.join(group)}\n",
-        "submit.sh": header + _submission(cluster, workload),
+        "submit.sh": header + _submission(cluster, workload, settings.mem_gb),
     }
 
 
@@ -160,7 +162,7 @@ def _memory(cluster: Cluster, needed_bytes: float) -> str:
     return f" {shlex.quote(f'--mem={request}')}"
 
 
-def _submission(cluster: Cluster, workload: Workload) -> str:
+def _submission(cluster: Cluster, workload: Workload, mem_gb: float | None) -> str:
     """Requests are arguments of sbatch, not #SBATCH lines, so that the shell's quoting holds."""
     requests = {
         "account": cluster.account,
@@ -183,7 +185,7 @@ def _submission(cluster: Cluster, workload: Workload) -> str:
         cluster.group_partition or (None if cluster.gpu else cluster.partition),
     )
     for_tasks, for_group = (f" {shlex.quote(f'--partition={p}')}" if p else "" for p in partitions)
-    for_tasks += _memory(cluster, workload.peak_bytes)
+    for_tasks += _memory(cluster, max(workload.peak_bytes, (mem_gb or 0) * GIB))
     mean_voxels = [math.prod(template.SHAPE)] * len(QUANTITIES)
     for_group += _memory(cluster, group_bytes(workload.scans, mean_voxels, tests_voxels=True))
     tasks = len(workload.subjects)
@@ -209,12 +211,34 @@ def _submission(cluster: Cluster, workload: Workload) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _check_requests(settings: Settings, cluster: Cluster, workload: Workload) -> None:
+    """Jobs that are bound to fail would show that only after their wait in the queue."""
+    if settings.mem_gb and workload.peak_bytes > settings.mem_gb * GIB:
+        cause = f"the largest scan needs about {math.ceil(workload.peak_bytes / GIB)} GB"
+        raise UsageError("--mem-gb", cause, "Raise it, or leave it out.")
+    if settings.nprocs and settings.nprocs > cluster.cpus:
+        logger.warning(
+            "--nprocs is %d, and each job asks for --cpus %d.", settings.nprocs, cluster.cpus
+        )
+    if cluster.memory is None:
+        return
+    if not (size := re.fullmatch(r"(\d+)([KMGT]?)B?", cluster.memory.upper())):
+        raise UsageError("--memory", f"{cluster.memory!r} is not a size", "Give one such as 8G.")
+    # To Slurm a bare number is megabytes, and 0 is all of a node's memory.
+    if 0 < int(size[1]) * 1024 ** (1 + "KMGT".index(size[2] or "M")) < workload.peak_bytes:
+        needed_gb = math.ceil(workload.peak_bytes / GIB)
+        logger.warning(
+            "--memory is %s, and the largest scan needs about %dG.", cluster.memory, needed_gb
+        )
+
+
 def write_jobs(settings: Settings, cluster: Cluster, workload: Workload) -> Path:
     """Write the scripts into a new folder under logs/, and return the one that submits them."""
     if cluster.image is not None and not cluster.image.exists():
         raise MissingInputError(
             cluster.image, "no such image", "Build it with `apptainer build`, or leave --image out."
         )
+    _check_requests(settings, cluster, workload)
     prepare_output(settings.output_dir, settings.bids_dir)
     folder = (
         settings.output_dir
