@@ -69,17 +69,25 @@ def megabytes(text: str) -> float:
     return float(text) / 1000
 
 
+class _LastCap(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        if namespace.mem_gb is not None:
+            print(f"The memory is capped twice; the last, {option}, holds.", file=sys.stderr)
+        namespace.mem_gb = values
+
+
 def add_memory(parser: Any) -> None:
     """Add the cap on the memory, in either unit."""
-    either = parser.add_mutually_exclusive_group()
-    either.add_argument(
+    parser.add_argument(
         "--mem-gb",
+        action=_LastCap,
         type=float,
         metavar="GB",
         help="a cap on the memory; work that cannot keep within it is refused",
     )
-    either.add_argument(
+    parser.add_argument(
         "--mem-mb",
+        action=_LastCap,
         dest="mem_gb",
         type=megabytes,
         default=argparse.SUPPRESS,

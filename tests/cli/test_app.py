@@ -83,6 +83,12 @@ def test_other_apps_spellings_are_taken(bids, tmp_path, capsys):
     assert "no intermediate files" in capsys.readouterr().out
 
 
+def test_the_last_of_two_caps_holds_and_that_is_said(capsys):
+    words = ["a", "b", "group", "--mem-gb", "8", "--mem-mb", "2500"]
+    assert settings_from(build_parser().parse_args(words)).mem_gb == 2.5
+    assert "the last, --mem-mb, holds" in capsys.readouterr().err
+
+
 def test_a_cohort_counts_its_scans_and_logs_a_few_lines_for_each(bids, tmp_path, capsys):
     Stored.tiny().write(bids, "02")
     assert run_app(bids, tmp_path / "out", *QUICK) == 0
