@@ -148,7 +148,9 @@ def run_participant_level(settings: Settings) -> RunSummary:
     """Process every selected scan that is not done yet."""
     use_threads(settings.nprocs)
     jobs, refused, notes = plan_run(settings)
-    sharing = share_machine(jobs, Machine(settings.nprocs, settings.omp_nthreads, settings.mem_gb))
+    machine = Machine(settings.nprocs, settings.omp_nthreads, settings.mem_gb)
+    sharing, machine_notes = share_machine(jobs, machine)
+    notes += machine_notes
     if settings.dry_run:
         logger.info("Would run with %s.", sharing)
         for note in notes:

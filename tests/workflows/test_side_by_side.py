@@ -128,6 +128,12 @@ def test_the_need_counts_a_large_t1w_and_the_maps_in_its_space(bids, tmp_path, c
     assert 2.5 < need_gb() < need_gb("--output-spaces", "T1w", "--separate-sources")
 
 
+def test_what_is_said_of_the_machine_is_in_the_log(bids, tmp_path):
+    assert run_app(bids, tmp_path / "out", *QUICK, "--mem-gb", 1e5) == 0
+    [log] = (tmp_path / "out" / "logs").glob("*.log")
+    assert "--mem-gb is lowered" in log.read_text()
+
+
 def test_options_that_ask_for_more_than_there_is_are_pointed_out():
     notes = Machine(5000, 6000, 1e5).notes
     assert [note.split()[0] for note in notes] == ["--nprocs", "--omp-nthreads", "--mem-gb"]

@@ -29,13 +29,18 @@ class Computation:
     fell_back: bool = False
 
     @property
+    def tiles(self) -> int:
+        """The most that one pass was split into."""
+        return max((p.tiles for p in self.passes), default=1)
+
+    @property
     def software(self) -> Software:
         """What the sidecar says of it. Without a network, all is float32 and nothing is tiled."""
         precision = min((p.dtype for p in self.passes), key=lambda d: d.itemsize, default=None)
         return Software(
             device=self.device.type,
             precision=str(precision or torch.float32).removeprefix("torch."),
-            tiles=max((p.tiles for p in self.passes), default=1),
+            tiles=self.tiles,
             pytorch=str(torch.__version__),
         )
 
@@ -66,9 +71,10 @@ def compute_on(
     try:
         with _turn_on(device), true_float32(), recording_passes() as passes:
             result = work(device)
-        if (tiles := max((one.tiles for one in passes), default=1)) > 1:
+        computation = Computation(device, passes)
+        if (tiles := computation.tiles) > 1:
             logger.info("%s: to fit the memory, the network ran in %d tiles.", name, tiles)
-        return result, Computation(device, passes)
+        return result, computation
     except RuntimeError as error:
         if not is_out_of_memory(error):
             raise

@@ -1,7 +1,6 @@
 """What each scan of a run will need, by its headers and options, and whether the run has that."""
 
 import contextlib
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,8 +19,6 @@ from bids_qsm.workflows.running.resources import (
 )
 from bids_qsm.workflows.scan.job import Job
 from bids_qsm.workflows.scan.resampling import grid_of
-
-logger = logging.getLogger(__name__)
 
 
 def _passing_over_bad_files() -> contextlib.suppress:
@@ -68,20 +65,21 @@ def _has_work(job: Job) -> bool:
     return False
 
 
-def share_machine(jobs: Sequence[Job], machine: Machine) -> Sharing:
-    """How these scans share the machine.
+def share_machine(jobs: Sequence[Job], machine: Machine) -> tuple[Sharing, list[str]]:
+    """How these scans share the machine, and what to warn of.
 
     A cap that one of them would pass refuses the run, before anything is written. Without a cap it
     is only a warning, since the estimate is generous.
     """
-    for note in machine.notes:
-        logger.warning("%s", note)
-    peaks = list(map(peak_bytes, jobs))
+    notes, peaks = machine.notes, list(map(peak_bytes, jobs))
     for peak, job in sorted(zip(peaks, jobs, strict=True), key=lambda pair: -pair[0]):
-        if (lacking := shortage(peak, machine.mem_gb)) and _has_work(job):
+        if not (lacking := shortage(peak, machine.mem_gb)):
+            break
+        if _has_work(job):
             error = DataError(f"The largest scan, {job.outputs.name}", *lacking)
             if machine.mem_gb:
                 raise error
-            logger.warning("%s", error)
+            notes.append(str(error))
             break
-    return share_out(machine, peaks, has_gpu=any(job.device.type != "cpu" for job in jobs))
+    has_gpu = any(job.device.type != "cpu" for job in jobs)
+    return share_out(machine, peaks, has_gpu=has_gpu), notes

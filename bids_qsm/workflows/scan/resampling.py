@@ -70,7 +70,9 @@ def _resampled(
     for first in range(0, shape[0], SLAB_PLANES):
         planes = slice(first, first + SLAB_PLANES)
         sums = sample_together(placed, points_of(planes), outside="zeros")
-        valid[planes], marked[planes] = sums[0] > 0.5, sums[-1] > 0
+        valid[planes] = sums[0] > 0.5
+        if lesions:
+            marked[planes] = sums[-1] > 0
         # Dividing by the share keeps the mask's edge from darkening the values beside it.
         maps[:, planes] = sums[1 : 1 + len(maps)] * (valid[planes] / sums[0].clamp(min=0.5))
     return Resampled(

@@ -214,12 +214,15 @@ def import_maps(
             items.append(Refused(outputs, error, resolver.chosen))
     plan = planner.plan(own for _, _, own, _ in resolved)
     items[:0] = jobs = [Job(*one, plan, CPU, overwrite) for one in resolved]
-    sharing = share_machine(jobs, machine)
-    for note in notes + planner.notes:
-        logger.warning("%s", note)
+    sharing, machine_notes = share_machine(jobs, machine)
+    notes += planner.notes + machine_notes
     if dry:
+        for note in notes:
+            logger.warning("%s", note)
         return dry_run(items, inputs)
     prepare_output(output, None)
     with logging_to(output, "import"):
         logger.info("Running with %s; maps found: %d.", str(sharing), len(jobs))
+        for note in notes:
+            logger.warning("%s", note)
         return process_all(items, sharing, source if source.is_dir() else source.parent)
