@@ -22,11 +22,11 @@ NUCLEI_SHIFT_MM = (0, 1.5)
 
 # Each kind of protocol's share of the scans, and its range of in-plane voxel sizes in mm.
 RESOLUTIONS = {
-    "standard": (0.42, (0.9, 1.15)),
-    "thick": (0.28, (0.7, 1.1)),
-    "coarse": (0.16, (1.3, 2.4)),
-    "fine": (0.07, (0.65, 0.85)),
-    "finest": (0.07, (0.4, 0.65)),
+    "standard": (0.37, (0.9, 1.15)),
+    "thick": (0.26, (0.7, 1.1)),
+    "coarse": (0.25, (1.3, 2.4)),
+    "fine": (0.06, (0.65, 0.85)),
+    "finest": (0.06, (0.4, 0.65)),
 }
 THICK_SLICE_MM, FINEST_THICKNESS_RATIOS = (1.4, 4.0), (1, 1, 2, 3)
 # The finest scans hold only a block of this many voxels, some way from the brain's centre.

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 VALIDATION_SEED = 1_000_000
 PLAIN_EVERY = 4
 # Raised whenever the simulator or a volume's content changes, so that no stale cache is read.
-CACHE_VERSION = 6
+CACHE_VERSION = 7
 
 
 def _find_label_maps(recipe: Recipe, given: Path | None) -> list[Path]:
