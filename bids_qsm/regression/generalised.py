@@ -8,7 +8,7 @@ may vary far more than Poisson's law says.
 import numpy as np
 
 from bids_qsm.regression.families import POISSON, Family
-from bids_qsm.regression.fit import Fit
+from bids_qsm.regression.fit import Fit, whitened
 
 MOST_STEPS, TOLERANCE = 60, 1e-9
 # A fitted log or logit beyond this is on its way to infinity.
@@ -41,6 +41,7 @@ class GeneralisedFit(Fit):
 
     Where a group has no event at all, they are those of Firth (1993), which stay finite. Such a
     group's residuals say nothing of its error, so none is then taken as below the model's own.
+    Nor is a count's below what one more event would change, since small counts often tie by chance.
 
     Args:
         values: (visit,), counts or shares from 0 to 1, without NaN.
@@ -64,14 +65,23 @@ class GeneralisedFit(Fit):
         plain = _last_step(values, scaled, family, firth=False)
         step = plain or _last_step(values, scaled, family, firth=True)
         assert step is not None
-        self._is_separated = plain is None
+        self._is_separated, self._roots = plain is None, step[1]
         self._solve(step[0], step[1][:, None] * matrix, people)
 
     def _cluster_robust(self, contrasts: np.ndarray) -> tuple[np.ndarray, float]:
         covariance, df = super()._cluster_robust(contrasts)
         modelled = contrasts @ contrasts.T
         is_larger = self._is_separated and np.trace(modelled) > np.trace(covariance)
-        return modelled if is_larger else covariance, df
+        covariance = modelled if is_larger else covariance
+        if self._family is POISSON:
+            lacking = self._one_event(contrasts) ** 2 - np.diag(covariance)
+            covariance = covariance + np.diag(lacking.clip(min=0))
+        return covariance, df
+
+    def _one_event(self, contrasts: np.ndarray) -> np.ndarray:
+        """The most that one more event, at any visit, would move each contrast."""
+        x = whitened(whitened(self._x, self._people, self._ratio), self._people, self._ratio)
+        return np.log1p(np.abs(contrasts @ self._bread @ x.T / self._roots).max(1))
 
     def _refit(self, values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> Fit:
         return GeneralisedFit(values, matrix, people, self._family, pooled=self._is_pooled)

@@ -115,6 +115,23 @@ def test_a_group_without_any_event_has_a_finite_ratio():
     assert row["se"] == pytest.approx((1 / 0.5 + 1 / 24.5) ** 0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize(("followed", "is_significant"), [(2, False), (12, True)])
+def test_counts_that_agree_exactly_are_no_certainty(followed, is_significant):
+    # In each arm two people have one visit, and the rest two. Each on the drug gains one.
+    visits = [
+        (f"{arm}{person}", arm, session, 1 + person % 2 + session * (arm == "drug"))
+        for arm in ("placebo", "drug")
+        for person in range(followed + 2)
+        for session in range(1 + (person < followed))
+    ]
+    people, arms, sessions, counts = map(list, zip(*visits, strict=True))
+    design, _ = design_of(
+        "n_microbleeds ~ arm * time", people, (), sessions, arm=arms, time=sessions
+    )
+    row = effects_of(design, counts, n_microbleeds=counts).filter(like=":", axis="index").iloc[0]
+    assert (row["p"] < 0.05) == is_significant
+
+
 def test_a_person_who_alone_makes_an_effect_is_named():
     design, _ = design_of("group", group=["patient"] * 5 + ["control"] * 45)
     values = np.random.default_rng(1).normal(size=50)
