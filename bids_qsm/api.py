@@ -22,7 +22,7 @@ from bids_qsm.dataset.scans.orientation import from_voxel_axes
 from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
 from bids_qsm.dataset.scans.spin_echo import R2Files
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
-from bids_qsm.errors import UsageError
+from bids_qsm.errors import DataError, UsageError
 from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
@@ -104,7 +104,16 @@ class GroupReport(PosixPath):
 def _opened(given: ImageOrPath, name: str, volume: int | None = None) -> Image:
     if isinstance(given, str | os.PathLike):
         return open_image(Path(given), volume)
+    if not isinstance(given, nib.Nifti1Pair) or given.affine is None:
+        cause = "this is neither a path nor a NIfTI image with an affine"
+        raise DataError(name, cause, "Give an array as nibabel.Nifti1Image(array, affine).")
     return check_image(given, name, volume)
+
+
+def _path(given: str | Path | None, name: str) -> Path | None:
+    if given is not None and not isinstance(given, str | os.PathLike):
+        raise UsageError(name, "this takes a file's path", "Save the image, and give its path.")
+    return Path(given) if given else None
 
 
 def _echoes(given: ImageOrPath | Sequence[ImageOrPath], name: str) -> list[Image]:
@@ -177,6 +186,7 @@ def reconstruct(
     Raises:
         BidsQsmError: If an image or an option cannot be used. It says why, and what to do.
     """
+    t1w, lesions, r2_map = _path(t1w, "t1w"), _path(lesions, "lesions"), _path(r2_map, "r2_map")
     # This checks the options as the command line does.
     settings = Settings(
         Path(),
@@ -190,7 +200,7 @@ def reconstruct(
         b0_direction=tuple(b0_direction),
         separate_sources=separate_sources,
         relaxivity=relaxivity,
-        r2_maps=Path(r2_map) if r2_map else None,
+        r2_maps=r2_map,
     )
     phases, magnitudes, times_s = (
         _echoes(phase, "phase"),
@@ -220,8 +230,7 @@ def reconstruct(
         regularisation,
     )
     plan = RegionPlan(load_atlases([str(atlas)]), finds_foci=microbleeds).referenced_to(reference)
-    t1w_path = Path(t1w) if t1w else None
-    own_lesions = _read_lesions(Path(lesions), grid, t1w_path) if lesions else None
+    own_lesions = _read_lesions(lesions, grid, t1w) if lesions else None
 
     echoes, encoding = read_echoes([images], tuple(sorted(times_s)), field_strength_t)
     chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
@@ -241,9 +250,9 @@ def reconstruct(
         maps, fine = fine.with_detail(maps, options, chosen, stages), None
     separated = separation.Separated(maps.images)
     if separate_sources:
-        r2_files = R2Files((Path(r2_map),)) if r2_map else None
+        r2_files = R2Files((r2_map,)) if r2_map else None
         separated = separation.separate_sources(maps.images, SeparationInput(r2_files, relaxivity))
-    regions = analyse_regions(separated.images, plan, t1w_path, (), chosen, own_lesions)
+    regions = analyse_regions(separated.images, plan, t1w, (), chosen, own_lesions)
     result = regions.images
     warnings = [*maps.warnings, *encoding.warnings, *separated.warnings, *regions.warnings]
     foci = find_foci(maps.images, regions.registration, warnings).rows if microbleeds else []

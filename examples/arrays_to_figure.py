@@ -1,4 +1,4 @@
-"""From arrays to a figure: python arrays_to_figure.py map.png"""
+"""From arrays to a figure: python arrays_to_figure.py [map.png]"""
 
 import sys
 
@@ -9,6 +9,7 @@ import numpy as np
 import bids_qsm
 
 # In place of your own data: a ball of gel in 2 mm voxels, with 0.2 ppm in a sphere at its centre.
+# The checks will rightly warn that it does not look like a brain.
 x, y, z = np.mgrid[-47:48:2, -47:48:2, -47:48:2]
 radius_mm = np.sqrt(x**2 + y**2 + z**2)
 field_ppm = 0.2 / 3 * (8 / radius_mm) ** 3 * (3 * (z / radius_mm) ** 2 - 1) * (radius_mm > 8)
@@ -32,4 +33,4 @@ chi_ppm = result.chi.get_fdata()
 print(f"The sphere reads {chi_ppm[radius_mm < 6].mean():.3f} ppm.")
 plt.imshow(chi_ppm[:, 24].T, cmap="gray", vmin=-0.1, vmax=0.25, origin="lower")
 plt.colorbar(label="Susceptibility (ppm)")
-plt.savefig(sys.argv[1])
+plt.savefig(sys.argv[1] if len(sys.argv) > 1 else "map.png")

@@ -27,6 +27,20 @@ def test_the_example_goes_from_arrays_to_a_figure(tmp_path, monkeypatch, capsys)
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize(
+    ("wrong", "remedy"),
+    [
+        ({"phase": np.zeros((8, 8, 8))}, r"Nifti1Image\(array, affine\)"),
+        ({"phase": nib.Nifti1Image(np.zeros((8, 8, 8)), None)}, r"Nifti1Image\(array, affine\)"),
+        ({"t1w": nib.Nifti1Image(np.zeros((8, 8, 8)), np.eye(4))}, "t1w: .* give its path"),
+    ],
+)
+def test_an_object_of_the_wrong_kind_gets_a_remedy_for_python(wrong, remedy):
+    given = {"phase": "a.nii", "magnitude": "b.nii", "echo_times_s": [0.02], "field_strength_t": 3}
+    with pytest.raises(bids_qsm.BidsQsmError, match=remedy):
+        bids_qsm.reconstruct(**given | wrong)
+
+
 @pytest.mark.usefixtures("remembered_stages")
 def test_reconstruct_gives_the_commands_map_with_sources_foci_and_lesions(
     dataset, derivatives, scan, tmp_path
