@@ -4,6 +4,7 @@ import collections
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from bids_qsm.anatomy.lesions import ATLAS_NAME
 from bids_qsm.dataset.derivatives.record import ScanRecord
 from bids_qsm.findings import NEW, YES
 from bids_qsm.notices import SERIOUS, WARNING
@@ -52,7 +53,8 @@ def region_sentences(record: ScanRecord, tables: Mapping[str, ShownTable]) -> It
         atlas: [str(row.cells["title"]) for row in table.rows if row.is_flagged]
         for atlas, table in tables.items()
     }
-    if whole := [atlas for atlas, names in lacking.items() if not names]:
+    # The lesions have a sentence of their own.
+    if whole := [atlas for atlas, names in lacking.items() if not names and atlas != ATLAS_NAME]:
         yield f"Every region of {', '.join(whole)} was measured."
     for atlas, names in lacking.items():
         if len(names) > MOST_NAMED:

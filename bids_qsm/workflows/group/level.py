@@ -49,9 +49,10 @@ def _require_answers(analyses: list[Analysis], regions: tuple[str, ...]) -> None
         reasons = next(iter(studies[0].atlases.values())).effects["note"]
         outcome = studies[0].design.formula.outcome.column
         cause = f"no term can be estimated for {outcome}: {reasons.mode()[0]}"
-        raise DataError(
-            "--model", cause, "Check the outcome and the regions, or simplify the model."
-        )
+        remedy = "Check the outcome and the regions, or simplify the model."
+        if not any(own.effects["n"].any() for one in studies for own in one.atlases.values()):
+            remedy = "The participants' reports say why it was not measured."
+        raise DataError("--model", cause, remedy)
 
 
 def _analyse_tables(settings: Settings) -> tuple[list[Analysis], list[Notice]]:

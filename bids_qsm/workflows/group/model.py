@@ -172,15 +172,16 @@ def _cautions(one: AtlasModel, atlas: str) -> list[Notice]:
         notes.append(
             Notice(
                 "fragile",
-                f"{person} alone makes the effect {term} in {regions} of {atlas}. Check that scan.",
+                f"{person} is an influential observation: without them, the effect of {term} in"
+                f" {regions} of {atlas} is gone. Check that scan.",
             )
         )
     few = effects[(effects["p"] < SIGNIFICANT) & (effects["df"] < LEAST_DF_WITH_SKEW)]
     return notes + [
         Notice(
             "fragile",
-            f"Few people decide {term} in {atlas}. If their values are skewed, its p cannot be"
-            " trusted: one null effect in ten then has p below 0.05.",
+            f"The test of {term} in {atlas} rests on few people (few degrees of freedom). If their"
+            " values are skewed, one null effect in ten has p below 0.05.",
         )
         for term in few["term"].unique()
     ]

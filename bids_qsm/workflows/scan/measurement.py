@@ -13,6 +13,7 @@ from bids_qsm.anatomy import template
 from bids_qsm.anatomy.atlas import Atlas
 from bids_qsm.anatomy.lesions import Lesions, lesion_rows, lesion_summary, rim_counts
 from bids_qsm.anatomy.registration import Registration
+from bids_qsm.anatomy.rims import COARSEST_MM, LEAST_DIAMETER_VOXELS, THICKEST_SLICE_MM
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.anatomy.statistics import BRAIN, MIN_COVERAGE, Row, Segmentation, measure, segment
 from bids_qsm.anatomy.strong_sources import LESION_RIM_MM
@@ -190,7 +191,9 @@ def measure_regions(
         warnings.append(
             Notice(
                 "lesions",
-                f"No lesion could be judged for a rim: all are too small for {size} mm voxels.",
+                f"No lesion could be judged for a rim in {size} mm voxels. That needs at most"
+                f" {COARSEST_MM} mm in plane and slices of {THICKEST_SLICE_MM} mm, and a lesion of"
+                f" {LEAST_DIAMETER_VOXELS} voxels across.",
             )
         )
     if unmeasured := sum("mean_ppm" not in row for row in rows):
