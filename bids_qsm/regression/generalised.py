@@ -10,7 +10,7 @@ import numpy as np
 from bids_qsm.regression.families import POISSON, Family
 from bids_qsm.regression.fit import Fit, whitened
 
-MOST_STEPS, TOLERANCE = 60, 1e-9
+MOST_STEPS, TOLERANCE = 200, 1e-9
 # A fitted log or logit beyond this is on its way to infinity.
 LARGEST_LINEAR = 15.0
 
@@ -32,6 +32,9 @@ def _last_step(
             return None
         if np.abs(linear - before).max() < TOLERANCE:
             break
+        if firth:
+            # His term can double the score's slope, and whole steps then swing ever wider.
+            linear = (linear + before) / 2
         linear = linear.clip(-LARGEST_LINEAR, LARGEST_LINEAR)
     return working, roots
 
@@ -41,7 +44,7 @@ class GeneralisedFit(Fit):
 
     Where a group has no event at all, they are those of Firth (1993), which stay finite. Such a
     group's residuals say nothing of its error, so none is then taken as below the model's own.
-    Nor is a count's below what one more event would change, since small counts often tie by chance.
+    Nor is any below what one more event would change, since small studies often tie by chance.
 
     Args:
         values: (visit,), counts or shares from 0 to 1, without NaN.
@@ -73,10 +76,8 @@ class GeneralisedFit(Fit):
         modelled = contrasts @ contrasts.T
         is_larger = self._is_separated and np.trace(modelled) > np.trace(covariance)
         covariance = modelled if is_larger else covariance
-        if self._family is POISSON:
-            lacking = self._one_event(contrasts) ** 2 - np.diag(covariance)
-            covariance = covariance + np.diag(lacking.clip(min=0))
-        return covariance, df
+        lacking = self._one_event(contrasts) ** 2 - np.diag(covariance)
+        return covariance + np.diag(lacking.clip(min=0)), df
 
     def _one_event(self, contrasts: np.ndarray) -> np.ndarray:
         """The most that one more event, at any visit, would move each contrast."""

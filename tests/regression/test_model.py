@@ -108,6 +108,24 @@ def test_an_outcome_that_is_the_persons_own_is_explained_between_people():
         assert (row["estimate"] > 0.9, row["p"] < 0.05) == (True, True)
 
 
+def test_a_single_visit_in_a_cell_gives_no_certain_odds_ratio():
+    # A word is a person's answers, a letter for each visit.
+    arms = {"placebo": "n n y ny y", "drug": "nn yy yy nn n"}
+    visits = [
+        (f"{arm}{person}", arm, session, {"y": "yes", "n": "no"}[answer])
+        for arm, words in arms.items()
+        for person, word in enumerate(words.split())
+        for session, answer in enumerate(word)
+    ]
+    people, arms, sessions, answers = map(list, zip(*visits, strict=True))
+    design, _ = design_of(
+        "fell ~ arm * time", people, (), sessions, arm=arms, time=sessions, fell=answers
+    )
+    effects = effects_of(design, np.ones(len(visits)))
+    assert effects["ratio"].between(0.01, 100).all()
+    assert (effects["p"] > 0.05).all()
+
+
 def test_a_group_without_any_event_has_a_finite_ratio():
     design, counts = design_of("n_rims ~ group", group=GROUPS)[0], np.array([0, 3, 0, 5] * 3)
     row = effects_of(design, counts, n_rims=counts).loc["group[patient]"]
