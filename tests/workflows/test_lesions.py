@@ -48,6 +48,7 @@ def test_a_flairs_lesions_follow_the_flair_to_the_group(scan, dataset, derivativ
     record = sidecar(out / "sub-01")
     assert "iqsm" not in record["SecondsPerStage"]
     assert not any("trusted" in warning for warning in record["Warnings"])
+    assert any("for a rim in 2 × 2 × 2 mm voxels" in warning for warning in record["Warnings"])
     numbers, chi = (
         voxels(only(out / "sub-01", f"*01_desc-iqsm_{n}.nii.gz")) for n in ("lesions", "Chimap")
     )
