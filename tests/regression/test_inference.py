@@ -1,11 +1,15 @@
 """p values under the null hypothesis, and their agreement with another implementation."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import ndimage, stats
 
+from bids_qsm.regression.families import BINOMIAL, POISSON
 from bids_qsm.regression.fit import Fit, Untestable
+from bids_qsm.regression.generalised import GeneralisedFit
 from bids_qsm.regression.voxels import VoxelModel
 from tests.regression.test_model import design_of
 
@@ -69,6 +73,21 @@ def test_few_patients_who_vary_more_keep_the_level(patients, sd, outlier):
         values = rng.normal(size=50) * np.where(is_patient, sd, 1)
         values[rng.integers(50)] += outlier
         p += p_values(values, matrix, np.arange(50))
+    assert np.mean(np.less(p, 0.05)) <= 0.07
+
+
+@pytest.mark.parametrize(("count", "patients"), [(12, 6), (50, 25), (50, 10), (50, 5)])
+@pytest.mark.parametrize("family", [POISSON, BINOMIAL], ids=["counts", "yes-or-no"])
+def test_overdispersed_counts_and_answers_keep_the_level(family, count, patients):
+    rng, p = np.random.default_rng(8), []
+    matrix = np.column_stack([np.ones(count), np.arange(count) < patients])
+    for _ in range(TRIALS):
+        is_count = family is POISSON
+        values = rng.negative_binomial(1, 0.25, count) if is_count else rng.random(count) < 0.3
+        fit = GeneralisedFit(values.astype(float), matrix, np.arange(count), family)
+        with contextlib.suppress(Untestable):
+            p.append(fit.test(np.eye(2)[1:]).p)
+    assert len(p) > 0.9 * TRIALS
     assert np.mean(np.less(p, 0.05)) <= 0.07
 
 
