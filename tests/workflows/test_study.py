@@ -57,6 +57,16 @@ def test_the_table_and_the_page_answer_the_question(study, derivatives):
         assert text in page
 
 
+def test_an_effect_of_few_people_is_qualified_and_an_unmeasured_one_explained(study, capsys):
+    bids, out = study
+    assert run_app(bids, out, "--model", "group", level="group") == 0
+    assert "group[PD] in DGM rests on few people" in page_text(out / "group.html")
+    for number in range(1, 9):
+        set_means(out, f"0{number}", "n/a", "r2star_per_s")
+    assert run_app(bids, out, "--model", "r2star_per_s ~ group", level="group") == 65
+    assert "reports say why it was not measured" in capsys.readouterr().err
+
+
 def test_a_wrong_model_stops_before_anything_is_written(study, derivatives, capsys):
     bids, out = study
     assert run_app(bids, out, "--model", "group + sex", level="group") == 64
