@@ -32,6 +32,8 @@ METAL_PPM = 2.0
 # Within this reach of each of its points, a tube spreads by less than this SD in two directions.
 # A sheet of blood does so in only one.
 SHAPE_REACH_MM, TUBE_SD_MM, SHAPE_POINTS = 15.0, 4.0, 20
+# Where sinuses meet they spread like a sheet. But over such a length, no bleed stays this slender.
+BRANCHING_MM, BRANCHING_SECTION_MM2 = 60.0, 80.0
 LONG_MM, MIDLINE_MM = 30.0, 12.0
 # A source with more than this share in the nuclei is their own iron or calcium.
 OWN_SHARE = 0.5
@@ -116,8 +118,11 @@ def _span_mm(points_mm: Tensor) -> float:
     return float((points_mm.amax(0) - points_mm.amin(0)).norm()) if len(points_mm) else 0.0
 
 
-def _is_tube(points_mm: Tensor) -> bool:
-    """Or a ball no wider than one."""
+def _is_tube(points_mm: Tensor, voxel_mm3: float) -> bool:
+    """Or a ball no wider than one, or tubes that branch."""
+    span_mm = _span_mm(points_mm)
+    if span_mm > BRANCHING_MM and len(points_mm) * voxel_mm3 / span_mm < BRANCHING_SECTION_MM2:
+        return True
     widths_mm = []
     for centre in points_mm[:: math.ceil(len(points_mm) / SHAPE_POINTS)]:
         near = points_mm[(points_mm - centre).norm(dim=1) < SHAPE_REACH_MM]
@@ -145,7 +150,7 @@ class _Classifier:
         if self._slow_ppm[index].max() > METAL_PPM:
             return IMPLANT
         points_mm = ((voxels - self._centre) * torch.tensor(self._voxel_mm)).float()
-        if not _is_tube(points_mm):
+        if not _is_tube(points_mm, math.prod(self._voxel_mm)):
             return BLOOD
         if self._chi_ppm[index].mean() > TISSUE_PPM[1]:
             # A lead, and not a clotted vein, if it is silent from end to end.

@@ -188,3 +188,12 @@ def test_each_source_is_found_once_and_named(shape, chi_ppm, signal, kind, warns
     assert [source.kind for source in images.strong_sources.sources] == [kind]
     listed = describe_sources(images)
     assert bool(sources_text(listed) + implants_text(listed)) == warns
+
+
+def test_the_confluence_of_slender_sinuses_is_no_bleed():
+    brain, depth_mm = HEIGHT_MM < 0, -HEIGHT_MM
+    confluence = (depth_mm < 8) & (Y < 0) & (X.abs() + Z.abs() < 15)
+    arms = (depth_mm < 5) & (Y < -5) & (Z.abs() < 2)
+    chi_ppm = torch.where(confluence, 0.42, 0.52 * arms) * brain
+    sources = ScanImages(np.eye(4), brain, brain, chi_ppm).strong_sources.sources
+    assert [source.kind for source in sources] == ["venous sinus"]
