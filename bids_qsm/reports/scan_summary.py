@@ -33,7 +33,7 @@ def quality_sentence(record: ScanRecord) -> str:
     """Which measures are unusual, if any."""
     quality = vars(record.quality)
     odd = [
-        f"{one.label} is {one.shown(quality[name])}, where {one.usual} is usual."
+        f"{one.label} is {one.shown(quality[name])} (usual: {one.usual})."
         for name in unusual(quality)
         for one in [QUALITY_MEASURES[name]]
     ]

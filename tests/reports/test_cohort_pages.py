@@ -159,7 +159,7 @@ def test_next_follows_the_need_and_back_finds_the_same_place_of_the_same_model(
     follow(link)
     follow(page.locator("[rel=next]"))
     page.wait_for_url("**/sub-04.html#*")
-    assert "Tilt from the main field (°) is 40, where up to 30" in page.inner_text(".state")
+    assert "Tilt from the main field (°) is 40 (usual: up to 30)" in page.inner_text(".state")
     expect(page.locator(".route")).to_contain_text("3 of 14")
     follow(page.get_by_text("Back to the group"))
     page.wait_for_url(f"{(out / 'group.html').as_uri()}#*quantity=R2*")
