@@ -115,14 +115,20 @@ class LocalField:
         model = FieldModel(self.mask, self.grid, high_pass=self.high_pass)
         return model, model.adopt(self.ppm)
 
-    def steps_for(self, spec: NetworkSpec, strength: float = 1.0) -> Steps:
-        """The physics that a network was trained with; `strength` is --regularisation."""
+    def steps_for(self, spec: NetworkSpec, regularisation: float | None = None) -> Steps:
+        """The physics that a network was trained with.
+
+        With the user's `regularisation` they are for a map, and take the network's own settings.
+        """
         if not spec.data_step:
             return FixedSteps(*self.modelled, self.weight)
         model, field_ppm = (
             (FieldModel(self.mask, self.grid), self.ppm) if self.complete else self.modelled
         )
-        return DataStep(model, field_ppm, self.weight, complete=self.complete, strength=strength)
+        steps = functools.partial(DataStep, model, field_ppm, self.weight, complete=self.complete)
+        if regularisation is None:
+            return steps()
+        return steps(strength=regularisation * spec.step_damping, trend_gains=spec.trend_gains)
 
 
 @dataclass(frozen=True)

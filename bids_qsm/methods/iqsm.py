@@ -19,7 +19,7 @@ def reconstruct(
     `lbv` is the Poisson solution that the physics estimate starts from.
     """
     echoes, memory_bytes = total.echoes, options.memory_bytes
-    steps = lbv.steps_for(network.spec, options.regularisation * network.spec.step_damping)
+    steps = lbv.steps_for(network.spec, options.regularisation)
     # Slight echoes still count in the field, and the later passes explain that.
     refined = network.spec.data_step and network.spec.passes > 1
     skipped = count_low_weight_echoes(echoes) if refined else 0

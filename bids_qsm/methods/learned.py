@@ -20,7 +20,7 @@ def invert(local: LocalField, options: MethodOptions) -> Maps:
     """Refine the closed-form estimate, or run a published architecture as it is."""
     network = options.network_weights.chi
     if network.spec.physics:
-        steps = local.steps_for(network.spec, options.regularisation * network.spec.step_damping)
+        steps = local.steps_for(network.spec, options.regularisation)
         chi = refine(network, steps, memory_bytes=options.memory_bytes)[0]
         step = passes_step(Step(options.name), network.spec, steps)
     else:

@@ -67,6 +67,19 @@ def test_nuclei_that_a_proposal_shrank_are_refitted(complete):
     assert stepped < 0.95 < 0.97 < refitted < 1.02
 
 
+@pytest.mark.parametrize(("noise_ppm", "gain"), [(0, 1.4), (0.06, 0.6)])
+def test_the_slow_trend_is_raised_in_a_clean_field_and_lowered_in_a_noisy_one(noise_ppm, gain):
+    field_ppm = dipole_field(TEXTURE, Grid()) + noise_ppm * NOISE
+    plain, scaled = (steps_for(field_ppm, trend_gains=gains) for gains in ((1, 1), (1.4, 0.6)))
+    slope_ppm, bleed = 0.001 * coordinates(SHAPE)[0] * MASK, ball(SHAPE, 5)
+    sizes = [
+        (steps.finish(TEXTURE + slope_ppm) * slope_ppm)[CORE].sum() for steps in (plain, scaled)
+    ]
+    assert float(sizes[1] / sizes[0]) == pytest.approx(gain, abs=0.1)
+    halo_ppm = scaled.finish(TEXTURE + 2 * bleed) - plain.finish(TEXTURE + 2 * bleed)
+    assert halo_ppm[CORE & ~bleed].abs().max() < 0.004
+
+
 def test_the_data_rule_away_from_the_cone_and_the_proposal_on_it():
     steps = steps_for(dipole_field(TEXTURE, Grid()))
     wrong = TEXTURE.roll(9, 0) * MASK

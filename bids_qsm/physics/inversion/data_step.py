@@ -14,6 +14,10 @@ cone. So at the end the proposal's strong sources s get the one gain g that the 
 the refitting of sparse regression (Deledalle et al. 2017). With F = D / (D² + λ),
 
     g = ⟨s, F(f - Dz)⟩ / ⟨s, FDs⟩,   and the step is taken from z + gs.
+
+The slowest waves are left to the network, which sees only patches and so keeps much the same share
+of them in every scan. In a clean field they are anatomy, and in a living brain's largely shading.
+So the proposal's slow trend gets a gain that falls with the ratio of noise to signal.
 """
 
 import math
@@ -21,7 +25,7 @@ import math
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, centred, masked_quantile, smooth
+from bids_qsm.physics.grids.filters import TINY, centred, masked_quantile, smooth, smooth_weighted
 from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.grids.poisson import laplacian
@@ -47,6 +51,9 @@ STRONGEST_UNITS = 3.5
 # Strong sources, in those units, begin here and count in full one unit higher.
 STRONG_FROM_UNITS, STRONG_TO_UNITS, STRONG_SIGMA_MM = 1.0, 8.0, 1.0
 LARGEST_GAIN = 0.25
+TREND_SIGMA_MM = 10.0
+# N / S in the middle band: about that of thermal noise alone, and below a living brain's.
+CLEAN_NOISE, LIVING_NOISE = 0.005, 0.04
 CONDITIONS = 6
 
 
@@ -97,6 +104,7 @@ class DataStep:
         weight: (x, y, z), the data weight from 0 to 1.
         complete: The field was given as the tissue's own, and is compared as it is.
         strength: A factor for the step's λ.
+        trend_gains: Factors for the last proposal's slow trend, in a clean field and a living one.
 
     Attributes:
         noise: The field's ratio of noise to signal.
@@ -111,6 +119,7 @@ class DataStep:
         *,
         complete: bool = False,
         strength: float = 1.0,
+        trend_gains: tuple[float, ...] = (1.0, 1.0),
     ) -> None:
         self.mask, self._model, self._complete = model.mask, model, complete
         self._weight, shape, grid = weight * model.mask, model.mask.shape, model.grid
@@ -123,6 +132,8 @@ class DataStep:
             self._source = laplacian(local_ppm, grid.voxel_mm)
             self._measured = self._solve(self._source, START_ITERATIONS)
         self.noise = measure_noise(self._measured, self._weight, model.kernel, grid)
+        living = (self.noise.middle / CLEAN_NOISE).log() / math.log(LIVING_NOISE / CLEAN_NOISE)
+        self._trend_gain = trend_gains[0] + (trend_gains[1] - trend_gains[0]) * living.clamp(0, 1)
         damping = regularisation(self.noise, shape, grid)
         self._wiener = _inverse(model.kernel, WIENER_SHARE * damping)
         self._weak = _inverse(model.kernel, WEAK_SHARE * damping)
@@ -210,8 +221,15 @@ class DataStep:
         limit = STRONG_TO_UNITS * self.unit_ppm
         return share.mul_(self.trust).mul_(chi_ppm.clamp(-limit, limit))
 
+    def _with_trend_scaled(self, chi_ppm: Tensor) -> Tensor:
+        """A bleed is no part of the trend, or it would get a halo."""
+        chi = centred(chi_ppm, self.mask)
+        ordinary = self.mask & (chi.abs() < STRONG_TO_UNITS * self.unit_ppm)
+        trend = smooth_weighted(chi, ordinary, self._model.grid.voxel_mm, TREND_SIGMA_MM)
+        return chi.addcmul_(trend, self._trend_gain - 1)
+
     def finish(self, chi_ppm: Tensor) -> Tensor:
-        """Refit the strong sources' gain (after Deledalle et al. 2017), and take the last step.
+        """Scale the slow trend, refit the strong sources' gain, and take the last step.
 
         Args:
             chi_ppm: (x, y, z), the last pass's proposal.
@@ -219,7 +237,7 @@ class DataStep:
         Returns:
             The map, (x, y, z) in ppm, zero outside the mask.
         """
-        chi, _, residual = self._compare(chi_ppm)
+        chi, _, residual = self._compare(self._with_trend_scaled(chi_ppm))
         update, strong = self._update(residual), self._strong_sources(chi)
         seen = apply_kernel(strong, self._step * self._model.kernel).mul_(self.mask)
         gain = (strong * update).sum() / (strong * seen).sum().clamp(min=TINY**2)
