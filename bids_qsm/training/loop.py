@@ -152,4 +152,6 @@ def train(
             saved = time.monotonic()
         if last:
             break
+    if record["step"] < recipe.total_steps:
+        logger.warning("The time is up, and the weights are unfinished. The same command resumes.")
     return weights

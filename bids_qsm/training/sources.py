@@ -61,6 +61,7 @@ class Volumes:
     def _cached(self, name: str, make: Callable[[], Example]) -> Example:
         path = self._cache / f"v{CACHE_VERSION}-{name}.safetensors"
         if not path.exists():
+            logger.info("Making the volume %s.", path)
             make().save(path)
         return Example.load(path)
 

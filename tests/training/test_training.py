@@ -73,10 +73,12 @@ def run_train(folder, own_data, *options, widths=(8,), steps=4, rate=0.01, avera
     return code or json.loads((folder / "training.json").read_text())
 
 
-def test_a_time_boxed_training_resumes_to_the_same_weights(own_data, tmp_path):
+def test_a_time_boxed_training_resumes_to_the_same_weights(own_data, tmp_path, capsys):
     whole, parts = tmp_path / "whole", tmp_path / "parts"
     assert run_train(whole, own_data)["step"] == 4
+    assert "unfinished" not in capsys.readouterr().err
     assert run_train(parts, own_data, "--minutes", 0)["step"] == 1
+    assert "unfinished" in capsys.readouterr().err
     assert run_train(parts, own_data)["step"] == 4
     first, second = (load_tensors(f / "deepqsm.safetensors")[0] for f in (whole, parts))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
