@@ -121,7 +121,9 @@ class Network(nn.Module):
         outputs = spec.fold**3 * (len(spec.outputs) + 2 * spec.physics)
         self.trunk: OctaveUNet | UNet
         if spec.kind.trunk == "octave":
-            self.trunk = OctaveUNet(inputs, outputs, spec.widths[0], batch_norm=spec.batch_norm)
+            self.trunk = OctaveUNet(
+                inputs, outputs, spec.widths[0], batch_norm=spec.batch_norm, leak=spec.leak
+            )
         else:
             self.trunk = UNet(
                 inputs,

@@ -17,12 +17,14 @@ class OctaveLayer(nn.Module):
         inputs: int,
         outputs: int,
         batch_norm: bool,
+        leak: float,
         *,
         first: bool = False,
         last: bool = False,
     ) -> None:
         super().__init__()
         self.first, self.last = first, last
+        self.activation = nn.LeakyReLU(leak, inplace=True)
         self.high_to_high = normalised(Convolution(inputs, outputs), batch_norm)
         if not last:
             self.high_to_low = normalised(Convolution(inputs, outputs), batch_norm)
@@ -45,18 +47,19 @@ class OctaveLayer(nn.Module):
         if not self.first:
             new_high = self._with_grown(new_high, self.low_to_high(low))
         if self.last:
-            return new_high.relu_(), low
+            return self.activation(new_high), low
         new_low = self.high_to_low(tuple(map(mean_pool, parts_of(high))))
         if not self.first:
             new_low += self.low_to_low(low)
-        return new_high.relu_(), new_low.relu_()
+        return self.activation(new_high), self.activation(new_low)
 
 
 class OctaveUpsampling(nn.Module):
     """Doubles both octaves' resolution by learned upsampling."""
 
-    def __init__(self, width: int, batch_norm: bool) -> None:
+    def __init__(self, width: int, batch_norm: bool, leak: float) -> None:
         super().__init__()
+        self.activation = nn.LeakyReLU(leak, inplace=True)
         self.high_to_high = Upsampling(width)
         self.low_to_high = Upsampling(width, 4)
         self.low_to_low = Upsampling(width)
@@ -68,29 +71,32 @@ class OctaveUpsampling(nn.Module):
         """Enlarge both octaves, each of which feeds both."""
         high, low = features
         return (
-            self.high_norm(self.high_to_high(high) + self.low_to_high(low)).relu_(),
-            self.low_norm(self.low_to_low(low) + self.high_to_low(high)).relu_(),
+            self.activation(self.high_norm(self.high_to_high(high) + self.low_to_high(low))),
+            self.activation(self.low_norm(self.low_to_low(low) + self.high_to_low(high))),
         )
 
 
 class OctaveUNet(nn.Module):
     """Two levels and a middle. `width` counts the channels of both octaves at the top level."""
 
-    def __init__(self, inputs: int, outputs: int, width: int, *, batch_norm: bool = True) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, width: int, *, batch_norm: bool = True, leak: float = 0.0
+    ) -> None:
         super().__init__()
 
         def block(a: int, b: int, c: int, *, first: bool = False) -> nn.Sequential:
             return nn.Sequential(
-                OctaveLayer(a, b, batch_norm, first=first), OctaveLayer(b, c, batch_norm)
+                OctaveLayer(a, b, batch_norm, leak, first=first),
+                OctaveLayer(b, c, batch_norm, leak),
             )
 
         half = self.entry_width = width // 2
         self.entry = block(inputs, half, half, first=True)
         self.down = nn.ModuleList([block(half, half, half), block(half, width, width)])
         self.middle = block(width, 2 * width, width)
-        self.up = nn.ModuleList(OctaveUpsampling(w, batch_norm) for w in (width, half))
+        self.up = nn.ModuleList(OctaveUpsampling(w, batch_norm, leak) for w in (width, half))
         self.merge = nn.ModuleList([block(2 * width, width, half), block(2 * half, half, half)])
-        self.exit = OctaveLayer(half, width, batch_norm, last=True)
+        self.exit = OctaveLayer(half, width, batch_norm, leak, last=True)
         self.head = Pointwise(width, outputs)
         _, last_but_one = self.merge[-1].children()
         for layers, cells in ((self.entry[0], 1), (last_but_one, 1), (self.exit, 0)):

@@ -20,6 +20,7 @@ class NetworkSpec:
     fold: Literal[1, 2] = 2
     batch_norm: bool = False
     dropout: float = 0.0
+    leak: float = 0.0
     learnable_kernels: int = 0
     outputs: tuple[Literal["chi", "field"], ...] = ("chi",)
 
@@ -46,6 +47,8 @@ class NetworkSpec:
             raise ValueError("trend_gains needs data_step")
         if not 0 <= self.dropout < 1 or not 0 <= self.learnable_kernels <= 256:
             raise ValueError("dropout must be below 1, and learnable_kernels at most 256")
+        if not 0 <= self.leak < 1 or (self.leak and self.kind.trunk != "octave"):
+            raise ValueError("leak must be from 0 to below 1, and only xqsm has one")
         allowed = [("chi",)]
         if self.kind.from_echoes:
             allowed = [("chi", "field")] if self.physics else [("chi",), ("field",)]  # type: ignore[list-item]

@@ -143,6 +143,17 @@ def test_a_batch_with_its_own_units_is_the_same_by_slabs():
     torch.testing.assert_close(by_slabs, network(inputs))
 
 
+@pytest.mark.parametrize("leak", [0, 0.1])
+def test_a_leak_lets_the_deep_levels_learn_past_a_shut_layer(leak):
+    torch.manual_seed(0)
+    trunk = Network(NetworkSpec("xqsm", (8,), leak=leak)).trunk
+    for layer in (trunk.up[1].high_to_high, trunk.up[1].low_to_low):
+        torch.nn.init.constant_(layer.bias, -100)
+    channels = trunk.entry[0].high_to_high[0].in_channels
+    trunk(torch.randn(1, channels, 8, 8, 8)).square().sum().backward()
+    assert trunk.middle[0].high_to_high[0].weight.grad.any() == bool(leak)
+
+
 @pytest.mark.parametrize("method", ["iqsm", "xqsm"])
 def test_the_outer_layers_shorter_reach_changes_nothing_in_the_mask(monkeypatch, method):
     monkeypatch.setattr(convolution, "LEAST_WORK", 0)
