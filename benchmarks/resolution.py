@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.files import anat, rows_of
+from benchmarks.files import anat, rows_of, save, truth, truth_path, voxels
 from benchmarks.harness import Bench, print_table, run_sections
 from bids_qsm.simulation.head import Person, make_head
 from bids_qsm.simulation.scanner import Protocol, scan_head
@@ -25,18 +25,29 @@ HEADER = ["Head", "Method", "Protocol", *(f"{name.capitalize()}, ppb" for name i
 
 
 def _means_ppb(bench: Bench, dataset: Path, method: str) -> np.ndarray:
-    rows = rows_of(anat(bench.run(dataset, method=method), f"atlas-DGM_desc-{method}_stats.tsv"))
-    means = {row["region"]: row["mean_ppm"] for row in rows if row["hemisphere"] == "both"}
-    return 1000 * np.array([float(means[name].replace("n/a", "nan")) for name in NUCLEI])
+    """(2, nucleus): the means of our map and of the true one, in our labels and reference."""
+    output = bench.run(dataset, method=method)
+    names = rows_of(anat(output, f"atlas-DGM_desc-{method}_dseg.tsv"))
+    labels = voxels(anat(output, f"atlas-DGM_desc-{method}_dseg.nii.gz"))
+    valid = voxels(anat(output, f"desc-{method}_mask.nii.gz")) > 0
+    maps = (voxels(anat(output, f"desc-{method}_Chimap.nii.gz")), truth(dataset, "Chimap"))
+    # The true map has bone and air outside the brain.
+    valid &= truth(dataset, "mask") > 0
+    regions = [
+        valid & np.isin(labels, [int(row["index"]) for row in names if row["name"].startswith(one)])
+        for one in NUCLEI
+    ]
+    return 1000 * np.array([[chi[r].mean() - chi[valid].mean() for r in regions] for chi in maps])
 
 
 def _rows(bench: Bench, head: str, scanned: Callable[[str], Path]) -> Iterator[list[str]]:
-    """The tables' means, less those of the same head at 1 mm."""
+    """The change from 1 mm, and in brackets what is left of it beyond the true map's own."""
     for method in bench.arguments.methods:
         usual_ppb = _means_ppb(bench, scanned("3t"), method)
         for name in OTHERS:
             changes_ppb = _means_ppb(bench, scanned(name), method) - usual_ppb
-            yield [head, f"`{method}`", f"`{name}`", *(f"{ppb:+.1f}" for ppb in changes_ppb)]
+            cells = (f"{ours:+.1f} ({ours - true:+.1f})" for ours, true in changes_ppb.T)
+            yield [head, f"`{method}`", f"`{name}`", *cells]
 
 
 def phantom(bench: Bench) -> None:
@@ -51,7 +62,10 @@ def anatomy(bench: Bench) -> None:
         def scan(dataset: Path, protocol: Protocol) -> None:
             rng = np.random.default_rng([10, bench.seed, number])
             head = make_head(rng, Person(label_map=label_map))
-            write_simulated_scan(dataset, "01", scan_head(rng, head, protocol))
+            made = scan_head(rng, head, protocol)
+            write_simulated_scan(dataset, "01", made)
+            for suffix, volume in (("Chimap", made.chi_ppm), ("mask", made.brain.byte())):
+                save(truth_path(dataset, suffix), volume.numpy(), made.affine)
 
         def scanned(name: str) -> Path:
             return bench.made(f"head{number}-{name}", lambda to: scan(to, OTHERS.get(name, USUAL)))
