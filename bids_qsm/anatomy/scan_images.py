@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bids_qsm.anatomy.brain_mask import bias_field_of, correct_bias
+from bids_qsm.anatomy.leads import find_leads
 from bids_qsm.anatomy.priors import WORKING_MM
 from bids_qsm.anatomy.strong_sources import StrongSourceMap, find_sources
 from bids_qsm.anatomy.volume import Volume, transform_points
@@ -160,7 +161,11 @@ class ScanImages:
     @functools.cached_property
     def strong_sources(self) -> StrongSourceMap:
         """The map's bleeds, calcifications, venous sinuses and implants."""
-        return find_sources(self.contrast_ppm().data, self.valid, self.magnitude, self.voxel_mm)
+        weighted, chi_ppm = self.weighted_magnitude, self.contrast_ppm().data
+        leads = torch.zeros_like(self.valid)
+        if weighted:
+            leads = find_leads(weighted, self.r2star_per_s, self.valid)
+        return find_sources(chi_ppm, self.valid, self.magnitude, leads, self.voxel_mm)
 
     @property
     def is_tissue(self) -> np.ndarray:

@@ -170,7 +170,11 @@ def _connected_components(mask: Tensor) -> Iterator[Tensor]:
 
 
 def find_sources(
-    chi_ppm: Tensor, valid: Tensor, magnitude: Tensor | None, voxel_mm: tuple[float, ...]
+    chi_ppm: Tensor,
+    valid: Tensor,
+    magnitude: Tensor | None,
+    leads: Tensor,
+    voxel_mm: tuple[float, ...],
 ) -> StrongSourceMap:
     """Find strong sources by thresholding and connected components, and classify each by rules.
 
@@ -182,6 +186,7 @@ def find_sources(
         chi_ppm: (x, y, z) in RAS order, about its median and zero outside `valid`.
         valid: (x, y, z), where the map holds.
         magnitude: (x, y, z), the first echo's. Without it, every voxel counts as silent.
+        leads: (x, y, z), those that the magnitude shows. They are implants, however weak.
         voxel_mm: A voxel's three sides.
 
     Returns:
@@ -192,11 +197,15 @@ def find_sources(
     large = segment_large_sources(chi_ppm, valid, voxel_mm) & valid
     dense = dilate(beyond, voxel_mm, PARTIAL_VOLUME_MM) & (chi_ppm.abs() > EDGE_PPM) | beyond
     # A vein may touch a calcification, so each sign is taken by itself.
-    negative = (large | dense) & (level_ppm < 0)
+    strong = large | dense | leads
+    negative = strong & (level_ppm < 0) & ~leads
     found = [(CALCIUM, voxels) for voxels in _connected_components(negative)]
-    if parts := list(_connected_components((large | dense) & ~negative)):
+    if parts := list(_connected_components(strong & ~negative)):
         classifier = _Classifier(chi_ppm, valid, magnitude, voxel_mm)
-        found += [(classifier.kind(voxels), voxels) for voxels in parts]
+        found += [
+            (IMPLANT if leads[tuple(voxels.T)].any() else classifier.kind(voxels), voxels)
+            for voxels in parts
+        ]
     sources = [Source(kind, voxels, bool(large[tuple(voxels.T)].any())) for kind, voxels in found]
     sources.sort(key=lambda source: len(source.voxels), reverse=True)
     return StrongSourceMap(tuple(sources), beyond)

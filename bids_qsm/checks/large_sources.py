@@ -31,7 +31,7 @@ SHADING_PPM_ML = 4.0
 def _caveat(source: Source, images: ScanImages, *, is_deep: bool) -> str | None:
     if (magnitude := images.magnitude) is not None:
         silent = magnitude[source.index] < SILENT_SHARE * magnitude[images.valid].median()
-        if silent.float().mean() > LARGEST_SILENT_SHARE:
+        if source.kind == IMPLANT or silent.float().mean() > LARGEST_SILENT_SHARE:
             return "it has no signal, so its size and value are inferred from the field around it"
     if not is_deep:
         return "it lies along the map's edge, so it may be larger and stronger than it reads"
