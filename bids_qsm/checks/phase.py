@@ -120,7 +120,10 @@ def slice_offsets_removed(scan: ScanEvidence) -> Fault | None:
     """Steps between slices that were the same in all echoes."""
     if not scan.corrections.slice_offsets:
         return None
-    return Fault("Each slice had a phase of its own, as in a 2D scan. This was removed.")
+    return Fault(
+        "The phase jumped between slices, as a 2D scan or a patchy coil combination leaves it. This"
+        " was removed."
+    )
 
 
 def stray_echo(scan: ScanEvidence) -> Fault | None:

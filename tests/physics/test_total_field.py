@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from bids_qsm.physics.grids.filters import interior
+from bids_qsm.physics.grids.filters import interior, smooth
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.grids.integration import unwrap_least_squares
 from bids_qsm.physics.grids.poisson import laplacian
@@ -77,9 +77,9 @@ def test_the_steps_do_not_depend_on_how_many_planes_are_fitted_at_a_time(planes,
     torch.testing.assert_close(fit_step_field(echoes, MASK).steps_ppm, whole.steps_ppm)
 
 
-def noisy(echoes):
+def noisy(echoes, sd=0.004):
     torch.manual_seed(0)
-    noise = 0.004 * torch.randn(echoes.phase_rad.shape, dtype=torch.cfloat)
+    noise = sd * torch.randn(echoes.phase_rad.shape, dtype=torch.cfloat)
     signal = torch.polar(echoes.magnitude, echoes.phase_rad) + noise
     return replace(echoes, magnitude=signal.abs(), phase_rad=signal.angle())
 
@@ -102,6 +102,16 @@ def test_an_offset_of_any_shape_cancels(fit, times_s, shape):
     error_ppm = background.solve(fit(echoes, MASK).laplacian()) - background(TISSUE)
     # Thermal noise at an SNR of 30 leaves as much. Taken for smooth, the faint patch leaves 0.03.
     assert error_ppm[interior(MASK)].std() < 0.002
+
+
+@pytest.mark.parametrize(("fit", "jump_rad"), [(fit_step_field, 0.35), (fit_unwrapped_field, 0.25)])
+def test_patches_that_hardly_stand_out_of_the_noise_mostly_cancel(fit, jump_rad):
+    patches_rad, voxel_mm = jump_rad * ((X // 12 + Y // 12 + Z // 12) % 2), (2, 2, 2)
+    echoes = noisy(echoes_of(0 * FIELD, (0.005, 0.012), OFFSET + patches_rad), 0.06)
+    total = fit(replace(echoes, grid=Grid(voxel_mm)), MASK)
+    local_ppm = BoundaryValueFilter(interior(MASK), voxel_mm).solve(total.laplacian())
+    # The noise alone leaves 0.0013. Judged voxel by voxel, the patches leave 0.0035.
+    assert smooth(local_ppm, voxel_mm, 2.0)[ball(SHAPE, 18)].std() < 0.003
 
 
 def test_the_offset_at_the_masks_edge_is_not_off_by_a_turn_of_the_field():

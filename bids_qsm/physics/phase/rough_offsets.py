@@ -7,12 +7,20 @@ An offset is alike in all echoes, and so is absent from their difference. All th
 one is there too: thermal noise, ringing, flow and dephasing. So the difference tells the noise.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, erode, interior, masked_median, smooth
+from bids_qsm.physics.grids.filters import (
+    TINY,
+    erode,
+    interior,
+    masked_median,
+    smooth,
+    smooth_weighted,
+)
 from bids_qsm.physics.grids.geometry import block_sums
 from bids_qsm.physics.grids.integration import add_divergence, ends, from_blocks
 from bids_qsm.physics.phase.echoes import Echoes, wrap
@@ -29,6 +37,11 @@ FAT_SHIFT_MM, FAT_RAD = 4.0, 0.5
 # Denoising across echoes gives them all the same fine phase, tissue's included. So a residual that
 # is spread over the whole brain counts as noise, unless it is larger than this.
 LARGEST_DENOISED_RAD = 0.15
+# A faint patch shows only in local means. Their power, pooled over this many blocks, must be this
+# many times white noise's, since partial Fourier and filters make noise alike in neighbours.
+POOLING_BLOCKS, FAINT_POWER = 2.0, 1.2
+# With less noise than this, the means would show the smooth offset's own small errors.
+LEAST_FAINT_RAD = 0.03
 
 
 class _LocalMeans:
@@ -44,6 +57,12 @@ class _LocalMeans:
 
     def on_blocks(self, volume: Tensor) -> Tensor:
         return self._sums(volume * self._mask).div_(self._count)
+
+    def noise_share(self, step_axis: int | None) -> float:
+        """Of the noise's variance, what a mean keeps if the voxels of a block share their noise."""
+        share = (4 * math.pi) ** -1.5
+        # Successive steps cancel.
+        return share if step_axis is None else share / (3 * self._factors[step_axis] ** 2)
 
     def to_voxels(self, blocks: Tensor) -> Tensor:
         return from_blocks(blocks, self._factors, self._mask.shape)
@@ -80,22 +99,34 @@ def offset_precision(echoes: Echoes, mask: Tensor) -> Tensor:
     return means.to_voxels(variance).add_(rim, alpha=FAT_RAD**2).reciprocal_().mul_(inside)
 
 
-def rough_offset_rad(residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float]) -> Tensor:
+def _noise_gain(power: Tensor) -> Tensor:
+    """Steeper than Wiener's 1 / power, so that nothing is left of a large jump."""
+    return power.clamp(min=1).square_().reciprocal_()
+
+
+def rough_offset_rad(
+    residual_rad: Tensor, precision: Tensor, voxel_mm: Sequence[float], step_axis: int | None = None
+) -> Tensor:
     """Denoise an offset's detail by locally adaptive Wiener-like shrinkage (after Lee 1980).
 
     Args:
         residual_rad: The measured offset less a smooth one; (x, y, z), of voxels or of steps.
         precision: Its inverse variance in rad⁻², of the same shape and zero outside the mask.
         voxel_mm: The voxel's three sides.
+        step_axis: The axis of the steps; None for voxels.
 
     Returns:
-        The shrunk residual in radians: zero where its local power is no more than the noise's.
+        The shrunk residual in radians: zero where neither its local power nor that of its local
+        means is more than the noise's.
     """
     means = _LocalMeans(precision > 0, voxel_mm)
     squares = residual_rad.square()
     spread = 2 * masked_median(means.on_blocks(squares), means.is_filled)
     floor = spread * (spread < LARGEST_DENOISED_RAD**2) + TINY
-    power = means.on_blocks(squares.mul_(precision.clamp(max=1 / floor)))
-    # Steeper than Wiener's 1 - 1 / power, so that nothing is left of a large jump.
-    gain = 1 - power.clamp_(min=1).square_().reciprocal_()
-    return means.to_voxels(gain).mul_(residual_rad)
+    noise = _noise_gain(means.on_blocks(squares.mul_(precision.clamp(max=1 / floor))))
+    weight = precision.clamp(max=2 / spread.clamp(min=TINY))
+    total = means.on_blocks(weight).clamp_(min=TINY)
+    faint = means.on_blocks(weight.mul_(residual_rad)).div_(total).mul_(noise).square_()
+    faint.div_(total.reciprocal_().add_(LEAST_FAINT_RAD**2) * means.noise_share(step_axis))
+    faint = smooth_weighted(faint, means.is_filled, (1, 1, 1), POOLING_BLOCKS)
+    return means.to_voxels(1 - noise * _noise_gain(faint / FAINT_POWER)).mul_(residual_rad)

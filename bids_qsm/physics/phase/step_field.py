@@ -144,7 +144,7 @@ def _offset_steps_rad(
         offset.addcdiv_(blurred(sine * offset.cos() - cosine * offset.sin()), total)
     offset = from_blocks(offset, factors, inside.shape)
     residual_rad, of_steps = wrap(measured_rad.sub_(offset)), torch.minimum(*ends(precision, axis))
-    return offset.add_(rough_offset_rad(residual_rad, of_steps.div_(2), echoes.grid.voxel_mm))
+    return offset.add_(rough_offset_rad(residual_rad, of_steps.div_(2), echoes.grid.voxel_mm, axis))
 
 
 def _fit_steps(
