@@ -9,7 +9,9 @@ from pathlib import Path
 
 CGROUPS = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
+OWN_PAGES = Path("/proc/self/statm")
 MIB = 2**20
+_KEPT_BYTES = "MALLOC_TRIM_THRESHOLD_"
 
 
 def _count(variable: str) -> float:
@@ -64,7 +66,22 @@ def available_memory_bytes() -> float:
     return min(limits)
 
 
+def keeping_free_memory(spare_bytes: int) -> dict[str, str]:
+    """The variables with which a new process reuses freed volumes, while it holds at most so much.
+
+    Fetching them from the system again takes a tenth of a scan's time. Huge pages only make that
+    fetching quicker, so they are not used.
+    """
+    thresholds = dict.fromkeys((_KEPT_BYTES, "MALLOC_MMAP_THRESHOLD_"), str(spare_bytes))
+    return thresholds | {"THP_MEM_ALLOC_ENABLE": "0"}
+
+
+def _resident_bytes() -> int:
+    return int(OWN_PAGES.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
 def return_free_memory() -> None:
     """Give freed volumes back to the system. glibc keeps them, and larger ones do not fit in."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        if math.isinf(kept_bytes := _count(_KEPT_BYTES)) or _resident_bytes() > kept_bytes:
+            ctypes.CDLL(None).malloc_trim(0)

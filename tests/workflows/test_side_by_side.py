@@ -2,6 +2,7 @@
 
 import functools
 import os
+import platform
 import re
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_qsm import limits
 from bids_qsm.workflows.running import resources
 from bids_qsm.workflows.running.processes import Pool, WorkerDiedError, taking_turns
 from bids_qsm.workflows.running.resources import GIB, Machine, Sharing, share_out
@@ -38,6 +40,28 @@ def test_the_cores_and_the_memory_decide_the_workers(
 ):
     monkeypatch.setattr(resources, "available_memory_bytes", lambda: 128 * GIB)
     assert share_out(machine, [GIB * gb for gb in peaks_gb], has_gpu=has_gpu) == Sharing(*expected)
+
+
+@pytest.mark.parametrize(("mem_gb", "spare_gb"), [(64, 3), (11.5, 3), (11, 0)])
+def test_workers_keep_freed_memory_only_within_the_cap(mem_gb, spare_gb, monkeypatch):
+    monkeypatch.setattr(resources, "available_memory_bytes", lambda: 128 * GIB)
+    sharing = share_out(Machine(2, None, mem_gb), [3 * GIB, 2 * GIB, GIB])
+    assert (sharing.workers, sharing.spare_bytes) == (2, spare_gb * GIB)
+
+
+def kept_mib(freed_mib):
+    before = limits._resident_bytes()
+    np.ones(freed_mib * limits.MIB, np.uint8)
+    limits.return_free_memory()
+    return (limits._resident_bytes() - before) / limits.MIB
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Others have no such settings.")
+def test_a_worker_gives_back_what_passes_its_spare_memory():
+    with Pool(kept_mib, 2, 1, spare_bytes=GIB).results([100, 1000]) as results:
+        kept = dict(results)
+    assert kept[100] > 80
+    assert kept[1000] < 20
 
 
 def risky(task):

@@ -21,6 +21,7 @@ from multiprocessing import connection
 from pathlib import Path
 from typing import Any
 
+from bids_qsm.limits import keeping_free_memory
 from bids_qsm.process import tune_process
 
 logger = logging.getLogger("bids_qsm")
@@ -111,10 +112,12 @@ class Pool:
         work: Takes a task. It is pickled once, and what it raises is passed on as its result.
         count: The number of workers.
         threads: Those of each.
+        spare_bytes: The memory that each may hold beyond its task's needs, to be quicker.
     """
 
-    def __init__(self, work: Work, count: int, threads: int) -> None:
+    def __init__(self, work: Work, count: int, threads: int, spare_bytes: int = 0) -> None:
         self._work, self._count, self._threads = work, count, threads
+        self._memory_settings = keeping_free_memory(spare_bytes) if spare_bytes else {}
 
     def _here(self, queue: list[Any]) -> Iterator[tuple[Any, Any]]:
         while queue:
@@ -123,7 +126,10 @@ class Pool:
     def _elsewhere(self, queue: list[Any]) -> Iterator[tuple[Any, Any]]:
         work, busy = pickle.dumps(self._work), dict[_Worker, Any]()
         turns, workers = tempfile.NamedTemporaryFile(), list[_Worker]()  # noqa: SIM115
-        settings = {"OMP_NUM_THREADS": str(self._threads), _TURNS: turns.name}
+        settings = {
+            "OMP_NUM_THREADS": str(self._threads),
+            _TURNS: turns.name,
+        } | self._memory_settings
         settings |= {"MKL_NUM_THREADS": str(self._threads), "PYTHONPATH": os.pathsep.join(sys.path)}
         try:
             workers.extend(_Worker(work, settings) for _ in range(self._count))

@@ -130,6 +130,8 @@ class Sharing:
     workers: int
     threads: int
     is_short_of_memory: bool = field(default=False, compare=False)
+    # What each worker may hold on top of its scan's peak.
+    spare_bytes: int = field(default=0, compare=False)
 
     def __str__(self) -> str:
         each = f"{self.threads} thread{'s' if self.threads > 1 else ''}"
@@ -143,8 +145,11 @@ def share_out(machine: Machine, peaks_bytes: Sequence[float], *, has_gpu: bool =
     threads = min(machine.omp_nthreads or 1, cores)
     most = min(cores // threads, MOST_WORKERS_OF_A_GPU if has_gpu else cores)
     largest = sorted(peaks_bytes, reverse=True)[:most]
-    while largest and IDLE_BYTES + sum(largest) > memory_budget_bytes(machine.mem_gb):
+    room_bytes = memory_budget_bytes(machine.mem_gb) - IDLE_BYTES
+    while largest and sum(largest) > room_bytes:
         largest.pop()
     workers = max(len(largest), 1)
     threads = threads if machine.omp_nthreads else cores // workers
-    return Sharing(workers, threads, workers < min(most, len(peaks_bytes)))
+    has_spare = largest and sum(largest) + workers * largest[0] <= room_bytes
+    spare_bytes = int(largest[0]) if has_spare else 0
+    return Sharing(workers, threads, workers < min(most, len(peaks_bytes)), spare_bytes)

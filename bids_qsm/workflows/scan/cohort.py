@@ -160,7 +160,8 @@ def process_all(
         CohortProgress(len(items)),
         list[int | str](range(len(items))),
     )
-    with Pool(_Work(items, bids_dir), sharing.workers, sharing.threads).results(queue) as results:
+    pool = Pool(_Work(items, bids_dir), sharing.workers, sharing.threads, sharing.spare_bytes)
+    with pool.results(queue) as results:
         for task, outcome in results:
             if isinstance(outcome, WorkerDiedError):
                 if isinstance(task, str):
