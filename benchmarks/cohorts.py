@@ -10,11 +10,13 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from benchmarks.commands import LAST_VERSION, last_release, run_app, run_participant
+from benchmarks.commands import LAST_VERSION, last_release, run_app, run_participant, typical
 from benchmarks.harness import ROOT, Bench, print_table, run_sections
 from bids_qsm.anatomy.template import SPACE
 
 SCANS, ESTIMATED_SCANS, MODELLED_PEOPLE, LARGE_COHORT = 6, 256, 1000, 2000
+# The runs take turns, because a machine's speed drifts.
+TURNS = 3
 # Further people share these maps, which take longer to write than to test.
 DISTINCT_MAPS = 50
 BETWEEN_PEOPLE_PPM = 0.01
@@ -76,7 +78,12 @@ def side_by_side(bench: Bench) -> None:
     """Six scans of `3t` against the last release, which took one at a time; and an estimate."""
     phantom, old = bench.phantom("3t"), last_release(bench)
     cohort = _copy_subject(phantom, bench.work / "cohort-3t", SCANS)
-    before, now = (run_participant(bench, cohort, "--nprocs", 2, source=s) for s in (old, ROOT))
+    runs = ((cohort, 2, old), (cohort, 2, ROOT), (phantom, 1, old))
+    turns = [
+        [run_participant(bench, bids, "--nprocs", cores, source=s) for bids, cores, s in runs]
+        for _ in range(TURNS)
+    ]
+    before, now, one_thread = map(typical, zip(*turns, strict=True))
     rows = [
         [f"Release {LAST_VERSION}", f"{before.seconds:.0f} s", f"{before.peak_gb:.2f} GB"],
         [
@@ -89,7 +96,7 @@ def side_by_side(bench: Bench) -> None:
 
     # Amdahl's law for the threads of one scan, and for the workers of a run.
     start_s = run_participant(bench, cohort, "--dry-run").seconds
-    one_thread_s = run_participant(bench, phantom, "--nprocs", 1, source=old).seconds - start_s
+    one_thread_s = one_thread.seconds - start_s
     parallel_s = 2 * (one_thread_s - (before.seconds - start_s) / SCANS)
     worker_s = (now.seconds - start_s) * 2 / SCANS
 
