@@ -70,9 +70,11 @@ def keeping_free_memory(spare_bytes: int) -> dict[str, str]:
     """The variables with which a new process reuses freed volumes, while it holds at most so much.
 
     Fetching them from the system again takes a tenth of a scan's time. Huge pages only make that
-    fetching quicker, so they are not used.
+    fetching quicker, so they are not used. A user's own thresholds stand.
     """
     thresholds = dict.fromkeys((_KEPT_BYTES, "MALLOC_MMAP_THRESHOLD_"), str(spare_bytes))
+    if not spare_bytes or thresholds.keys() & os.environ:
+        return {}
     return thresholds | {"THP_MEM_ALLOC_ENABLE": "0"}
 
 

@@ -49,6 +49,16 @@ def test_workers_keep_freed_memory_only_within_the_cap(mem_gb, spare_gb, monkeyp
     assert (sharing.workers, sharing.spare_bytes) == (2, spare_gb * GIB)
 
 
+THRESHOLDS = ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_")
+
+
+@pytest.mark.parametrize("name", THRESHOLDS)
+def test_a_users_own_threshold_reaches_the_workers(name, monkeypatch):
+    monkeypatch.setenv(name, "1000000")
+    with Pool(os.getenv, 2, 1, spare_bytes=GIB).results([name]) as results:
+        assert dict(results) == {name: "1000000"}
+
+
 def kept_mib(freed_mib):
     before = limits._resident_bytes()
     np.ones(freed_mib * limits.MIB, np.uint8)
@@ -57,7 +67,9 @@ def kept_mib(freed_mib):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Others have no such settings.")
-def test_a_worker_gives_back_what_passes_its_spare_memory():
+def test_a_worker_gives_back_what_passes_its_spare_memory(monkeypatch):
+    for name in THRESHOLDS:
+        monkeypatch.delenv(name, raising=False)
     with Pool(kept_mib, 2, 1, spare_bytes=GIB).results([100, 1000]) as results:
         kept = dict(results)
     assert kept[100] > 80

@@ -117,7 +117,7 @@ class Pool:
 
     def __init__(self, work: Work, count: int, threads: int, spare_bytes: int = 0) -> None:
         self._work, self._count, self._threads = work, count, threads
-        self._memory_settings = keeping_free_memory(spare_bytes) if spare_bytes else {}
+        self._spare_bytes = spare_bytes
 
     def _here(self, queue: list[Any]) -> Iterator[tuple[Any, Any]]:
         while queue:
@@ -128,9 +128,11 @@ class Pool:
         turns, workers = tempfile.NamedTemporaryFile(), list[_Worker]()  # noqa: SIM115
         settings = {
             "OMP_NUM_THREADS": str(self._threads),
+            "MKL_NUM_THREADS": str(self._threads),
+            "PYTHONPATH": os.pathsep.join(sys.path),
             _TURNS: turns.name,
-        } | self._memory_settings
-        settings |= {"MKL_NUM_THREADS": str(self._threads), "PYTHONPATH": os.pathsep.join(sys.path)}
+            **keeping_free_memory(self._spare_bytes),
+        }
         try:
             workers.extend(_Worker(work, settings) for _ in range(self._count))
             while queue or busy:
