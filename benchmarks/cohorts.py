@@ -4,18 +4,18 @@ import argparse
 import math
 import shutil
 import statistics
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from benchmarks.commands import LAST_VERSION, last_release, run_app, run_participant, typical
+from benchmarks.commands import LAST_VERSION, in_turns, last_release, run_app, run_participant
 from benchmarks.harness import ROOT, Bench, print_table, run_sections
 from bids_qsm.anatomy.template import SPACE
 
 SCANS, ESTIMATED_SCANS, MODELLED_PEOPLE, LARGE_COHORT = 6, 256, 1000, 2000
-# The runs take turns, because a machine's speed drifts.
 TURNS = 3
 # Further people share these maps, which take longer to write than to test.
 DISTINCT_MAPS = 50
@@ -78,12 +78,11 @@ def side_by_side(bench: Bench) -> None:
     """Six scans of `3t` against the last release, which took one at a time; and an estimate."""
     phantom, old = bench.phantom("3t"), last_release(bench)
     cohort = _copy_subject(phantom, bench.work / "cohort-3t", SCANS)
-    runs = ((cohort, 2, old), (cohort, 2, ROOT), (phantom, 1, old))
-    turns = [
-        [run_participant(bench, bids, "--nprocs", cores, source=s) for bids, cores, s in runs]
-        for _ in range(TURNS)
+    runs = [
+        partial(run_participant, bench, bids, "--nprocs", cores, source=source)
+        for bids, cores, source in ((cohort, 2, old), (cohort, 2, ROOT), (phantom, 1, old))
     ]
-    before, now, one_thread = map(typical, zip(*turns, strict=True))
+    before, now, one_thread = in_turns(runs, TURNS)
     rows = [
         [f"Release {LAST_VERSION}", f"{before.seconds:.0f} s", f"{before.peak_gb:.2f} GB"],
         [

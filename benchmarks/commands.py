@@ -7,7 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,9 +28,13 @@ class Cost:
     peak_gb: float
 
 
-def typical(costs: Sequence[Cost]) -> Cost:
-    """The median time, and the highest peak."""
-    return Cost(statistics.median(c.seconds for c in costs), max(c.peak_gb for c in costs))
+def in_turns(runs: Sequence[Callable[[], Cost]], turns: int) -> list[Cost]:
+    """Each run's median time and highest peak. They take turns, as a machine's speed drifts."""
+    rounds = [[run() for run in runs] for _ in range(turns)]
+    return [
+        Cost(statistics.median(c.seconds for c in costs), max(c.peak_gb for c in costs))
+        for costs in zip(*rounds, strict=True)
+    ]
 
 
 def last_release(bench: Bench) -> Path:

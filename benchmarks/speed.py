@@ -6,13 +6,14 @@ With --device cuda the app runs on the GPU; the yardstick always runs on the CPU
 import argparse
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.fft
 
-from benchmarks.commands import LAST_VERSION, Cost, last_release, run_app, run_participant, typical
+from benchmarks.commands import LAST_VERSION, Cost, in_turns, last_release, run_app, run_participant
 from benchmarks.files import anat, describe, save, voxels
 from benchmarks.harness import ROOT, Bench, StoredEchoes, print_table, run_sections
 from benchmarks.phantom.head import NUCLEI
@@ -24,7 +25,6 @@ from benchmarks.yardstick import published_seconds
 RECONSTRUCTION_STAGES = ("checking the echoes", "total field", "background and sign")
 FINE_VOXEL_RATIO = 10
 EVERYTHING = "--atlas DGM --atlas wholebrain --separate-sources"
-# The two take turns, because a machine's speed drifts.
 TURNS = 5
 
 
@@ -39,11 +39,8 @@ def release(bench: Bench) -> None:
             for o in ("--separate-sources", "--atlas DGM --atlas wholebrain", EVERYTHING)
         },
     }
-    turns = [
-        [run_participant(bench, phantom, *own.split(), source=s) for s, own in runs.values()]
-        for _ in range(TURNS)
-    ]
-    costs = list(map(typical, zip(*turns, strict=True)))
+    run = partial(run_participant, bench, phantom)
+    costs = in_turns([partial(run, *own.split(), source=s) for s, own in runs.values()], TURNS)
     rows = (
         [
             name,
@@ -102,11 +99,8 @@ def winograd(bench: Bench) -> None:
     shutil.copy(ROOT / "version", without)
     with (without / "bids_qsm" / "networks" / "convolution.py").open("a") as module:
         module.write("_winograd = _direct\n")
-    turns = [
-        [run_participant(bench, phantom, source=s, BIDS_QSM_FLOAT32="1") for s in (ROOT, without)]
-        for _ in range(TURNS)
-    ]
-    ours_s, plain_s = (typical(costs).seconds for costs in zip(*turns, strict=True))
+    run = partial(run_participant, bench, phantom, BIDS_QSM_FLOAT32="1")
+    ours_s, plain_s = (c.seconds for c in in_turns([run, partial(run, source=without)], TURNS))
     print_table(
         ["With", "Without"], [[f"{ours_s:.1f} s", f"{plain_s:.1f} s, {plain_s / ours_s:.2f}×"]]
     )
