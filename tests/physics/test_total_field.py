@@ -234,6 +234,17 @@ def test_a_bleed_without_signal_stays_in_and_a_sliver_of_bone_does_not(depth_mm)
     assert not reliable[bone].any()
 
 
+def test_a_ridge_of_bone_goes_although_the_brain_mask_reaches_far_beyond_it():
+    echoes, tissue = echoes_of(FIELD, (0.005, 0.01)), ball(SHAPE, 19)
+    bone = ~tissue | ((Y.abs() < 2) & (X > 13))
+    torch.manual_seed(0)
+    echoes.magnitude[:, bone] = 0.01
+    echoes.phase_rad[:, bone] = 6 * torch.rand(2, int(bone.sum()))
+    reliable = reliable_mask(echoes, MASK)
+    assert not reliable[bone].any()
+    assert reliable[ball(SHAPE, 9)].all()
+
+
 @pytest.mark.parametrize(("slice_mm", "is_lost"), [(3.0, True), (1.0, False)])
 def test_thick_slices_lose_the_tissue_whose_echo_leaves_k_space(slice_mm, is_lost):
     # Towards the bottom the second echo's step stays at its limit, and the first one's catches up.

@@ -156,7 +156,8 @@ def reliable_mask(echoes: Echoes, brain: Tensor) -> Tensor:
     in_phase &= ~_dephased_across_slices(echoes, brain)
     good = brain & ((brightness > DARK_FRACTION) | vessel) & in_phase
     grown = fill_holes(dilate(good, voxel_mm, CAVITY_RADIUS_MM))
-    lesions = erode(grown, voxel_mm, CAVITY_RADIUS_MM) & erode(brain, voxel_mm, SKULL_DEPTH_MM)
+    # Depth counts from the tissue's own surface, as a brain mask may span a ridge of the skull.
+    lesions = erode(erode(grown, voxel_mm, CAVITY_RADIUS_MM) & brain, voxel_mm, SKULL_DEPTH_MM)
     clean = (brightness > CLEAN_FRACTION) & (step_rad < CLEAN_STEP_PPM * (gains[-1] - gains[-2]))
     body = fill_holes(good | lesions)
     kept = _without_rim(body, brain, brightness, voxel_mm) | (body & clean)
