@@ -128,7 +128,8 @@ class LocalField:
         steps = functools.partial(DataStep, model, field_ppm, self.weight, complete=self.complete)
         if regularisation is None:
             return steps()
-        return steps(strength=regularisation * spec.step_damping, trend_gains=spec.trend_gains)
+        strength = regularisation * spec.step_damping
+        return steps(strength=strength, trend_gains=spec.trend_gains, bowl_gain=spec.bowl_gain)
 
 
 @dataclass(frozen=True)

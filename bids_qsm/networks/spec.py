@@ -16,6 +16,7 @@ class NetworkSpec:
     data_step: bool = False
     step_damping: float = 1.0
     trend_gains: tuple[float, ...] = (1.0, 1.0)
+    bowl_gain: float = 1.0
     passes: int = 1
     fold: Literal[1, 2] = 2
     batch_norm: bool = False
@@ -43,8 +44,10 @@ class NetworkSpec:
             raise ValueError("step_damping must be from 0.01 to 100")
         if len(self.trend_gains) != 2 or not all(0 <= gain <= 2 for gain in self.trend_gains):
             raise ValueError("trend_gains must be two numbers from 0 to 2")
-        if self.trend_gains != (1, 1) and not self.data_step:
-            raise ValueError("trend_gains needs data_step")
+        if not 0 <= self.bowl_gain <= 1:
+            raise ValueError("bowl_gain must be from 0 to 1")
+        if (*self.trend_gains, self.bowl_gain) != (1, 1, 1) and not self.data_step:
+            raise ValueError("trend_gains and bowl_gain need data_step")
         if not 0 <= self.dropout < 1 or not 0 <= self.learnable_kernels <= 256:
             raise ValueError("dropout must be below 1, and learnable_kernels at most 256")
         if not 0 <= self.leak < 1 or (self.leak and self.kind.trunk != "octave"):

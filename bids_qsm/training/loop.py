@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 CHECKPOINT_SECONDS = 180
 LOG_EVERY = 100
 DATA_KEYS = ("own_data", "anatomy")
-FREE_IN_FINE_TUNING = ("passes", "dropout", "data_step", "step_damping", "trend_gains")
+FREE_IN_FINE_TUNING = ("passes", "dropout", "data_step", "step_damping", "trend_gains", "bowl_gain")
 
 
 def _starting_network(recipe: Recipe, start_from: Path | None) -> Network:

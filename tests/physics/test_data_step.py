@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from bids_qsm.physics.grids.filters import smooth
+from bids_qsm.physics.grids.filters import centred, smooth
 from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import Box, Grid
 from bids_qsm.physics.inversion.classical import tv_weight_for
@@ -78,6 +78,27 @@ def test_the_slow_trend_is_raised_in_a_clean_field_and_lowered_in_a_noisy_one(no
     assert float(sizes[1] / sizes[0]) == pytest.approx(gain, abs=0.1)
     halo_ppm = scaled.finish(TEXTURE + 2 * bleed) - plain.finish(TEXTURE + 2 * bleed)
     assert halo_ppm[CORE & ~bleed].abs().max() < 0.004
+
+
+def test_a_bowl_that_no_field_shows_gets_its_own_gain_and_a_bleed_makes_none():
+    field_ppm = dipole_field(TEXTURE, Grid())
+    plain, scaled = (steps_for(field_ppm, bowl_gain=gain) for gain in (1, 0.25))
+    bowl_ppm = centred(3e-5 * sum(axis**2 for axis in coordinates(SHAPE)), MASK)
+    pattern = bowl_ppm / bowl_ppm.square().sum()
+    kept = [
+        float(((steps.finish(TEXTURE + bowl_ppm) - steps.finish(TEXTURE)) * pattern).sum())
+        for steps in (plain, scaled)
+    ]
+    assert kept == pytest.approx([1, 0.25], abs=0.1)
+    bleed = ball(SHAPE, 5)
+    halo_ppm = scaled.finish(TEXTURE + 2 * bleed) - plain.finish(TEXTURE + 2 * bleed)
+    assert halo_ppm[CORE & ~bleed].abs().max() < 0.004
+
+
+def test_a_complete_field_keeps_its_bowl():
+    field_ppm = dipole_field(TEXTURE, Grid())
+    plain, scaled = (steps_for(field_ppm, complete=True, bowl_gain=gain) for gain in (1, 0))
+    assert torch.equal(scaled.finish(TEXTURE), plain.finish(TEXTURE))
 
 
 def test_the_data_rule_away_from_the_cone_and_the_proposal_on_it():

@@ -17,7 +17,9 @@ the refitting of sparse regression (Deledalle et al. 2017). With F = D / (D² + 
 
 The slowest waves are left to the network, which sees only patches and so keeps much the same share
 of them in every scan. In a clean field they are anatomy, and in a living brain's largely shading.
-So the proposal's slow trend gets a gain that falls with the ratio of noise to signal.
+So the proposal's slow trend gets a gain that falls with the ratio of noise to signal. One
+part of it, a bowl χ ∝ r², makes a field that is all but harmonic, and goes with the background. It
+is the network's guess, from the heads that it was trained on, and has a gain of its own.
 """
 
 import math
@@ -25,9 +27,16 @@ import math
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import TINY, centred, masked_quantile, smooth, smooth_weighted
+from bids_qsm.physics.grids.filters import (
+    TINY,
+    centred,
+    masked_mean,
+    masked_quantile,
+    smooth,
+    smooth_weighted,
+)
 from bids_qsm.physics.grids.fourier import apply_kernel, frequencies_per_mm
-from bids_qsm.physics.grids.geometry import Grid
+from bids_qsm.physics.grids.geometry import Grid, along_axis
 from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.inversion.consistency import Estimate, FieldModel, typical_ppm
 from bids_qsm.physics.inversion.noise_level import NoiseLevel, measure_noise
@@ -92,6 +101,16 @@ def step_filter(kernel: Tensor, damping: Tensor, shape: torch.Size, grid: Grid) 
     return _inverse(kernel, damping).mul_(fourth / (1 + fourth))
 
 
+def _bowl_in(chi_ppm: Tensor, mask: Tensor) -> Tensor:
+    """Fit r² within the mask by least squares, with each axis in units of the mask's own spread."""
+    bowl = chi_ppm.new_zeros(())
+    for axis, size in enumerate(mask.shape):
+        place = along_axis(torch.arange(size, device=mask.device).float(), axis)
+        squared = (place - masked_mean(place, mask)) ** 2
+        bowl = bowl + squared / masked_mean(squared, mask).clamp(min=TINY) - 1
+    return bowl * masked_mean(chi_ppm * bowl, mask) / masked_mean(bowl**2, mask).clamp(min=TINY)
+
+
 class DataStep:
     """The `Steps` for one local field, with the data consistency of MoDL (Aggarwal et al. 2019).
 
@@ -105,6 +124,8 @@ class DataStep:
         complete: The field was given as the tissue's own, and is compared as it is.
         strength: A factor for the step's λ.
         trend_gains: Factors for the last proposal's slow trend, in a clean field and a living one.
+        bowl_gain: A factor for that proposal's rise or fall from the centre to the surface.
+            A complete field shows that, and so does not take it.
 
     Attributes:
         noise: The field's ratio of noise to signal.
@@ -120,6 +141,7 @@ class DataStep:
         complete: bool = False,
         strength: float = 1.0,
         trend_gains: tuple[float, ...] = (1.0, 1.0),
+        bowl_gain: float = 1.0,
     ) -> None:
         self.mask, self._model, self._complete = model.mask, model, complete
         self._weight, shape, grid = weight * model.mask, model.mask.shape, model.grid
@@ -134,6 +156,7 @@ class DataStep:
         self.noise = measure_noise(self._measured, self._weight, model.kernel, grid)
         living = (self.noise.middle / CLEAN_NOISE).log() / math.log(LIVING_NOISE / CLEAN_NOISE)
         self._trend_gain = trend_gains[0] + (trend_gains[1] - trend_gains[0]) * living.clamp(0, 1)
+        self._bowl_gain = 1.0 if complete else bowl_gain
         damping = regularisation(self.noise, shape, grid)
         self._wiener = _inverse(model.kernel, WIENER_SHARE * damping)
         self._weak = _inverse(model.kernel, WEAK_SHARE * damping)
@@ -225,6 +248,8 @@ class DataStep:
         """A bleed is no part of the trend, or it would get a halo."""
         chi = centred(chi_ppm, self.mask)
         ordinary = self.mask & (chi.abs() < STRONG_TO_UNITS * self.unit_ppm)
+        if self._bowl_gain != 1:
+            chi.add_(_bowl_in(chi, ordinary), alpha=self._bowl_gain - 1)
         trend = smooth_weighted(chi, ordinary, self._model.grid.voxel_mm, TREND_SIGMA_MM)
         return chi.addcmul_(trend, self._trend_gain - 1)
 
