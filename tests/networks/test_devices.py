@@ -36,7 +36,8 @@ def test_methods_stay_on_their_device_and_never_wait_for_it(method, background, 
     volume = torch.empty(16, 16, 16, device="meta")
     echoes = echoes_of(torch.zeros(16, 16, 16), times_s).to(volume.device)
     if (options := prepare_method(method, background, None)).unwraps:
-        total = UnwrappedField(echoes, volume > 0, volume, volume.sum(), volume.sum(), volume)
+        mask, scalar = volume > 0, volume.sum()
+        total = UnwrappedField(echoes, mask, volume, scalar, scalar, volume, ~mask)
     else:
         total = fit_step_field(echoes, volume > 0)
     maps = run_method(total, boundary_value_field(total), options)

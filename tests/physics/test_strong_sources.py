@@ -7,11 +7,13 @@ import pytest
 import torch
 from torch.nn import functional
 
+from bids_qsm.methods.local_field import boundary_value_field
 from bids_qsm.physics.grids.fourier import apply_kernel
 from bids_qsm.physics.grids.geometry import Grid
 from bids_qsm.physics.inversion.dipole import point_dipole_kernel
 from bids_qsm.physics.inversion.strong_sources import find_strong_sources
 from bids_qsm.physics.phase.step_field import fit_step_field
+from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
 from tests.support import ball, coordinates, echoes_of, sphere_field
 
 FINE_SHAPE, FINE_MM = (96, 96, 96), (0.5, 0.5, 0.5)
@@ -88,6 +90,27 @@ def test_refitting_around_a_source_equals_a_new_fit():
     assert (total.steps_ppm - anew.steps_ppm)[:, inner].norm() < 0.03 * before
     assert torch.equal(total.echoes.magnitude, anew.echoes.magnitude)
     assert (total.echoes.phase_rad - anew.echoes.phase_rad).float().cos().min() > 0.999
+
+
+def test_only_a_void_at_the_surface_is_open():
+    echoes, mask = scan_of([(4.0, -2.5, (19, 0, 0)), (2.8, -3.0, (-8, 0, 0))])
+    sources, outer = sources_in(echoes, mask), coordinates(mask.shape)[0] > 0
+    assert sources.voids[outer].any() and sources.voids[~outer].any()
+    assert torch.equal(sources.open_voids(mask), sources.voids & outer)
+
+
+def test_the_noise_in_a_ridge_of_bone_does_not_reach_the_tissues_field():
+    echoes, _ = scan_of([(4.0, -2.5, (x_mm, 0, 0)) for x_mm in (12, 20)], signal=0)
+    mask = ball(echoes.phase_rad.shape[1:], 14)
+    sources = find_strong_sources(echoes, fit_unwrapped_field(echoes, mask))
+    total = fit_unwrapped_field(sources.removed_from(echoes), mask)
+    noisier = replace(total, field_ppm=total.field_ppm + 0.5 * sources.voids)
+    assert boundary_value_field(noisier).ppm[~sources.voids].abs().max() > 0.1
+    local_ppm, noisier_ppm = (
+        boundary_value_field(one.ignoring(sources.open_voids(mask))).ppm for one in (total, noisier)
+    )
+    assert torch.equal(local_ppm, noisier_ppm)
+    assert local_ppm[mask & ~sources.voids].abs().mean() < 0.003
 
 
 @pytest.mark.parametrize(("chi_ppm", "signal"), [(0.0, 0.03), (0.4, 0.03), (0.8, 0.7)])

@@ -143,11 +143,13 @@ class StrongSources:
         chi_ppm: Their susceptibility, which may reach past the mask.
         field_ppm: Their dipole field.
         spoilt: The mask of where the phase is corrupted, in and beside them.
+        voids: The part of that mask which belongs to sources without signal.
     """
 
     chi_ppm: Tensor
     field_ppm: Tensor
     spoilt: Tensor
+    voids: Tensor
 
     def removed_from(self, echoes: Echoes) -> Echoes:
         """Demodulate the sources' field from the phase, and zero the magnitude where it is spoilt.
@@ -194,13 +196,21 @@ class StrongSources:
             for axis, steps_ppm in enumerate(total.steps_ppm):
                 ends(steps_ppm[box.window], axis)[0].copy_(near.steps_along(axis))
 
+    def open_voids(self, mask: Tensor) -> Tensor:
+        """The voids that a mask does not enclose, such as a deep ridge of the skull.
+
+        The noise of an enclosed void stays in it. That of an open one would be a boundary value
+        for the background's removal, and reach for centimetres.
+        """
+        return self.voids & ~fill_holes(mask & ~self.voids)
+
     def negated(self) -> "StrongSources":
         """The same sources, had the phase been stored with the other sign."""
-        return StrongSources(-self.chi_ppm, -self.field_ppm, self.spoilt)
+        return replace(self, chi_ppm=-self.chi_ppm, field_ppm=-self.field_ppm)
 
     def halved(self) -> "StrongSources":
         """The same in half precision, which is enough to put them back into a map."""
-        return StrongSources(self.chi_ppm.half(), self.field_ppm.half(), self.spoilt)
+        return replace(self, chi_ppm=self.chi_ppm.half(), field_ppm=self.field_ppm.half())
 
     def to(self, device: torch.device) -> "StrongSources":
         """The same on a device."""
@@ -267,7 +277,7 @@ def _in_voids(echoes: Echoes, mask: Tensor, voids: list[Tensor]) -> StrongSource
         return None
     return_free_memory()
     kernel = point_dipole_kernel(mask.shape, echoes.grid, mask.device)
-    return StrongSources(chi_ppm, apply_kernel(fitted_ppm, kernel), spoilt)
+    return StrongSources(chi_ppm, apply_kernel(fitted_ppm, kernel), spoilt, spoilt)
 
 
 def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSources | None:
@@ -287,7 +297,8 @@ def _in_bodies(echoes: Echoes, total: TotalField, model: FieldModel) -> StrongSo
             return None
         chi_ppm *= dilate(bodies, voxel_mm, PARTIAL_VOLUME_MM)
         spoilt = dilate(chi_ppm.abs() > EDGE_PPM, voxel_mm, 1.0)
-        sources = StrongSources(chi_ppm, apply_kernel(chi_ppm, model.kernel), spoilt)
+        field_ppm = apply_kernel(chi_ppm, model.kernel)
+        sources = StrongSources(chi_ppm, field_ppm, spoilt, torch.zeros_like(spoilt))
     return sources
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from bids_qsm.physics.grids.filters import masked_median
+from bids_qsm.physics.grids.filters import interior, masked_median
 from bids_qsm.physics.grids.poisson import laplacian
 from bids_qsm.physics.phase.echo_fit import data_weight, fit_field, image_noise
 from bids_qsm.physics.phase.echoes import Echoes, wrap
@@ -22,13 +22,16 @@ class UnwrappedField(TotalField):
 
     Attributes:
         field_ppm: (x, y, z), zero outside `mask`.
+        as_background: (x, y, z) mask of voxels whose field counts as harmonic, whatever it is.
     """
 
     field_ppm: Tensor
+    as_background: Tensor
 
     def laplacian(self) -> Tensor:
         """The Laplacian of `field_ppm`, (x, y, z) in ppm per mm²."""
-        return laplacian(self.field_ppm, self.echoes.grid.voxel_mm)
+        result = laplacian(self.field_ppm, self.echoes.grid.voxel_mm)
+        return result.masked_fill_(self.as_background, 0)
 
     def echo_deviation(self, echo: int) -> Tensor:
         """One echo's own field less the fit, times its `signal_weight`: (x, y, z) in ppm."""
@@ -45,6 +48,10 @@ class UnwrappedField(TotalField):
     def negated(self) -> Self:
         """The same field, had the phase been stored with the other sign."""
         return replace(self, echoes=self.echoes.negated(), field_ppm=-self.field_ppm)
+
+    def ignoring(self, voids: Tensor) -> Self:
+        """The same, with a Laplacian that owes nothing to these (x, y, z) voxels' phase."""
+        return replace(self, as_background=interior(self.mask) & ~interior(~voids))
 
     def without_branch_cuts(self) -> Self:
         """The field without branch cuts, for one echo whose singularities are out of the mask.
@@ -79,4 +86,5 @@ def fit_unwrapped_field(echoes: Echoes, reliable: Tensor) -> UnwrappedField:
     residual_rad = masked_median(fit.residual_rad, reliable)
     field_ppm, weight = fit.field_ppm, data_weight(fit.noise_ppm, reliable)
     del fit
-    return UnwrappedField(echoes.copied(torch.half), reliable, weight, snr, residual_rad, field_ppm)
+    kept, nowhere = echoes.copied(torch.half), torch.zeros_like(reliable)
+    return UnwrappedField(kept, reliable, weight, snr, residual_rad, field_ppm, nowhere)

@@ -22,7 +22,7 @@ from bids_qsm.physics.phase.phase_corrections import correct_phase
 from bids_qsm.physics.phase.reliability import reliable_mask, without_phase
 from bids_qsm.physics.phase.step_field import StepField, fit_step_field
 from bids_qsm.physics.phase.total_field import TotalField
-from bids_qsm.physics.phase.unwrapped_field import fit_unwrapped_field
+from bids_qsm.physics.phase.unwrapped_field import UnwrappedField, fit_unwrapped_field
 from bids_qsm.physics.relaxation import fit_r2star
 from bids_qsm.workflows.reconstruction.direction import Settled, StatedDirection, settle_direction
 from bids_qsm.workflows.reconstruction.head import Head
@@ -91,15 +91,13 @@ def _total_field(
     *,
     has_singularities: bool,
 ) -> tuple[TotalField, StrongSources | None, list[Step], Settled]:
-    def fit(some: Echoes) -> TotalField:
-        if not options.unwraps:
-            return fit_step_field(some, reliable)
+    def unwrap(some: Echoes) -> UnwrappedField:
         total = fit_unwrapped_field(some, reliable)
         return total.without_branch_cuts() if has_singularities else total
 
     corrected, several = correct_bipolar(echoes, reliable), len(echoes) > 1
     echoes = corrected or echoes
-    total = fit(echoes)
+    total: TotalField = unwrap(echoes) if options.unwraps else fit_step_field(echoes, reliable)
     spectrum = directional_spectrum(
         total.laplacian(), total.weight * interior(reliable), echoes.grid
     )
@@ -116,7 +114,7 @@ def _total_field(
         sources.take_out_of(total, echoes)
     elif sources is not None:
         del total
-        total = fit(sources.removed_from(echoes))
+        total = unwrap(sources.removed_from(echoes)).ignoring(sources.open_voids(reliable))
     ran = {
         "bipolar-correction": corrected is not None,
         "strong-sources": sources is not None,
