@@ -131,7 +131,7 @@ def test_the_demo_ends_with_both_reports(tmp_path, capsys, monkeypatch):
     assert tools.main(["demo", str(tmp_path), "--subjects", "1"]) == 0
     shown = capsys.readouterr().out
     for name in ("sub-01.html", "group.html"):
-        assert str(tmp_path / "derivatives" / name) in shown
+        assert str(tmp_path / "derivatives" / name) in map(str.strip, shown.splitlines())
         assert "<img" in (tmp_path / "derivatives" / name).read_text()
 
 

@@ -127,5 +127,5 @@ def run_demo(folder: Path, subjects: int) -> None:
         ", ".join(name for name, (_, yearly_ppm) in IRON_PPM.items() if yearly_ppm),
     )
     logger.info("The demo's results are in %s. Open these in a browser:", settings.output_dir)
-    for page in (settings.output_dir / "sub-01.html", *reports):
+    for page in (settings.output_dir / "sub-01.html", *(page for page, _ in reports)):
         logger.info("  %s", page)
