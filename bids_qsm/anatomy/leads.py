@@ -15,7 +15,7 @@ from bids_qsm.physics.grids.filters import TINY, dilate, erode, masked_median, s
 
 # In blocks of this size veins fade, and a lead does not.
 BLOCK_MM, SURROUNDINGS_SIGMA_MM = 2.0, 5.0
-# Off the midline, no vessel runs straight for so far.
+# Off the midline, hardly a vessel runs straight for so far.
 LENGTH_MM, SAMPLES = 40.0, 21
 # For most of its length, a lead has less than this share of its surroundings' signal. On every side
 # of it the signal is back, or it is part of a sheet such as the tentorium.
@@ -23,20 +23,24 @@ DARK_SHARE, LENGTH_SHARE = 0.6, 0.8
 BRIGHT_SHARE, SIDE_MM, SIDES = 0.85, 5.0, 16
 # The straight sinus is such a line. The band that it lies in widens backwards, for a turned head.
 MIDLINE_MM, MIDLINE_WIDENING = 12.0, 0.5
+# A lead is aimed at a deep nucleus, so its line passes this near the brain's centre.
+AIM_MM = 40.0
 # A pole of the coil combination is a dark line too, but only around a lead is R2* raised.
 DECAY_SIGMA_MM, RAISED_PER_S = 2.0, 5.0
 MOST_POINTS, LINES_AT_ONCE = 1500, 1000
 
 
 def _candidates_mm(brightness: Volume, inside: Tensor) -> Tensor:
-    """The two ends of each line that joins dark points off the midline, as (line, 2, 3)."""
+    """The ends of each line between dark points that lies as a lead may, as (line, 2, 3)."""
     points_mm = brightness.points()
     dark = (brightness.data < DARK_SHARE) & erode(inside, brightness.voxel_mm, SIDE_MM)
     dark_mm = points_mm[dark][brightness.data[dark].argsort(stable=True)[:MOST_POINTS]]
     apart_mm = torch.cdist(dark_mm, dark_mm).triu()
     ends_mm = dark_mm[((apart_mm > LENGTH_MM) & (apart_mm < LENGTH_MM + 2 * BLOCK_MM)).nonzero()]
-    x, y, _ = (ends_mm.mean(1) - points_mm[inside].mean(0)).T
-    return ends_mm[x.abs() > MIDLINE_MM - MIDLINE_WIDENING * y.clamp(max=0)]
+    middle_mm, along_mm = ends_mm.mean(1) - points_mm[inside].mean(0), ends_mm.diff(dim=1)[:, 0]
+    is_aimed = torch.linalg.cross(middle_mm, along_mm).norm(dim=1) < AIM_MM * along_mm.norm(dim=1)
+    x, y, _ = middle_mm.T
+    return ends_mm[is_aimed & (x.abs() > MIDLINE_MM - MIDLINE_WIDENING * y.clamp(max=0))]
 
 
 def _along_leads_mm(brightness: Volume, raised_per_s: Volume | None, ends_mm: Tensor) -> Tensor:

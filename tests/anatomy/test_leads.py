@@ -37,11 +37,17 @@ def test_leads_that_the_map_does_not_show_are_found_to_their_tips(voxel_mm):
     assert near[block_means(leads & (POINTS_MM[..., 2] < 30), voxel_mm) > 0].all()
 
 
+def test_a_lead_to_the_pallidum_is_found_though_it_passes_far_from_the_centre():
+    images = images_with(rod((22, 17, -13), (26, 30, 45)))
+    assert [source.kind for source in describe_sources(images)] == ["implant"]
+
+
 X, Y, Z = POINTS_MM.unbind(-1)
 NO_LEADS = {
     "straight sinus": rod((0, -10, 12), (0, -50, -16), 2.5),
     "straight sinus of a turned head": rod((4, -10, 12), (21, -46, -16), 2.5),
     "short vein": rod((20, 0, 0), (35, 10, 24)),
+    "straight vein that points at no nucleus": rod((33, -26, 28), (35, 24, 30)),
     "curved vein": (X - 25).square() + ((Y**2 + Z**2).sqrt() - 28).square() < 1.8**2,
     "membrane": ((Z + 0.5 * X + 0.2 * Y).abs() < 1.8) & (X > 10),
     "haematoma": ball(SHAPE, 24, (25, 0, 0)),

@@ -95,7 +95,8 @@ def test_refitting_around_a_source_equals_a_new_fit():
 def test_only_a_void_at_the_surface_is_open():
     echoes, mask = scan_of([(4.0, -2.5, (19, 0, 0)), (2.8, -3.0, (-8, 0, 0))])
     sources, outer = sources_in(echoes, mask), coordinates(mask.shape)[0] > 0
-    assert sources.voids[outer].any() and sources.voids[~outer].any()
+    assert sources.voids[outer].any()
+    assert sources.voids[~outer].any()
     assert torch.equal(sources.open_voids(mask), sources.voids & outer)
 
 
