@@ -1,15 +1,14 @@
-"""The public Python API; docs/python.md describes it."""
+"""One scan's maps from its images, in memory."""
 
 import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path, PosixPath
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from bids_qsm.dataset.images import Image, check_image, open_image
@@ -21,14 +20,12 @@ from bids_qsm.dataset.scans import sidecars
 from bids_qsm.dataset.scans.orientation import from_voxel_axes
 from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
 from bids_qsm.dataset.scans.spin_echo import R2Files
-from bids_qsm.dataset.text.tables import NOT_AVAILABLE
 from bids_qsm.errors import DataError, UsageError
 from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
 from bids_qsm.networks.device import choose_device
 from bids_qsm.settings import DEFAULT_ATLAS, Settings
-from bids_qsm.workflows.participant import run_participant_level
 from bids_qsm.workflows.reconstruction.direction import StatedDirection
 from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
 from bids_qsm.workflows.reconstruction.fine_scans import set_detail_aside
@@ -39,7 +36,6 @@ from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan import separation
 from bids_qsm.workflows.scan.alignment import OwnLesions
-from bids_qsm.workflows.scan.cohort import RunSummary
 from bids_qsm.workflows.scan.foci import find_foci
 from bids_qsm.workflows.scan.job import SeparationInput
 from bids_qsm.workflows.scan.measurement import analyse_regions
@@ -89,16 +85,6 @@ class QsmImages:
     large_sources: list[dict[str, Any]] = field(default_factory=list)
     quality: dict[str, Any] = field(default_factory=dict)
     serious_doubts: list[str] = field(default_factory=list)
-
-
-class GroupReport(PosixPath):
-    """The path of the group's page.
-
-    Attributes:
-        tables: Each table of that run by its file's name, such as atlas-DGM_desc-iqsm_model.
-    """
-
-    tables: dict[str, pd.DataFrame]
 
 
 def _opened(given: ImageOrPath, name: str, volume: int | None = None) -> Image:
@@ -285,47 +271,3 @@ def reconstruct(
         quality={name: own for name, own in vars(maps.quality).items() if isinstance(own, float)},
         serious_doubts=[finding.name for finding in maps.findings if finding.serious],
     )
-
-
-def run_participant(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> RunSummary:
-    """Make the maps, tables and report of every scan, as `bids-qsm … participant` does.
-
-    Args:
-        bids_dir: The BIDS dataset, which is only read.
-        output_dir: Where the derivatives go. Scans that are up to date there are skipped.
-        **options: The command line's, with underscores, such as `participant_label=["01"]`.
-
-    Returns:
-        The scans' names in `processed` and `skipped`. A scan that fails raises nothing: `failed`
-        maps its name to its error.
-
-    Raises:
-        BidsQsmError: If the dataset, the output folder or an option cannot be used.
-    """
-    return run_participant_level(Settings(Path(bids_dir), Path(output_dir), **options))
-
-
-def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> GroupReport:
-    """Summarise the results, and fit any model, as `bids-qsm … group` does.
-
-    Args:
-        bids_dir: The BIDS dataset. Only its tables of participants and sessions are read.
-        output_dir: The folder that the participant level wrote to.
-        **options: The command line's, with underscores, such as `model="group + age"`.
-
-    Returns:
-        The path of the group's report, which also has the `tables`.
-
-    Raises:
-        BidsQsmError: If there are no results, or the model cannot be fitted.
-    """
-    from bids_qsm.workflows.group.level import run_group_level
-
-    page, written = run_group_level(Settings(Path(bids_dir), Path(output_dir), **options))
-    report = GroupReport(page)
-    report.tables = {
-        path.stem: pd.read_csv(path, sep="\t", na_values=NOT_AVAILABLE, keep_default_na=False)
-        for path in written
-        if path.suffix == ".tsv"
-    }
-    return report
