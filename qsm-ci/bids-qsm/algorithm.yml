@@ -1,6 +1,8 @@
 name: bids-qsm (iqsm)
 slug: bids-qsm
 stage: end-to-end
+# Unless it is named here, the runner takes the magnitude as optional.
+inputs: [phase, magnitude, mask, params]
 description: >
   The default method of bids-qsm: a network after iQFM and iQSM, echo by echo, with a
   magnitude-weighted fit and a data-consistency step. It was trained on simulations alone.
