@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from bids_qsm.api.options import settings_of
 from bids_qsm.dataset.text.tables import NOT_AVAILABLE
-from bids_qsm.settings import Settings
 from bids_qsm.workflows.participant import run_participant_level
 from bids_qsm.workflows.scan.cohort import RunSummary
 
@@ -20,6 +20,10 @@ class GroupReport(PosixPath):
 
     tables: dict[str, pd.DataFrame]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A path pickles and copies only its parts.
+        return type(self), (str(self),), vars(self)
+
 
 def run_participant(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> RunSummary:
     """Make the maps, tables and report of every scan, as `bids-qsm … participant` does.
@@ -31,12 +35,12 @@ def run_participant(bids_dir: str | Path, output_dir: str | Path, **options: Any
 
     Returns:
         The scans' names in `processed` and `skipped`. A scan that fails raises nothing: `failed`
-        maps its name to its error.
+        maps its name to its error. After a dry run, `processed` has the scans that would be.
 
     Raises:
         BidsQsmError: If the dataset, the output folder or an option cannot be used.
     """
-    return run_participant_level(Settings(Path(bids_dir), Path(output_dir), **options))
+    return run_participant_level(settings_of(bids_dir, output_dir, **options))
 
 
 def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> GroupReport:
@@ -55,7 +59,7 @@ def run_group(bids_dir: str | Path, output_dir: str | Path, **options: Any) -> G
     """
     from bids_qsm.workflows.group.level import run_group_level
 
-    page, written = run_group_level(Settings(Path(bids_dir), Path(output_dir), **options))
+    page, written = run_group_level(settings_of(bids_dir, output_dir, **options))
     report = GroupReport(page)
     report.tables = {
         path.stem: pd.read_csv(path, sep="\t", na_values=NOT_AVAILABLE, keep_default_na=False)

@@ -1,31 +1,35 @@
 """One scan's maps from its images, in memory."""
 
 import logging
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
-import numpy as np
 from torch import Tensor
 
-from bids_qsm.dataset.images import Image, check_image, open_image
-from bids_qsm.dataset.inputs.anchors import Placed
-from bids_qsm.dataset.inputs.resolution import PlacedLesions
-from bids_qsm.dataset.labels.atlases import load_atlases
+from bids_qsm.api.images import (
+    ImageOrPath,
+    Series,
+    existing_file,
+    open_echoes,
+    open_mask,
+    read_lesions,
+)
+from bids_qsm.api.options import converted, settings_of
+from bids_qsm.dataset.labels.atlases import NO_ATLAS, load_atlases
 from bids_qsm.dataset.labels.masks import read_mask
-from bids_qsm.dataset.scans import sidecars
 from bids_qsm.dataset.scans.orientation import from_voxel_axes
-from bids_qsm.dataset.scans.reading import read_echoes, require_one_grid
+from bids_qsm.dataset.scans.reading import read_echoes
 from bids_qsm.dataset.scans.spin_echo import R2Files
-from bids_qsm.errors import DataError, UsageError
+from bids_qsm.errors import UsageError
 from bids_qsm.method_table import DEFAULT_METHOD
 from bids_qsm.methods.catalogue import prepare_method
 from bids_qsm.methods.swi import combined_magnitude, susceptibility_weighted
 from bids_qsm.networks.device import choose_device
-from bids_qsm.settings import DEFAULT_ATLAS, Settings
+from bids_qsm.notices import Notice
+from bids_qsm.settings import DEFAULT_ATLAS, DEFAULT_REFERENCE, Settings
 from bids_qsm.workflows.reconstruction.direction import StatedDirection
 from bids_qsm.workflows.reconstruction.field import check_echoes, fit_head_field
 from bids_qsm.workflows.reconstruction.fine_scans import set_detail_aside
@@ -35,15 +39,12 @@ from bids_qsm.workflows.reconstruction.phase_sign import SignChoice
 from bids_qsm.workflows.running.resources import network_memory_bytes
 from bids_qsm.workflows.running.stages import Stages
 from bids_qsm.workflows.scan import separation
-from bids_qsm.workflows.scan.alignment import OwnLesions
 from bids_qsm.workflows.scan.foci import find_foci
 from bids_qsm.workflows.scan.job import SeparationInput
 from bids_qsm.workflows.scan.measurement import analyse_regions
 from bids_qsm.workflows.scan.plan import RegionPlan
 
 logger = logging.getLogger(__name__)
-
-ImageOrPath = nib.Nifti1Image | str | os.PathLike
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class QsmImages:
         brain_mask: 1 in the brain, which is a little more.
         r2star: The magnitude's rate of decay in 1/s; None for one echo, or if it is withheld.
         labels: The atlas's regions as whole numbers; None without an atlas.
-        regions: The region table's rows by column name. A row lacks the values that are n/a.
+        regions: The region table's rows by column name, and then those of the atlas of any
+            `lesions`. A row lacks the values that are n/a.
         warnings: One text for each, with any serious doubts first.
         paramagnetic: With `separate_sources`, that source in ppm.
         diamagnetic: The size of the other, likewise.
@@ -67,6 +69,9 @@ class QsmImages:
         large_sources: A row for each bleed, calcification or implant.
         quality: The quality measures by their columns' names.
         serious_doubts: The names of the checks that put the map in serious doubt.
+        unmodelled: With the sources, where they do not hold: 1 vessel, 2 bleed or calcification,
+            3 fluid.
+        minip: With `swi`, its minimum intensity projection.
     """
 
     chi: nib.Nifti1Image
@@ -85,43 +90,22 @@ class QsmImages:
     large_sources: list[dict[str, Any]] = field(default_factory=list)
     quality: dict[str, Any] = field(default_factory=dict)
     serious_doubts: list[str] = field(default_factory=list)
+    unmodelled: nib.Nifti1Image | None = None
+    minip: nib.Nifti1Image | None = None
 
 
-def _opened(given: ImageOrPath, name: str, volume: int | None = None) -> Image:
-    if isinstance(given, str | os.PathLike):
-        return open_image(Path(given), volume)
-    if not isinstance(given, nib.Nifti1Pair) or given.affine is None:
-        cause = "this is neither a path nor a NIfTI image with an affine"
-        raise DataError(name, cause, "Give an array as nibabel.Nifti1Image(array, affine).")
-    return check_image(given, name, volume)
-
-
-def _path(given: str | Path | None, name: str) -> Path | None:
-    if given is not None and not isinstance(given, str | os.PathLike):
-        raise UsageError(name, "this takes a file's path", "Save the image, and give its path.")
-    return Path(given) if given else None
-
-
-def _echoes(given: ImageOrPath | Sequence[ImageOrPath], name: str) -> list[Image]:
-    """Each volume of each image, in their order."""
-    several = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-    firsts = [_opened(one, f"{name}[{number}]", 0) for number, one in enumerate(several)]
-    return [
-        replace(first, volume=volume) if volume else first
-        for first in firsts
-        for volume in range(first.volume_count)
-    ]
-
-
-def _read_lesions(path: Path, grid: Image, t1w: Path | None) -> OwnLesions:
-    on_grid = (mask := open_image(path)).same_grid(grid)
-    anchor = t1w if t1w and not on_grid and mask.same_grid(open_image(t1w)) else None
-    return OwnLesions.read(PlacedLesions(Placed(path, on_grid, anchor)))
+def _plan(settings: Settings) -> RegionPlan:
+    # A result has one image of labels, and its rows do not name their atlas.
+    if len(settings.atlas) > 1:
+        cause = f"reconstruct takes one, and {len(settings.atlas)} were given"
+        raise UsageError("atlas", cause, "Choose one, or use run_participant for several.")
+    plan = RegionPlan(load_atlases(settings.atlas), finds_foci=settings.microbleeds)
+    return plan.referenced_to(settings.reference or DEFAULT_REFERENCE)
 
 
 def reconstruct(
-    phase: ImageOrPath | Sequence[ImageOrPath],
-    magnitude: ImageOrPath | Sequence[ImageOrPath],
+    phase: Series,
+    magnitude: Series,
     *,
     echo_times_s: Sequence[float],
     field_strength_t: float,
@@ -130,11 +114,11 @@ def reconstruct(
     background: str | None = None,
     regularisation: float = 1.0,
     weights: str | Path | None = None,
-    atlas: str | Path = DEFAULT_ATLAS,
+    atlas: str | Path | None = DEFAULT_ATLAS,
     reference: str = "brain",
     phase_sign: str = "auto",
     device: str = "auto",
-    b0_direction: Sequence[float] = (),
+    b0_direction: Sequence[float] | None = None,
     t1w: str | Path | None = None,
     lesions: str | Path | None = None,
     microbleeds: bool = False,
@@ -142,8 +126,11 @@ def reconstruct(
     relaxivity: float | None = None,
     r2_map: str | Path | None = None,
     swi: bool = False,
+    lesion_label: int | Sequence[int] | None = None,
 ) -> QsmImages:
     """Reconstruct one scan in memory. Nothing is written.
+
+    An option that is None keeps its default, but `atlas=None` is no atlas.
 
     Args:
         phase: In radians or in the scanner's own units: one 3D image for each echo, or one 4D
@@ -168,58 +155,51 @@ def reconstruct(
         relaxivity: For that, in 1/s for each ppm.
         r2_map: For that too, a spin echo's map of R2 or T2.
         swi: Whether to make a susceptibility-weighted image.
+        lesion_label: The values that lesions have in `lesions`, if that holds other labels too.
 
     Raises:
         BidsQsmError: If an image or an option cannot be used. It says why, and what to do.
     """
-    t1w, lesions, r2_map = _path(t1w, "t1w"), _path(lesions, "lesions"), _path(r2_map, "r2_map")
-    # This checks the options as the command line does.
-    settings = Settings(
+    t1w, lesions = existing_file(t1w, "t1w"), existing_file(lesions, "lesions")
+    field_strength_t = converted("field_strength_t", field_strength_t, float)
+    times_s = converted("echo_times_s", echo_times_s, tuple[float, ...])
+    settings = settings_of(
         Path(),
         Path(),
         method=method,
         background=background,
         regularisation=regularisation,
+        weights=None if weights == "" else weights,
+        atlas=NO_ATLAS if atlas is None else atlas,
+        reference=reference,
         phase_sign=phase_sign,
         field_strength=field_strength_t,
         device=device,
-        b0_direction=tuple(b0_direction),
+        b0_direction=b0_direction,
+        lesion_label=lesion_label,
+        microbleeds=microbleeds,
         separate_sources=separate_sources,
         relaxivity=relaxivity,
-        r2_maps=r2_map,
+        r2_maps=existing_file(r2_map, "r2_map"),
+        swi=swi,
     )
-    phases, magnitudes, times_s = (
-        _echoes(phase, "phase"),
-        _echoes(magnitude, "magnitude"),
-        np.atleast_1d(echo_times_s).astype(float).tolist(),
-    )
-    if not len(phases) == len(magnitudes) == len(times_s) == len(set(times_s)) > 0:
-        raise UsageError(
-            "echo_times_s",
-            "each echo needs one phase, one magnitude and a time of its own",
-            "Give as many of each.",
-        )
-    if not sidecars.SHORTEST_ECHO_S <= min(times_s) <= max(times_s) <= sidecars.LONGEST_ECHO_S:
-        raise UsageError(
-            "echo_times_s", f"{times_s} are not a gradient echo's times", "Give them in seconds."
-        )
-    order = sorted(range(len(times_s)), key=times_s.__getitem__)
-    images = [{"phase": phases[i], "mag": magnitudes[i]} for i in order]
-    require_one_grid(images)
+    if settings.lesion_label and not lesions:
+        raise UsageError("lesion_label", "nothing uses it", "Give lesions with it.")
+    images = open_echoes(phase, magnitude, times_s)
     grid = images[0]["phase"]
-    brain = None if mask is None else read_mask(_opened(mask, "mask"), grid)
+    brain = None if mask is None else read_mask(open_mask(mask, "mask"), grid)
     options = prepare_method(
-        method,
-        background,
-        Path(weights) if weights else None,
+        settings.method or DEFAULT_METHOD,
+        settings.background,
+        settings.weights,
         network_memory_bytes(None),
-        regularisation,
+        settings.regularisation,
     )
-    plan = RegionPlan(load_atlases([str(atlas)]), finds_foci=microbleeds).referenced_to(reference)
-    own_lesions = _read_lesions(lesions, grid, t1w) if lesions else None
+    plan = _plan(settings)
+    own_lesions = read_lesions(lesions, settings.lesion_label, grid, t1w) if lesions else None
 
     echoes, encoding = read_echoes([images], tuple(sorted(times_s)), field_strength_t)
-    chosen, stages, raw = choose_device(device), Stages("scan"), options.takes_raw_phase
+    chosen, stages, raw = choose_device(settings.device), Stages("scan"), options.takes_raw_phase
     combined = combined_magnitude(echoes) if swi else None
     head, echoes = isolate_head(
         echoes, encoding.affine, brain, grid.source, chosen, crop=not raw, stored_shape=grid.shape
@@ -230,20 +210,25 @@ def reconstruct(
     del echoes
     fitted = fit_head_field(checked, options, chosen, stages, stated)
     del checked
-    maps = reconstruct_maps(head, fitted, options, chosen, stages, SignChoice(phase_sign))
+    maps = reconstruct_maps(head, fitted, options, chosen, stages, SignChoice(settings.phase_sign))
     del fitted
     if fine:
         maps, fine = fine.with_detail(maps, options, chosen, stages), None
     separated = separation.Separated(maps.images)
     if separate_sources:
-        r2_files = R2Files((r2_map,)) if r2_map else None
-        separated = separation.separate_sources(maps.images, SeparationInput(r2_files, relaxivity))
+        r2_files = R2Files((settings.r2_maps,)) if settings.r2_maps else None
+        wanted = SeparationInput(r2_files, settings.relaxivity)
+        separated = separation.separate_sources(maps.images, wanted)
     regions = analyse_regions(separated.images, plan, t1w, (), chosen, own_lesions)
     result = regions.images
     warnings = [*maps.warnings, *encoding.warnings, *separated.warnings, *regions.warnings]
     foci = find_foci(maps.images, regions.registration, warnings).rows if microbleeds else []
+    weighted = None
     if combined is not None:
-        combined = susceptibility_weighted(head.view.crop(combined), maps.images).image
+        weighted = susceptibility_weighted(head.view.crop(combined), maps.images)
+    if t1w and not (plan.needs_registration or lesions):
+        text = f"{t1w.name} was not used: a T1w only guides labels. Leave it out, or give an atlas."
+        warnings.append(Notice("file-unused", text))
     for warning in warnings:
         logger.warning("%s", warning)
 
@@ -264,10 +249,12 @@ def reconstruct(
         warnings=list(map(str, warnings)),
         paramagnetic=optional(result.para_ppm),
         diamagnetic=optional(result.dia_ppm),
-        swi=optional(combined),
+        swi=image(weighted.image) if weighted else None,
         foci=foci,
         lesions=regions.lesion_rows,
         large_sources=list(map(vars, maps.large_sources)),
         quality={name: own for name, own in vars(maps.quality).items() if isinstance(own, float)},
         serious_doubts=[finding.name for finding in maps.findings if finding.serious],
+        unmodelled=optional(separated.unmodelled),
+        minip=image(weighted.minimum) if weighted else None,
     )
