@@ -1,10 +1,12 @@
 """What the benchmarks share: their options, the data that they make once, and tables."""
 
 import argparse
+import contextlib
 import json
+import logging
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +83,16 @@ class Bench:
         return output
 
 
+@contextlib.contextmanager
+def _without_progress() -> Iterator[None]:
+    """The app's commands would print it between a table's rows."""
+    logging.disable(logging.INFO)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def run_sections(
     parser: argparse.ArgumentParser, sections: Sequence[Callable[[Bench], None]]
 ) -> None:
@@ -98,7 +110,10 @@ def run_sections(
     for name in bench.arguments.only or by_name:
         print(f"\n## {name}\n", flush=True)
         try:
-            by_name[name](bench)
+            with _without_progress():
+                by_name[name](bench)
+        except bids_qsm.BidsQsmError as error:
+            sys.exit(str(error))
         except MissingDownloadError as error:
             if bench.arguments.only:
                 sys.exit(str(error))

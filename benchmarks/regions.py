@@ -2,10 +2,14 @@
 
 import argparse
 import itertools
+import sys
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.wrapstruct import WrapStructError
 
 from benchmarks.files import anat, rows_of, save, truth, voxels
 from benchmarks.harness import Bench, print_table, run_sections
@@ -129,7 +133,12 @@ def _outline_scores(bench: Bench, person: outlines.Outlined) -> Iterator[tuple[f
 
 def in_vivo(bench: Bench) -> None:
     """Real people's maps, against their outlines."""
-    people = outlines.read_people(bench.download("outlines"))
+    clone = bench.download("outlines")
+    try:
+        people = outlines.read_people(clone)
+    except (ImageFileError, WrapStructError, OSError, EOFError, zlib.error) as error:
+        cause = str(error).partition("\n")[0]
+        sys.exit(f"{clone}: an image cannot be read ({cause}). Clone {outlines.URL} again.")
     for guided, title in ((True, "who guided the settings"), (False, "who did not guide them")):
         if some := [person for person in people if person.guided_settings == guided]:
             scores = np.array([list(_outline_scores(bench, person)) for person in some])

@@ -1,6 +1,9 @@
 """The benchmarks' own data and scorers. The public downloads are imitated from their layouts."""
 
+import argparse
 import gzip
+import logging
+import sys
 import zipfile
 from dataclasses import replace
 
@@ -9,14 +12,16 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks import regions
 from benchmarks.files import save, truth
-from benchmarks.harness import StoredEchoes
+from benchmarks.harness import StoredEchoes, print_table, run_sections
 from benchmarks.phantom import scan
 from benchmarks.phantom.physics import dipole_field
 from benchmarks.phantom.protocols import PROTOCOLS
 from benchmarks.phantom.scores import score_map
 from benchmarks.real.challenge import Challenge
 from benchmarks.real.outlines import read_people
+from bids_qsm.cli.console import run_command
 from tests.support import ROOT, ball, sphere_field
 
 
@@ -71,6 +76,39 @@ def test_outlines_are_paired_with_their_maps_joined_by_side_and_turned_upright(t
     (person,) = read_people(tmp_path)
     np.testing.assert_allclose(person.chi_ppm, sides / 100)
     assert person.outlines[sides > 0].tolist() == [5, 4, 3, 2, 1] * 2
+
+
+def run(section, monkeypatch, *words):
+    monkeypatch.setattr(sys, "argv", ["", *map(str, words)])
+    run_sections(argparse.ArgumentParser(), [section])
+
+
+@pytest.mark.parametrize("length", [0, 8, 2000])
+def test_a_damaged_clone_is_refused_in_one_line(length, tmp_path, monkeypatch):
+    for name in ("QSM/N001_QSM", "Label/N001_ROIs"):
+        path = tmp_path / f"data/{name}.nii.gz"
+        save(path, np.random.default_rng(0).random((12, 12, 12)), np.eye(4))
+        path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(SystemExit, match=r"cannot be read \(.*\)\. Clone .* again\.$"):
+        run(regions.in_vivo, monkeypatch, "--outlines", tmp_path)
+
+
+def test_a_map_that_has_no_labels_is_refused_in_one_line(tmp_path, monkeypatch):
+    save(tmp_path / "map.nii.gz", np.ones((8, 8, 8)), np.eye(4))
+    with pytest.raises(SystemExit, match=r"map\.nii\.gz: it has no label"):
+        run(regions.anatomy, monkeypatch, "--anatomy", tmp_path)
+
+
+def test_a_commands_progress_stays_out_of_a_table(monkeypatch, capsys):
+    def command():
+        logging.getLogger("bids_qsm").info("Wrote a map")
+        return 0
+
+    def section(bench):
+        print_table(["Code"], ([run_command(command, 0)] for _ in range(2)))
+
+    run(section, monkeypatch)
+    assert "| Code |\n|---|\n| 0 |\n| 0 |\n" in capsys.readouterr().out
 
 
 def test_the_package_knows_nothing_of_the_phantom():
