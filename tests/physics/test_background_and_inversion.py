@@ -34,6 +34,18 @@ def test_an_air_cavitys_field_is_removed_and_the_tissues_kept(name):
     assert nrmse(local, LOCAL, valid) < 15
 
 
+@pytest.mark.parametrize("name", ["resharp", "vsharp"])
+@pytest.mark.parametrize("voxel_mm", [(1, 1, 2), (0.8, 0.8, 3), (3, 2, 2)])
+def test_a_curved_background_is_removed_from_oblong_voxels(name, voxel_mm):
+    shape = tuple(round(60 / mm) for mm in voxel_mm)
+    x, y, z = coordinates(shape, voxel_mm)
+    harmonic_ppm = 1e-4 * (3 * z**2 - x**2 - 2 * y**2)
+    mask = x**2 + y**2 + z**2 < 24**2
+    local, valid = getattr(background, name)(harmonic_ppm, mask, voxel_mm)
+    assert valid.sum() > 0.6 * mask.sum()
+    assert local[valid].std() < 0.001 * harmonic_ppm[valid].std()
+
+
 @pytest.mark.parametrize("b0", [(0, 0, 1), (0, 0.6, 0.8)])
 def test_inversions_recover_a_spheres_susceptibility(b0):
     field, grid = sphere_field(SHAPE, 7, 0.2, b0=b0), Grid(b0_direction=b0)

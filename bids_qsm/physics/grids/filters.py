@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from bids_qsm.physics.grids.fourier import to_kspace
-from bids_qsm.physics.grids.geometry import along_axis
 
+TAPER_ITERATIONS = 100
 TINY = 1e-12
 GAUSSIAN_RADIUS_SIGMAS = 4
 BAND_ROWS = 24
@@ -149,10 +149,22 @@ def extended(volume: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask, volume, smooth_weighted(volume, mask, (1, 1, 1), 1.0))
 
 
+def _isotropic_weights(squares_mm2: Tensor) -> Tensor:
+    """From (voxel, axis) squared offsets: a Gaussian taper that makes the three variances equal."""
+    weights, shares = torch.ones(len(squares_mm2)), squares_mm2 / squares_mm2.amax(0)
+    for _ in range(TAPER_ITERATIONS):
+        variances_mm2 = weights @ squares_mm2
+        weights *= ((variances_mm2.min() / variances_mm2) ** shares).prod(1)
+    return weights / weights.sum()
+
+
 def ball_kernel(
     shape: Sequence[int], voxel_mm: Sequence[float], radius_mm: float, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The spherical mean value (SMV) kernel.
+) -> tuple[Tensor, float]:
+    """The spherical mean value (SMV) kernel, which leaves a harmonic field as it is.
+
+    A small ball of oblong voxels spreads further along one axis than along another, and would not.
+    So it is tapered, until it spreads along each as little as along its narrowest.
 
     Args:
         shape: The volume's (x, y, z) size.
@@ -161,15 +173,19 @@ def ball_kernel(
         device: Where to make it.
 
     Returns:
-        The kernel as a real half spectrum, and the ball's voxel count as a scalar.
+        The kernel as a real half spectrum, and the least weight of any voxel in the ball.
     """
-    squared = torch.zeros((), device=device)
-    for axis, (size, mm) in enumerate(zip(shape, voxel_mm, strict=True)):
-        steps = torch.fft.fftfreq(size, 1 / size, device=device)
-        squared = squared + along_axis(steps * mm / max(radius_mm, mm), axis) ** 2
-    ball = (squared <= 1.001).float()
-    count = ball.sum()
-    return to_kspace(ball / count).real, count
+    reaches = [int(1.001 * max(radius_mm / mm, 1)) for mm in voxel_mm]
+    steps = torch.cartesian_prod(*(torch.arange(-reach, reach + 1) for reach in reaches))
+    sides_mm = torch.tensor(voxel_mm, dtype=torch.float32)
+    offsets_mm = steps * sides_mm
+    radii_mm = sides_mm.clamp(min=radius_mm)
+    inside = (offsets_mm / radii_mm).square().sum(1) <= 1.001
+    places = steps[inside] % torch.tensor(shape)
+    weights = _isotropic_weights(offsets_mm[inside].square())
+    ball = torch.zeros(tuple(shape), device=device)
+    ball.index_put_(tuple(places.T.to(device)), weights.to(device), accumulate=True)
+    return to_kspace(ball).real, float(weights.min())
 
 
 def _ball_columns(voxel_mm: Sequence[float], radius_mm: float) -> list[list[tuple[int, int]]]:

@@ -58,8 +58,8 @@ class BoundaryValueFilter(PoissonSolver):
         return self.solve(self.source(field_ppm), iterations=iterations)
 
 
-def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, count: Tensor, shape: torch.Size) -> Tensor:
-    return to_image(mask_spectrum * kernel, shape) > 1 - 0.5 / count
+def _ball_fits(mask_spectrum: Tensor, kernel: Tensor, least: float, shape: torch.Size) -> Tensor:
+    return to_image(mask_spectrum * kernel, shape) > 1 - least / 2
 
 
 def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[Tensor, Tensor]:
@@ -75,8 +75,8 @@ def resharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple
     Returns:
         The local field, (x, y, z) in ppm and zero outside M; and M, the mask eroded by the kernel.
     """
-    smv_kernel, count = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
-    valid = _ball_fits(to_kspace(mask.float()), smv_kernel, count, mask.shape)
+    smv_kernel, least = ball_kernel(mask.shape, voxel_mm, RESHARP_RADIUS_MM, mask.device)
+    valid = _ball_fits(to_kspace(mask.float()), smv_kernel, least, mask.shape)
     difference = 1 - smv_kernel
 
     def normal(volume: Tensor) -> Tensor:
@@ -109,8 +109,8 @@ def vsharp(field_ppm: Tensor, mask: Tensor, voxel_mm: Sequence[float]) -> tuple[
     spectrum, mask_spectrum = to_kspace(field_ppm), to_kspace(mask.float())
     filtered, valid = torch.zeros_like(field_ppm), torch.zeros_like(mask)
     for radius_mm in VSHARP_RADII_MM[::-1]:
-        smv_kernel, count = ball_kernel(mask.shape, voxel_mm, radius_mm, mask.device)
-        fits = _ball_fits(mask_spectrum, smv_kernel, count, mask.shape)
+        smv_kernel, least = ball_kernel(mask.shape, voxel_mm, radius_mm, mask.device)
+        fits = _ball_fits(mask_spectrum, smv_kernel, least, mask.shape)
         filtered = torch.where(fits, to_image(spectrum * (1 - smv_kernel), mask.shape), filtered)
         valid |= fits
     inverse = torch.where((1 - smv_kernel).abs() > VSHARP_THRESHOLD, 1 / (1 - smv_kernel), 0)
