@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -17,6 +16,8 @@ BLOCK_MM = 12.0
 # Blocks vote, so that a calcification, however strong, counts only for the few that it touches.
 CLEAR_Z_SCORE = 4.0
 CLEAR_MAJORITY = 0.7
+# Without veins, the edges of the tissues alone can reach a clear majority of either sign.
+CERTAIN_MAJORITY = 0.85
 CLEAR_NUCLEUS_PPM = 0.012
 
 
@@ -29,7 +30,7 @@ class SignEvidence:
         paramagnetic_blocks: How many blocks have fine detail with a skewness above 1.
         diamagnetic_blocks: How many have one below -1.
         nuclei_ppm: The contrast of the left and right pallidum, and then of the midbrain's nuclei.
-            Empty if the veins decided, or the nuclei cannot be found.
+            Empty if the veins left no doubt, or the nuclei cannot be found.
     """
 
     verdict: int
@@ -75,12 +76,18 @@ def _nuclei_ppm(chi: Volume, valid: Tensor, magnitude: Volume | None) -> tuple[f
     return tuple(found)
 
 
+def _shared_sign(contrasts_ppm: tuple[float, ...]) -> int:
+    """1 or -1 if all are clearly of that sign, and otherwise 0."""
+    signs = {(ppm > CLEAR_NUCLEUS_PPM) - (ppm < -CLEAR_NUCLEUS_PPM) for ppm in contrasts_ppm}
+    return signs.pop() if len(signs) == 1 else 0
+
+
 def infer_phase_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> SignEvidence:
     """Judge a map's sign by its veins, or failing that by its nuclei.
 
     Veins skew the high-pass filtered map upwards, so blocks of `BLOCK_MM` vote by their skewness,
-    in a sign test. If that is unclear, the template is placed, and the pallidum and the midbrain's
-    nuclei of both sides must all agree.
+    in a sign test. Unless that is certain, the template is placed. Both pallida can then undo a
+    clear vote. To settle an unclear one, they and the midbrain's nuclei must all agree.
 
     Args:
         chi: A linear estimate of susceptibility, in ppm.
@@ -92,15 +99,15 @@ def infer_phase_sign(chi: Volume, valid: Tensor, magnitude: Volume | None) -> Si
     """
     up, down = _vein_votes(chi, valid)
     z_score = (up - down) / math.sqrt(max(up + down, 1))
-    if abs(z_score) > CLEAR_Z_SCORE and max(up, down) > CLEAR_MAJORITY * (up + down):
-        return SignEvidence(1 if up > down else -1, up, down)
-    # All four must agree, since both pallida can be calcified.
+    vote, majority = 1 if up > down else -1, max(up, down) / max(up + down, 1)
+    is_clear = abs(z_score) > CLEAR_Z_SCORE and majority > CLEAR_MAJORITY
+    if is_clear and majority > CERTAIN_MAJORITY:
+        return SignEvidence(vote, up, down)
     nuclei = _nuclei_ppm(chi, valid, magnitude)
-    for sign in (1, -1):
-        if (
-            nuclei
-            and bool((sign * torch.tensor(nuclei) > CLEAR_NUCLEUS_PPM).all())
-            and sign * z_score > -2
-        ):
-            return SignEvidence(sign, up, down, nuclei)
-    return SignEvidence(0, up, down, nuclei)
+    # Both pallida can be calcified, so they never decide without the midbrain.
+    pallida, midbrain = _shared_sign(nuclei[:2]), _shared_sign(nuclei[2:])
+    if is_clear:
+        verdict = 0 if pallida == -vote and midbrain != vote else vote
+    else:
+        verdict = pallida if pallida == midbrain and pallida * z_score > -2 else 0
+    return SignEvidence(verdict, up, down, nuclei)
