@@ -90,6 +90,12 @@ class Design:
         return self.has_repeats or self.formula.outcome.is_of_lesions
 
     @property
+    def follows_lesions(self) -> bool:
+        """Whether the outcome is a single lesion's, and a term changes from visit to visit."""
+        changes = any(map(self.changes_within_people, self.formula.columns))
+        return self.formula.outcome.is_of_lesions and changes
+
+    @property
     def pools_visits(self) -> bool:
         """Whether a random intercept must be left out.
 

@@ -105,6 +105,19 @@ def fit_regions(long_table: pd.DataFrame, design: Design) -> list[RegionModel]:
     return models
 
 
+def followed_units(units: pd.DataFrame, design: Design, totals: pd.DataFrame) -> pd.DataFrame:
+    """Of the rows that `fit_units` takes, those of lesions that are there at each visit.
+
+    One that comes or goes moves a visit's mean, and would pass for a change in the others.
+    """
+    scans = totals["scan"][totals["scan"].isin(design.visits.index)]
+    visit_counts = design.people[design.visits[scans].unique()].value_counts()
+    visits = units["scan"].map(design.visits)
+    people = visits.map(design.people)
+    seen = visits.groupby([people, units["unit"]]).transform("nunique")
+    return units[seen == people.map(visit_counts)]
+
+
 def fit_units(units: pd.DataFrame, design: Design, totals: pd.DataFrame) -> RegionModel:
     """Fit a design to single lesions, with a random intercept and CR2 errors for each person.
 

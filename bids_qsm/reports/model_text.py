@@ -107,6 +107,9 @@ def model_paragraph(
         if min(counts, default=math.inf) < len(design.visits)
         else "",
         "Each lesion was an observation." if design.formula.outcome.is_of_lesions else "",
+        "Only lesions present at all of a person's visits were included."
+        if design.follows_lesions
+        else "",
         "P values are two-sided. The false discovery rate (Benjamini 1995) was controlled for each"
         f" term over {family}, with the sides that were tested in one family."
         if each
@@ -190,8 +193,8 @@ def findings_in_words(
         answers, state = Answers.of(design, contrasts, table), f"q is below {SIGNIFICANT} for:"
         if not answers.is_found:
             state = f"no q is below {SIGNIFICANT}; the nearest:" if len(answers.rows) else "n/a."
-        yield f"  {':'.join(formula.question)} in {atlas}: {state}"
+        yield f"  {':'.join(formula.question)} in the atlas {atlas}: {state}"
         yield from lines(answers.rows)
         if (others := answers.others) is not None:
-            yield f"  Other effects with q below {SIGNIFICANT} in {atlas}: {len(others) or 'none'}."
+            yield f"  Other effects there with q below {SIGNIFICANT}: {len(others) or 'none'}."
             yield from lines(others)

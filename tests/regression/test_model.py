@@ -10,6 +10,7 @@ from bids_qsm.regression.contrasts import contrasts_of
 from bids_qsm.regression.design_building import make_design
 from bids_qsm.regression.formula import parse_formula
 from bids_qsm.regression.regions import effect_table, fit_regions
+from bids_qsm.workflows.group.model import fit_study
 
 GROUPS = ["control", "patient"] * 6
 AGES = [23, 31, 38, 44, 47, 52, 58, 61, 66, 70, 74, 79]
@@ -349,3 +350,20 @@ def test_clear_cells_are_read(name, cells, read):
 def test_unclear_cells_are_named(cells, named):
     with pytest.raises(BidsQsmError, match=named):
         design_of("x", x=cells * 4)
+
+
+def test_a_new_lesion_does_not_pass_for_a_change_in_the_others():
+    people, sessions = np.repeat(list("abcdef"), 2), ["ses-1", "ses-2"] * 6
+    design, _ = design_of("lesion_mean_ppm ~ session", people, sessions=sessions, session=sessions)
+    scans, rng = list(design.visits.index), np.random.default_rng(0)
+    rows = [
+        (scan, unit, ppm + rng.normal(0, 1e-4))
+        for scan, session in zip(scans, sessions, strict=True)
+        for unit, ppm in enumerate([0.05, 0.03] + [0.0] * (session == "ses-2"))
+    ]
+    units = pd.DataFrame(rows, columns=["scan", "unit", "lesion_mean_ppm"])
+    totals, notes = pd.DataFrame({"scan": scans, "region": "lesions", "hemisphere": "both"}), []
+    totals["lesion_mean_ppm"] = 0.04
+    study = fit_study(design, {"lesions": totals}, units, (), notes)
+    assert study.atlases["lesions"].effects["estimate"].iloc[0] == pytest.approx(0, abs=2e-4)
+    assert "6 of 30 rows, in sub-02, sub-04" in " ".join(notes)

@@ -18,7 +18,13 @@ from bids_qsm.regression.design_building import make_design
 from bids_qsm.regression.expressions import SYNTAX
 from bids_qsm.regression.formula import Formula, parse_formula
 from bids_qsm.regression.outcomes import SIGNIFICANT
-from bids_qsm.regression.regions import RegionModel, effect_table, fit_regions, fit_units
+from bids_qsm.regression.regions import (
+    RegionModel,
+    effect_table,
+    fit_regions,
+    fit_units,
+    followed_units,
+)
 from bids_qsm.reports.usual import measures_as_cells
 from bids_qsm.settings import DEFAULT_ATLAS, Settings
 from bids_qsm.workflows.group.cohort import Cohort, Result, name_some
@@ -226,6 +232,21 @@ def _rows_to_fit(
     return {atlas: one[names_of(one).isin(wanted).any(axis=1)] for atlas, one in measured.items()}
 
 
+def _fit_lesions(
+    each_lesion: pd.DataFrame, design: Design, totals: pd.DataFrame, notes: list[Notice]
+) -> RegionModel:
+    used = each_lesion[each_lesion["scan"].isin(design.visits.index)]
+    followed = followed_units(used, design, totals) if design.follows_lesions else used
+    if scans := list(used["scan"].drop(followed.index).unique()):
+        text = (
+            "The model is of change within lesions, so it leaves out those that are not there at"
+            f" each of a person's visits: {len(used) - len(followed)} of {len(used)} rows, in"
+            f" {name_some(scans)}. To test for new lesions, model n_lesions."
+        )
+        notes.append(Notice("untested", text))
+    return fit_units(followed, design, totals)
+
+
 def fit_study(
     design: Design,
     frames: dict[str, pd.DataFrame],
@@ -238,7 +259,7 @@ def fit_study(
     for atlas, rows in _rows_to_fit(frames, design.formula, regions, notes).items():
         if design.formula.outcome.is_of_lesions and atlas == LESIONS.suffix:
             totals = rows[rows["region"] == atlas]
-            fits = [fit_units(each_lesion, design, totals)] if len(totals) else []
+            fits = [_fit_lesions(each_lesion, design, totals, notes)] if len(totals) else []
         else:
             fits = fit_regions(rows, design)
         if fits:
