@@ -11,6 +11,7 @@ OTHER = "other"
 _OF_SCANS = {
     "failed": "Failed",
     "lossy-compression": "Lossy compression",
+    "echo-order": "The echoes are in reverse order",
     "mask-misfit": "The mask does not fit",
     "filtered-phase": "Filtered phase",
     "interpolated-phase": "Interpolated phase",

@@ -44,6 +44,7 @@ SIDECAR_CHECKS: tuple[Check[dict[str, Any]], ...] = (
     Check("lossy-compression", sidecar.lossy, serious=True),
 )
 SCAN_CHECKS: tuple[Check[ScanEvidence], ...] = (
+    Check("echo-order", magnitude.reversed_echoes, serious=True),
     Check("mask-misfit", magnitude.mask_misfit, serious=True),
     Check("filtered-phase", phase.filtered, serious=True),
     Check("interpolated-phase", phase.interpolated, serious=True),
@@ -78,6 +79,11 @@ MAP_CHECKS: tuple[Check[MapEvidence], ...] = (
     Check("large-tilt", protocol.large_tilt),
     Check("coarse-voxels", protocol.coarse_voxels),
     Check("thin-slab", protocol.thin_slab),
+)
+# For a map of a local field that the user gave.
+INVERSION_CHECKS: tuple[Check[MapEvidence], ...] = (
+    *(check for check in MAP_CHECKS if check.name != "large-source"),
+    Check("large-source", large_sources.sources_left_in, muted=True),
 )
 
 

@@ -86,12 +86,12 @@ class MapEvidence:
     brain: Tensor
     mask: Step
     voxel_mm: tuple[float, ...]
-    echo_count: int
     quality: Quality
     lost: Tensor
     slow_ppm: float | None
     sources: tuple[LargeSource, ...] = ()
     sources_isolated: bool = False
+    has_one_echo: bool = False
 
 
 def whereabouts(place: Tensor, brain: Tensor) -> str:

@@ -121,3 +121,14 @@ def sources_shade(result: MapEvidence) -> Fault | None:
         "A large bleed or calcification was not taken out of the phase first, so its shadow lies"
         " over the brain and the nuclei read wrong. Use iqsm or xqsm with the shipped weights."
     )
+
+
+def sources_left_in(result: MapEvidence) -> Fault | None:
+    """Without the echoes they cannot be fitted first, and even a small one streaks."""
+    if not result.sources:
+        return None
+    return Fault(
+        "The map has bleeds or dense calcifications, which may cast streaks and rings; the largest"
+        f" lies in {result.sources[0].place}. Look at the map. Only a reconstruction from the"
+        " echoes takes such sources out first."
+    )

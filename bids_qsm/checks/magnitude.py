@@ -27,6 +27,20 @@ MASK_TOLERANCE_MM = 5.0
 LARGEST_EXCESS, LEAST_DARK_EXCESS, LARGEST_DARK = 0.02, 0.2, 0.2
 
 
+def reversed_echoes(scan: ScanEvidence) -> Fault | None:
+    """Echo times in the wrong order fit a line as well as the right ones, and invert the map."""
+    coarse, core = scan.coarse, scan.core
+    if len(coarse) == 1 or core.sum() < LEAST_CORE_VOXELS:
+        return None
+    medians = coarse.magnitude[:, core].median(1).values.clamp(min=TINY).cpu().numpy()
+    if (np.diff(np.log(medians)) / np.diff(coarse.times_s)).min() < LEAST_R2STAR_PER_S:
+        return None
+    return Fault(
+        "The magnitude grows from each echo to the next, so the echo times seem to be in reverse"
+        " order, and the map may be inverted. Check each EchoTime, and that no echo was rescaled."
+    )
+
+
 def scaled_echoes(scan: ScanEvidence) -> Fault | None:
     """Each echo's magnitude on a scale of its own, as when a converter drops the slopes."""
     coarse, core = scan.coarse, scan.core

@@ -1,6 +1,7 @@
 """The numbers that describe one reconstruction's quality."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,7 +11,13 @@ from bids_qsm.checks.evidence import COARSE_MM, MapEvidence
 from bids_qsm.dataset.derivatives.record import Quality, Step
 from bids_qsm.physics.grids.filters import TINY, erode, masked_mean, masked_median, smooth_weighted
 from bids_qsm.physics.grids.fourier import apply_kernel
-from bids_qsm.physics.grids.geometry import block_means, decimate, slab_thickness_mm, strides_for
+from bids_qsm.physics.grids.geometry import (
+    Grid,
+    block_means,
+    decimate,
+    slab_thickness_mm,
+    strides_for,
+)
 from bids_qsm.physics.phase.echo_fit import MEDIAN_TO_SD
 from bids_qsm.physics.phase.phase_corrections import CORE_DEPTH_MM
 from bids_qsm.physics.phase.total_field import TotalField
@@ -80,7 +87,7 @@ def _stripes_ppm(chi_ppm: Tensor, valid: Tensor, voxel_mm: tuple[float, ...]) ->
 
 
 def measure_map(
-    total: TotalField,
+    grid: Grid,
     brain: Tensor,
     mask: Step,
     chi_ppm: Tensor,
@@ -89,16 +96,12 @@ def measure_map(
     scale: float,
 ) -> MapEvidence:
     """The map lies on the brain's grid. `scale` is how much the scan's lengths were enlarged."""
-    grid, count = total.echoes.grid, len(total.echoes)
     voxel_ml = math.prod(grid.voxel_mm) / scale**3 / 1000
     thickness_mm, brain_ml = slab_thickness_mm(brain, grid.voxel_mm), int(brain.sum()) * voxel_ml
     # A slab's outermost slices are always lost, and are no lesion.
     deep = erode(functional.pad(brain, [1] * 6), grid.voxel_mm, DEEP_LOSS_MM)[1:-1, 1:-1, 1:-1]
     contrast_ppm, slow_ppm = typical_contrasts_ppm(chi_ppm, valid, brain, grid.voxel_mm)
     quality = Quality(
-        snr=round(min(float(total.snr), 1e4), 1),
-        echo_fit_residual_rad=round(float(total.residual_rad), 4) if count > 1 else None,
-        phase_uniformity=_uniformity(total),
         tilt_deg=round(grid.tilt_deg, 1),
         coverage=round(float(valid.sum() / brain.sum()), 3),
         brain_volume_ml=round(brain_ml, 1),
@@ -110,4 +113,16 @@ def measure_map(
     )
     slow = slow_ppm if brain_ml > LEAST_BRAIN_ML else None
     lost = (deep & ~valid).cpu()
-    return MapEvidence(brain.cpu(), mask, grid.voxel_mm, count, quality, lost, slow)
+    return MapEvidence(brain.cpu(), mask, grid.voxel_mm, quality, lost, slow)
+
+
+def with_echoes(result: MapEvidence, total: TotalField) -> MapEvidence:
+    """With the measures of the echoes from which the map was made."""
+    count = len(total.echoes)
+    quality = replace(
+        result.quality,
+        snr=round(min(float(total.snr), 1e4), 1),
+        echo_fit_residual_rad=round(float(total.residual_rad), 4) if count > 1 else None,
+        phase_uniformity=_uniformity(total),
+    )
+    return replace(result, quality=quality, has_one_echo=count == 1)

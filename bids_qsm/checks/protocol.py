@@ -10,7 +10,7 @@ LARGE_TILT_DEG = 35.0
 
 def one_echo(result: MapEvidence) -> Fault | None:
     """The offset at TE = 0 stays in the field."""
-    if result.echo_count > 1:
+    if not result.has_one_echo:
         return None
     return Fault(
         "One echo cannot separate the coil's phase from the field, so slow variations were filtered"
@@ -49,9 +49,10 @@ def large_tilt(result: MapEvidence) -> Fault | None:
 
 def coarse_voxels(result: MapEvidence) -> Fault | None:
     """Voxels so large that small nuclei share them with their neighbours."""
-    if (mm := max(result.voxel_mm)) <= COARSE_VOXEL_MM:
+    if max(result.voxel_mm) <= COARSE_VOXEL_MM:
         return None
-    return Fault(f"Voxels of {mm:.1f} mm are too coarse for the small nuclei, which read low.")
+    sides = " × ".join(f"{mm:.2g}" for mm in result.voxel_mm)
+    return Fault(f"Voxels of {sides} mm are too coarse for the small nuclei, which read low.")
 
 
 def slab_fault(thickness_mm: float | None) -> Fault | None:

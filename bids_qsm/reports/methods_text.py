@@ -56,13 +56,13 @@ _SENTENCES = {
         " its detail exceeded the noise, and removed."
     ),
     "best-path": (
-        "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007), in a mask cleared of its"
-        " dark rim and of dark or dephased parts of its surface."
+        "Phase was unwrapped by a best-path algorithm (Abdul-Rahman 2007). Voxels of low signal or"
+        " unreliable phase were removed from the mask's surface."
     ),
     "wrapped-steps": (
-        "Phase was not unwrapped: the field's Laplacian was taken from the wrapped phase's steps"
-        " between neighbouring voxels, in a mask cleared of its dark rim and of dark or dephased"
-        " parts of its surface."
+        "Phase was not unwrapped: the field's Laplacian was computed from wrapped phase differences"
+        " between neighbouring voxels. Voxels of low signal or unreliable phase were removed from"
+        " the mask's surface."
     ),
     "strong-sources": (
         "Strong sources were estimated first, by a sparse inversion or, within signal voids, by a"
@@ -176,7 +176,7 @@ def _acquisition(scan: Acquisition) -> str:
 def _step_sentence(step: Step, *, has_magnitude: bool) -> str:
     skipped = step.early_echoes_skipped
     phrases = {
-        "from_echo": f", from echo {skipped + 1} of {step.echoes} on," if skipped else "",
+        "from_echo": f", starting at echo {skipped + 1} of {step.echoes}," if skipped else "",
         "rounds": f"{step.iterations} rounds of " if step.iterations else "",
         "guidance": ", guided by a registered template" if step.template_guided else "",
         "t1w": ", with a rigidly aligned T1-weighted image" if step.t1w else "",
@@ -201,8 +201,9 @@ def _atlas_sentence(name: str, *, is_own: bool) -> str:
     if name == lesions.ATLAS_NAME:
         return (
             "The user's lesions were measured one by one, and left out of the regions and the"
-            " reference; normal-appearing white matter was the template's surest white matter, more"
-            f" than {lesions.SURROUND_MM[0]:g} mm from any lesion."
+            " reference; normal-appearing white matter was where the template's white matter"
+            f" probability exceeded {lesions.LEAST_WHITE_SHARE:g}, more than"
+            f" {lesions.SURROUND_MM[0]:g} mm from any lesion."
         )
     source = ""
     if credit := credit_for(name):

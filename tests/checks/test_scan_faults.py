@@ -80,6 +80,13 @@ def test_a_sound_scan_raises_nothing_with_any_number_of_echoes(train, clean):
         assert findings(only_echoes(train.echoes, *kept), train.brain) == {}
 
 
+@pytest.mark.parametrize("kept", [(0, 2), (0, 1, 2, 3, 4)])
+def test_echo_times_in_reverse_order_are_named(train, kept):
+    echoes = only_echoes(train.echoes, *kept)
+    echoes = replace(echoes, magnitude=echoes.magnitude.flip(0), phase_rad=echoes.phase_rad.flip(0))
+    assert findings(echoes, train.brain)["echo-order"].serious
+
+
 @pytest.mark.parametrize("kept", [(3,), (0, 1, 2, 3, 4)])
 @pytest.mark.parametrize("sigma_mm", [(2, 2, 1e-3), (4, 4, 4), (8, 8, 1e-3)])
 def test_filtered_phase_is_named(train, kept, sigma_mm):

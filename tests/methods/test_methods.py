@@ -9,6 +9,7 @@ from bids_qsm.cli.tools import main
 from bids_qsm.methods import iqsm
 from bids_qsm.networks.checkpoints import load_tensors, save_tensors
 from bids_qsm.release import bundled
+from bids_qsm.simulation.scanner import Protocol, scan_head
 from bids_qsm.simulation.shapes import white_noise
 from tests.support import (
     Stored,
@@ -57,7 +58,7 @@ def test_skipping_slight_echoes_is_reported_and_leaves_the_map_as_it_is(tmp_path
     assert 0 < nrmse(fewer, every, every != 0) < 2
     steps = ({step["Name"]: step for step in sidecar(out)["Steps"]} for out in outs)
     assert [one["iqsm"].get("EarlyEchoesSkipped") for one in steps] == [1, None]
-    assert "from echo 2 of 3 on" in (outs[0] / "sub-01.html").read_text()
+    assert "starting at echo 2 of 3" in (outs[0] / "sub-01.html").read_text()
 
 
 def test_a_network_of_one_pass_skips_no_echo(tmp_path):
@@ -98,6 +99,14 @@ def test_invert_takes_b0_from_a_sagittal_header(tmp_path, method, error):
     assert contrast(chi) == pytest.approx(contrast(axial), rel=0.01)
 
 
+@pytest.mark.parametrize("method", ["tv", "tkd"])
+def test_a_constant_in_the_field_leaves_the_map_alone(tmp_path, method):
+    plain, shifted = (
+        invert(tmp_path, sphere_field(SHAPE, 6, 0.1) + ppm, method)[0] for ppm in (0, 0.02)
+    )
+    assert np.abs(shifted - plain).max() < 1e-3
+
+
 def test_the_map_scales_with_the_field(tmp_path):
     weak, strong = (invert(tmp_path, sphere_field(SHAPE, 6, chi), "xqsm")[0] for chi in (0.03, 0.3))
     assert contrast(strong) == pytest.approx(10 * contrast(weak), rel=0.01)
@@ -133,7 +142,7 @@ def test_nothing_wraps_around_a_slab(tmp_path):
 
 def test_qsmgan_warns_of_a_bleed_beyond_its_range(tmp_path):
     _, record = invert(tmp_path, sphere_field(SHAPE, 6, 1.0), "qsmgan")
-    assert "tanh" in record["Warnings"][0]
+    assert "tanh" in " ".join(record["Warnings"])
 
 
 def test_a_field_in_hertz_is_refused(tmp_path, capsys):
@@ -146,3 +155,16 @@ def test_the_python_api_refuses_wrong_echo_times(scan, times_s, cause):
     images = [as_images(x, scan.affine) for x in (scan.echoes.phase_rad, scan.echoes.magnitude)]
     with pytest.raises(BidsQsmError, match=cause):
         reconstruct(*images, echo_times_s=times_s, field_strength_t=3)
+
+
+def test_invert_checks_the_sign_and_the_direction_of_a_brains_field(tmp_path, head):
+    protocol = Protocol(voxel_mm=(2.0, 2.0, 2.0), echo_times_s=(0.01,), tilt_deg=(25, 0, 0))
+    scan = scan_head(np.random.default_rng(0), head, protocol)
+
+    def notices(field_ppm, affine):
+        _, record = invert(tmp_path, field_ppm, "tv", scan.brain, affine)
+        return {notice["Kind"]: notice["Severity"] for notice in record["Notices"]}
+
+    assert notices(scan.local_ppm, scan.affine) == {}
+    assert notices(-scan.local_ppm, scan.affine) == {"inverted": "serious"}
+    assert notices(scan.local_ppm, np.diag([2, 2, 2, 1])) == {"field-direction": "warning"}

@@ -131,7 +131,7 @@ def test_invert_falls_back_and_records_tiles_and_precision(tmp_path, monkeypatch
     assert main(["invert", *map(str, paths)]) == 0
     record = json.loads((tmp_path / "chi.json").read_text())
     assert (record["Software"]["Precision"], record["Software"]["Tiles"]) == ("float32", 2)
-    assert "made on the CPU" in record["Warnings"][0]
+    assert "made on the CPU" in record["Warnings"][-1]
 
 
 @pytest.mark.parametrize("shape", [(8, 6, 10), (7, 6, 9)])

@@ -8,7 +8,7 @@ from torch import Tensor
 from bids_qsm.anatomy.scan_images import ScanImages
 from bids_qsm.checks.catalogue import MAP_CHECKS, Finding, run_checks
 from bids_qsm.checks.large_sources import describe_sources
-from bids_qsm.checks.measures import measure_map, unexplained_field
+from bids_qsm.checks.measures import measure_map, unexplained_field, with_echoes
 from bids_qsm.dataset.derivatives.record import LargeSource, PhaseSign, Quality, Step
 from bids_qsm.dataset.scans.orientation import Direction
 from bids_qsm.errors import DataError
@@ -129,7 +129,10 @@ def reconstruct_maps(
             unexplained_ppm, share = _unexplained(maps, lbv, box)
             del lbv
             brain, chi, valid = head.brain.to(chosen), maps.chi_ppm, maps.mask
-            result = measure_map(total, brain, head.mask_step, chi, valid, share, head.scale)
+            result = measure_map(
+                total.echoes.grid, brain, head.mask_step, chi, valid, share, head.scale
+            )
+            result = with_echoes(result, total)
             if (strong := fitted.sources) is not None:
                 maps = _with_sources(
                     maps, (strong.negated() if sign < 0 else strong).to(chosen), box
