@@ -256,7 +256,8 @@ def _add_group_options(parser: Any) -> None:
         "--exclude",
         type=Path,
         metavar="FILE",
-        help="leave out the scans that this table rejects; the group's page saves one",
+        help="a table of QC verdicts, as the reports save: scans to leave out, and rims and"
+        " microbleeds to confirm or reject",
     )
 
 

@@ -59,7 +59,7 @@ def _device(arguments: argparse.Namespace) -> Any:
 
     check_machine(arguments.device, arguments.nprocs, getattr(arguments, "mem_gb", None))
     device, threads = choose_device(arguments.device), use_threads(arguments.nprocs)
-    logger.info("Running on %s with %d threads.", device, threads)
+    logger.info("Running on %s with %d thread%s.", device, threads, "s" if threads > 1 else "")
     return device
 
 

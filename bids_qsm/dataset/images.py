@@ -154,8 +154,8 @@ def _check_size(source: str, nifti: Any, volume: int | None) -> None:
         raise DataError(
             source,
             cause,
-            "If they are echoes, give EchoTime as a list of that length."
-            " Otherwise store one 3D volume a file.",
+            "Store one 3D volume a file. For a scan's echoes, you can instead give EchoTime as a"
+            " list of that length.",
         )
     if len(shape) < 3 or min(shape[:3]) < MIN_SIDE:
         raise DataError(

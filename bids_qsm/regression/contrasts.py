@@ -74,11 +74,12 @@ def _changes(design: Design, name: str) -> list[_Part]:
         per = next((f" a {unit}" for unit in units), f" per unit of {name}")
         return [_Part(name, f"change with {name}", {name: 1}, per)]
     levels, parts = design.levels[name], []
+    against = "/" if design.formula.outcome.is_ratio else "−"
     for first, second in itertools.combinations(levels, 2):
         term, weights = f"{name}[{second}]", {f"{name}[{second}]": 1.0}
         if first != levels[0]:
             term, weights = f"{name}[{second} - {first}]", weights | {f"{name}[{first}]": -1}
-        parts.append(_Part(term, f"{plain_level(second)} − {plain_level(first)}", weights))
+        parts.append(_Part(term, f"{plain_level(second)} {against} {plain_level(first)}", weights))
     return parts
 
 

@@ -52,7 +52,7 @@ def region_table(path: Path) -> ShownTable:
         rows.append(Row(cells, region=name, note=note, is_flagged=None in map(cells.get, SIDES)))
     measured = [row.cells for row in rows if row.cells["mean_ppm"] is not None]
     optional = [
-        _ppb("corrected_ppm", "Corrected", "With the neighbours' partial volume taken out"),
+        _ppb("corrected_ppm", "PV-corrected", "The mean, corrected for partial volume (PV)"),
         _ppb("median_ppm", "Median"),
         _ppb("sd_ppm", "SD", "Over the region's voxels"),
         *(
@@ -99,7 +99,11 @@ def lesion_table(lesions: list[dict[str, Any]]) -> ShownTable:
         Column("change", "Change"),
         Column("volume_mm3", "Volume (mm³)", ".0f"),
         _ppb("mean_ppm", "Mean"),
-        _ppb("rim_ppm", "Rim", "The mean of the mask's outer 1.5 mm, which needs an exact mask"),
+        _ppb(
+            "rim_ppm",
+            "Rim's mean",
+            "The mean of the mask's outer 1.5 mm, which needs an exact mask",
+        ),
         _ppb("core_ppm", "Core", "The mean of the rest"),
         _ppb("contrast_ppm", "Against its surround"),
         _ppb("rim_height_ppm", "Rim's height", "Of the ridge along its edge, with any mask"),

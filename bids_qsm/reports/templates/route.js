@@ -15,7 +15,7 @@ function showRoute() {
     const picked = new URLSearchParams({ scan: name, ...(from && { from }) });
     return element("a", { href: `${encodeURIComponent(name.split(/[_ ]/)[0])}.html#${picked}`, rel, textContent, title: name });
   };
-  const position = `${place + 1} of ${order.length}${isRanked ? ", by need" : ""}`;
+  const position = `${place + 1} of ${order.length}${isRanked ? ", by QC priority" : ""}`;
   document.querySelector(".route").replaceChildren(
     from ? element("a", { href: `${encodeURI(from)}#${new URLSearchParams({ resume: scan })}`, textContent: "Back to the group", title: from }) : "",
     link(order[place - 1], "prev", "← Previous"),

@@ -260,3 +260,6 @@ def process_scan(job: Job) -> None:
     job.outputs.publish(results.contents, record)
     for warning in record.warnings:
         logger.warning("%s: %s", job.outputs.name, warning)
+    if record.serious_doubts:
+        text = "%s failed quality control (%s): its map is probably wrong."
+        logger.warning(text, job.outputs.name, ", ".join(record.serious_doubts))
