@@ -101,7 +101,7 @@ def in_vivo(bench: Bench) -> None:
                 for start, scan in scans.items():
                     options = {"masks": scan / challenge.MASKS, "atlas": "none"}
                     yield f"`{method}`", start, _map_ppm(bench, scan, method, **options)
-        yield "Plain filter", "Local field", _plain_filter(brain)
+        yield "Closed-form L2", "Local field", _plain_filter(brain)
 
     def row(name: str, start: str, chi_ppm: np.ndarray) -> list[str]:
         return [name, start, *formatted(brain.score(chi_ppm), IN_VIVO_SCORES)]
@@ -125,7 +125,7 @@ def phantoms(bench: Bench) -> None:
                 yield ["`slab`, basal ganglia", *[f"{error:.1f}" for error in errors], *blanks]
 
     print("NRMSE % / XSIM / deep grey matter error % (error in the bleed)\n")
-    peers = ["QSMxT default", "QSMxT TV"] * with_peer
+    peers = ["QSMxT 9, RTS", "QSMxT 9, TV"] * with_peer
     print_table(["Case", *[f"`{method}`" for method in methods], *peers, "Coverage"], rows())
 
 
