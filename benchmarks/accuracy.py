@@ -72,7 +72,7 @@ def _invert(field: Path, mask: Path, output: Path, method: str, *options: str) -
     return voxels(output)
 
 
-def _plain_filter(brain: challenge.Challenge) -> np.ndarray:
+def _closed_form_l2(brain: challenge.Challenge) -> np.ndarray:
     """D / (D² + a + b·k²), the one-line inversion that a network has to beat."""
     field_ppm, grid = torch.from_numpy(brain.field_ppm), Grid.from_affine(challenge.AFFINE)
     kernel = dipole_kernel(field_ppm.shape, grid)
@@ -101,7 +101,7 @@ def in_vivo(bench: Bench) -> None:
                 for start, scan in scans.items():
                     options = {"masks": scan / challenge.MASKS, "atlas": "none"}
                     yield f"`{method}`", start, _map_ppm(bench, scan, method, **options)
-        yield "Closed-form L2", "Local field", _plain_filter(brain)
+        yield "Closed-form L2", "Local field", _closed_form_l2(brain)
 
     def row(name: str, start: str, chi_ppm: np.ndarray) -> list[str]:
         return [name, start, *formatted(brain.score(chi_ppm), IN_VIVO_SCORES)]

@@ -29,6 +29,7 @@ INPUT_PATHS = (
 FIELD_RANGE_T = (0.02, 22.0)
 RELAXIVITY_RANGE_PER_S_PPM = (10.0, 2000.0)
 REGULARISATION_RANGE = (0.1, 10.0)
+WORK_DIR_NOTE = "Nothing goes to %s: bids-qsm has no intermediate files."
 
 
 def flag(name: str) -> str:

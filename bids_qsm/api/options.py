@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 from bids_qsm.errors import UsageError
-from bids_qsm.settings import Settings
+from bids_qsm.settings import WORK_DIR_NOTE, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ def _unknown(name: str) -> UsageError:
 def settings_of(bids_dir: str | Path, output_dir: str | Path, /, **options: Any) -> Settings:
     """Each option is read as the type of its field. One that is None keeps its default."""
     if work_dir := options.pop("work_dir", None):
-        logger.info("Nothing goes to %s: bids-qsm has no intermediate files.", work_dir)
+        logger.info(WORK_DIR_NOTE, work_dir)
     values: dict[str, Any] = {}
     for name, given in options.items():
         own, units = _ALIASES.get(name, (name, 1))

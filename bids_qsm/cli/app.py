@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from bids_qsm.cli.console import run_command
 from bids_qsm.cli.parser import build_parser, settings_from
 from bids_qsm.errors import DataError
+from bids_qsm.settings import WORK_DIR_NOTE
 
 logger = logging.getLogger(__name__)
 
@@ -14,7 +15,7 @@ logger = logging.getLogger(__name__)
 def _run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     if arguments.work_dir:
-        logger.info("Nothing goes to %s: bids-qsm has no intermediate files.", arguments.work_dir)
+        logger.info(WORK_DIR_NOTE, arguments.work_dir)
     if arguments.analysis_level == "group":
         from bids_qsm.workflows.group.level import run_group_level
 

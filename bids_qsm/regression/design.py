@@ -92,8 +92,9 @@ class Design:
     @property
     def follows_lesions(self) -> bool:
         """Whether the outcome is a single lesion's, and a term changes from visit to visit."""
-        changes = any(map(self.changes_within_people, self.formula.columns))
-        return self.formula.outcome.is_of_lesions and changes
+        if not self.formula.outcome.is_of_lesions:
+            return False
+        return any(map(self.changes_within_people, self.formula.columns))
 
     @property
     def pools_visits(self) -> bool:

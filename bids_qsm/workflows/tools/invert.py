@@ -65,10 +65,11 @@ def _read_field(field_path: Path, mask_path: Path) -> tuple[Image, Tensor, Tenso
     return image, (field - masked_mean(field, mask)) * mask, mask
 
 
-def _check_map(field_ppm: Tensor, grid: Grid, images: ScanImages, scale: float) -> list[Finding]:
+def _check_map(
+    field_ppm: Tensor, grid: Grid, box: Box, images: ScanImages, scale: float
+) -> list[Finding]:
     """Those of a scan's checks that need no echoes."""
     chi_ppm, mask = images.chi_ppm, images.valid
-    box = Box.around(mask, grid.voxel_mm)
     padded_field, padded_chi, inside = map(box.crop, (field_ppm, chi_ppm, mask))
     kernel = dipole_kernel(inside.shape, grid)
     _, share = unexplained_field(padded_field, padded_chi, inside, kernel, grid.voxel_mm)
@@ -115,7 +116,7 @@ def invert_file(
         remedy = "Check the mask and the weights. On a GPU, try BIDS_QSM_FLOAT32=1."
         raise DataError(field_path, "the inversion gave values that are not finite", remedy)
     images = ScanImages(image.affine, mask, mask, chi)
-    findings = direction.findings + _check_map(field, grid, images, scale)
+    findings = direction.findings + _check_map(field, grid, box, images, scale)
     warnings = [finding.notice for finding in findings] + warnings + computation.warnings
     rescaling = [Step("rescale", factor=scale)] if scale > 1 else []
     record = MapRecord(
